@@ -1,0 +1,1 @@
+"""State estimation for unbalanced four-wire distribution grids."""

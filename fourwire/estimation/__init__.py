@@ -1,0 +1,1 @@
+"""What users call: estimates, series, robust criteria, tracking and placement."""

@@ -1,0 +1,1 @@
+"""Networks, readings and states: validated, immutable and in SI units."""

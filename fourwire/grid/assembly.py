@@ -1,0 +1,212 @@
+"""From a reader's elements to a `Network`: unique names, no dead parts, a base for every bus."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from fourwire.errors import Fault, InputError
+from fourwire.grid.connectivity import Groups, floating_groups, joined_buses, point
+from fourwire.grid.elements import EARTH, PHASES, Branch, Bus, Element, Load, Node, Source
+from fourwire.grid.equipment import earthing
+from fourwire.grid.network import Network, spellings
+
+MAX_BUSES = 500_000
+# Shares the current among parallel conductors of zero impedance, which would leave it open.
+LOOP_OHM = 1e-9
+# Of the highest no-load voltage on the same level; below it a conductor is not energised.
+LIVE_SHARE = 0.2
+
+Named = TypeVar("Named", Branch, Load, Source)
+
+
+def assemble_network(
+    name: str,
+    *,
+    branches: Iterable[Branch],
+    loads: Iterable[Load],
+    sources: Iterable[Source],
+    buses: Iterable[Bus] = (),
+    default_source: str = "free",
+    notes: Iterable[str] = (),
+    files: Iterable[Path] = (),
+) -> Network:
+    """`buses` adds coordinates, nominal voltages and an order; each bus has one spelling."""
+    branches, loads, sources = list(branches), list(loads), list(sources)
+    _check(name, branches, loads, sources)
+    elements: list[Element] = [*branches, *loads, *sources]
+    uses = Counter(element.name.lower() for element in elements)
+    known = {bus.name: bus for bus in buses}
+    mentioned = [source.bus for source in sources]
+    mentioned += [bus for branch in branches for bus in branch.buses]
+    mentioned += [load.bus for load in loads]
+    for bus_name in mentioned:
+        known.setdefault(bus_name, Bus(bus_name))
+    if len(known) > MAX_BUSES:
+        raise InputError(f"{name}: {len(known):,} buses is past the limit of {MAX_BUSES:,}")
+
+    whole = Network(
+        name=name,
+        buses=tuple(known.values()),
+        branches=tuple(_open_ideal_loops([_qualified(b, uses) for b in branches])),
+        loads=tuple(_qualified(load, uses) for load in loads),
+        sources=tuple(_qualified(source, uses) for source in sources),
+        default_source=default_source,
+        notes=tuple(notes),
+        files=tuple(files),
+    )
+    fed = {whole.islands.find(source.bus) for source in sources}
+    live = {bus for bus in known if whole.islands.find(bus) in fed}
+    network = replace(restrict(whole, live), dead_buses=tuple(b for b in known if b not in live))
+    return _earth_loose_conductors(_settle_voltages(network))
+
+
+def restrict(network: Network, buses: set[str]) -> Network:
+    """The part on `buses`. A branch that carries current to another bus is left out."""
+    branches = [
+        _trimmed(branch, buses)
+        for branch in network.branches
+        if buses.intersection(branch.buses) and buses.issuperset(joined_buses(branch))
+    ]
+    loads = [load for load in network.loads if load.bus in buses]
+    sources = [source for source in network.sources if source.bus in buses]
+    kept: list[Element] = [*branches, *loads, *sources]
+    before: list[Element] = [*network.branches, *network.loads, *network.sources]
+    kept_names = {element.name for element in kept}
+    gone = {s for element in before if element.name not in kept_names for s in spellings(element)}
+    return replace(
+        network,
+        buses=tuple(bus for bus in network.buses if bus.name in buses),
+        branches=tuple(branches),
+        loads=tuple(loads),
+        sources=tuple(sources),
+        omitted_buses=network.omitted_buses
+        | {bus.name.lower() for bus in network.buses if bus.name not in buses},
+        omitted_elements=network.omitted_elements | gone,
+    )
+
+
+def _check(
+    name: str, branches: Sequence[Branch], loads: Sequence[Load], sources: Sequence[Source]
+) -> None:
+    elements: list[Element] = [*branches, *loads, *sources]
+    counts = Counter(f"{element.kind} {element.name.lower()}" for element in elements)
+    causes = [f"{label} is defined {count} times" for label, count in counts.items() if count > 1]
+    causes += [
+        f"{b.kind} {b.name} has an impedance or admittance that is not finite"
+        for b in branches
+        if not (np.isfinite(b.impedance).all() and np.isfinite(b.shunt).all())
+    ]
+    if not sources:
+        causes.append("the network has no source")
+    if causes:
+        raise InputError(Fault(cause, name) for cause in causes)
+
+
+def _qualified(element: Named, uses: Counter[str]) -> Named:
+    if uses[element.name.lower()] == 1:
+        return element
+    return replace(element, name=f"{element.kind}.{element.name}")
+
+
+def _trimmed(branch: Branch, buses: set[str]) -> Branch:
+    """An open branch without its terminals on other buses."""
+    if buses.issuperset(branch.buses):
+        return branch
+    keep = [k for k, n in enumerate(branch.terminals) if n.bus in buses or n.phase == EARTH]
+    return replace(
+        branch,
+        terminals=tuple(branch.terminals[k] for k in keep),
+        sides=tuple(branch.sides[k] for k in keep),
+        incidence=branch.incidence[:, keep],
+        shunt=branch.shunt[np.ix_(keep, keep)],
+    )
+
+
+def _open_ideal_loops(branches: list[Branch]) -> list[Branch]:
+    """Give `LOOP_OHM` to each ideal conductor that lies on a loop of ideal conductors."""
+    ideal = [
+        (k, row, [point(branch.terminals[t]) for t in np.flatnonzero(branch.incidence[row])])
+        for k, branch in enumerate(branches)
+        if not branch.is_transformer
+        for row in np.flatnonzero(np.diagonal(branch.impedance) == 0)
+    ]
+    groups: Groups[Node] = Groups()
+    closing = []
+    for _, _, ends in ideal:
+        if groups.joined(ends[0], ends[-1]):
+            closing.append(ends[0])
+        groups.join(ends)
+    looped = {groups.find(node) for node in closing}
+    for k, row, ends in ideal:
+        if groups.find(ends[0]) in looped:
+            impedance = branches[k].impedance.copy()
+            impedance[row, row] = LOOP_OHM
+            branches[k] = replace(branches[k], impedance=impedance)
+    return branches
+
+
+def _settle_voltages(network: Network) -> Network:
+    """Fill in nominal voltages, and drop the load legs that no source energises."""
+    layout = network.layout
+    levels = Groups(joined_buses(b) for b in network.branches if not b.is_transformer)
+    highest = dict.fromkeys(layout.conductors, 0.0)
+    for node, volt in zip(layout.nodes, np.abs(network.no_load).tolist(), strict=False):
+        highest[node.bus] = max(highest[node.bus], volt)
+    level_highest: dict[str, float] = {}
+    for name, volt in highest.items():
+        level_highest[levels.find(name)] = max(level_highest.get(levels.find(name), 0), volt)
+    given = {levels.find(b.name): b.nominal_volt for b in network.buses[::-1] if b.nominal_volt}
+    given |= {levels.find(s.bus): s.nominal_volt for s in network.sources[::-1] if s.nominal_volt}
+    nominal = {
+        bus.name: bus.nominal_volt
+        or given.get(levels.find(bus.name))
+        or max(level_highest[levels.find(bus.name)], 1.0)
+        for bus in network.buses
+    }
+
+    def is_live(bus: str, volt: float) -> bool:
+        return volt > LIVE_SHARE * min(nominal[bus], max(level_highest[levels.find(bus)], 1.0))
+
+    across = iter(np.abs(layout.leg_voltages @ network.no_load).tolist())
+    loads, notes, omitted = [], list(network.notes), set(network.omitted_elements)
+    dead = [bus for bus, volt in highest.items() if not is_live(bus, volt)]
+    for load in network.loads:
+        legs = tuple(leg for leg in load.legs if is_live(load.bus, next(across)))
+        if legs:
+            loads.append(load if legs == load.legs else replace(load, legs=legs))
+        if legs != load.legs:
+            omitted |= spellings(load)
+            unfed = ", ".join(leg.label for leg in load.legs if leg not in legs)
+            notes.append(f"{load.kind} {load.name} at bus {load.bus} has no voltage on {unfed}")
+    return replace(
+        network,
+        buses=tuple(replace(bus, nominal_volt=nominal[bus.name]) for bus in network.buses),
+        loads=tuple(loads),
+        dead_buses=(*network.dead_buses, *dead),
+        notes=tuple(notes),
+        omitted_elements=frozenset(omitted),
+    )
+
+
+def _earth_loose_conductors(network: Network) -> Network:
+    """Hold at zero volts each conductor that touches nothing: no current can flow in it."""
+    if not network.floating:
+        return network
+    layout = network.layout
+    loaded = {Node(x.bus, end) for x, leg in layout.legs for end in (leg.phase, leg.returns)}
+    loose = [
+        group[0]
+        for group in floating_groups(layout.nodes, network.branches, network.sources)
+        if loaded.isdisjoint(group)
+    ]
+    added = [earthing(f"loose_{node.bus}_{node.phase}", node) for node in loose]
+    notes = [
+        f"conductor {node.phase} of bus {node.bus} is connected to nothing live; it is set to 0 V"
+        for node in loose
+        if node.phase in PHASES
+    ]
+    return replace(network, branches=(*network.branches, *added), notes=(*network.notes, *notes))

@@ -1,0 +1,91 @@
+"""One estimation problem, as every solver receives it: what is unknown and what is read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fourwire.arrays import Floats, Ints
+from fourwire.grid.circuit import Circuit
+from fourwire.grid.connectivity import Groups, galvanic_links
+from fourwire.grid.elements import Node, Source
+from fourwire.grid.network import Network
+from fourwire.grid.probes import Probes
+from fourwire.grid.readings import Readings
+from fourwire.grid.topology import hides_zero_sequence
+from fourwire.options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A network (already cut at its root), the channels that read it, and the options."""
+
+    network: Network
+    channels: Readings
+    probes: Probes  # one for each channel
+    options: Options
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def has_free_source(self) -> bool:
+        """Free: unknown phasors at the source bus. Balanced: one unknown behind its impedance.
+
+        Either way the first phase of each of `network.reference_sources` keeps its angle; any
+        further source of the same island has an unknown angle too.
+        """
+        return (self.options.source or self.network.default_source) == "free"
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        """The linear network whose `emf` is what this problem leaves unknown at its sources."""
+        if self.has_free_source and any(s.impedance.any() for s in self.network.sources):
+            return Circuit(self.network, ideal_sources=True)
+        return self.network.circuit
+
+    @cached_property
+    def pinned_sources(self) -> tuple[Source, ...]:
+        """Free sources whose three voltages must sum to zero, because nothing sees that sum."""
+        if not self.has_free_source:
+            return ()
+        return tuple(
+            source
+            for source in self.network.sources
+            if hides_zero_sequence(self.network, source) and not self._is_read_to_earth(source)
+        )
+
+    def reference_nodes(self, phase: str) -> tuple[Ints, Floats]:
+        """The nodes of phase b or c in the angle reference, and the angle θ₀ of each in radians.
+
+        θ₀ is the no-load angle under a source with the reference angles, so it follows the phase
+        shift of each transformer.
+        """
+        network = self.network
+        turns = np.exp(1j * np.radians([0, *self.options.reference_angles]))
+        is_default = self.options.reference_angles == Options().reference_angles
+        emf = [
+            s.nominal_volt
+            * (s.pattern if is_default or len(s.phases) != 3 else s.pattern[0] * turns)
+            for s in network.sources
+        ]
+        no_load = self.circuit.solve(
+            np.concatenate(emf), np.zeros(len(network.layout.legs), complex)
+        )
+        voltages = no_load[network.layout.voltages]
+        is_phase = np.array([node.phase == phase for node in network.layout.nodes])
+        nodes = np.flatnonzero(is_phase & (np.abs(voltages) > 0.3 * network.node_nominal_volt))
+        return nodes, np.angle(voltages[nodes])
+
+    def _is_read_to_earth(self, source: Source) -> bool:
+        """Whether all three phases of the source's own level have a voltage reading to earth."""
+        nodes = self.network.layout.nodes
+        level = Groups(galvanic_links(self.network.branches))
+        own = {level.find(Node(source.bus, phase)) for phase in source.phases}
+        forms = [probe.terms[0][0] for probe in self.probes.probes if probe.kind == "v"]
+        read = [nodes[form[0][0]] for form in forms if len(form) == 1]
+        return len({node.phase for node in read if level.find(node) in own}) >= 3

@@ -1,0 +1,123 @@
+"""Readings as a validated table, and the same readings arranged by snapshot."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.arrays import Floats, Ints
+
+# unit: (the kind that it measures, SI units in one of it)
+UNITS = {
+    "V": ("v", 1.0),
+    "kV": ("v", 1e3),
+    "A": ("i", 1.0),
+    "kA": ("i", 1e3),
+    "W": ("p", 1.0),
+    "kW": ("p", 1e3),
+    "MW": ("p", 1e6),
+    "var": ("q", 1.0),
+    "kvar": ("q", 1e3),
+    "Mvar": ("q", 1e6),
+}
+QUANTITY = ["kind", "bus", "element", "phase", "voltage_phase"]
+CHANNEL = ["meter", *QUANTITY]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Readings:
+    """Readings or a plan, in file order. `read_readings` makes one from a file or a DataFrame.
+
+    `table` has the columns of `CHANNEL` (text, "" where empty), `value` and `sigma` (floats in the
+    row's own unit; NaN for an unavailable value) and `unit` (a key of `UNITS`). It may have `time`,
+    `pseudo` (true or false), `accuracy_percent` (in a plan, where sigma follows the value) and any
+    other column of the file. Its index is each row's number in the file.
+    """
+
+    table: pd.DataFrame
+    file: str = "readings"
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        return f"<Readings {self.file}: {len(self)} rows>"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Readings":
+        return self
+
+    @property
+    def has_time(self) -> bool:
+        return "time" in self.table
+
+    @cached_property
+    def unit_size(self) -> Floats:
+        """SI units in one unit of each row."""
+        codes, units = pd.factorize(self.table["unit"])
+        sizes: Floats = np.array([UNITS[unit][1] for unit in units])[codes]
+        return sizes
+
+    @property
+    def values(self) -> Floats:
+        """In V, A, W and var."""
+        return np.asarray(self.table["value"], float) * self.unit_size
+
+    @property
+    def sigmas(self) -> Floats:
+        return np.asarray(self.table["sigma"], float) * self.unit_size
+
+    def take(self, rows: Any) -> "Readings":
+        """Some rows, by position or by a mask."""
+        return replace(self, table=self.table.iloc[np.asarray(rows)])
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """Readings as arrays of snapshots by channels, in SI units, with NaN where there is none.
+
+    A channel is one quantity from one meter; a quantity read twice at one time has two.
+    """
+
+    channels: Readings  # the first row of each channel
+    times: pd.Index  # sorted; a single None if the readings have no time
+    values: Floats
+    sigmas: Floats
+    row_snapshot: Ints  # for each row of the readings
+    row_channel: Ints
+
+
+def group_snapshots(readings: Readings) -> Snapshots:
+    table = readings.table
+    if readings.has_time:
+        snapshot, times = pd.factorize(table["time"], sort=True)
+    else:
+        snapshot, times = np.zeros(len(table), int), pd.Index([None])
+    channel = row_codes(table, CHANNEL)
+    repeats = pd.Series(snapshot * (channel.max(initial=0) + 1) + channel)
+    if not repeats.is_unique:
+        occurrence = repeats.groupby(repeats).cumcount().to_numpy()
+        channel = pd.factorize(channel * (occurrence.max() + 1) + occurrence)[0]
+    first = first_rows(channel)
+    values, sigmas = np.full((2, len(times), len(first)), np.nan)
+    values[snapshot, channel] = readings.values
+    sigmas[snapshot, channel] = readings.sigmas
+    return Snapshots(readings.take(first), pd.Index(times), values, sigmas, snapshot, channel)
+
+
+def row_codes(table: pd.DataFrame, columns: list[str]) -> Ints:
+    """Numbers for the distinct combinations of some columns, in order of first appearance."""
+    codes = np.zeros(len(table), np.int64)
+    span = 1
+    for column in columns:
+        column_codes, uniques = pd.factorize(table[column], use_na_sentinel=False)
+        if span * len(uniques) >= 2**62:
+            codes, span = pd.factorize(codes)[0], len(table)
+        codes, span = codes * len(uniques) + column_codes, span * max(len(uniques), 1)
+    return np.asarray(pd.factorize(codes)[0], np.int64)
+
+
+def first_rows(codes: Ints) -> Ints:
+    """Where each code first appears, for codes numbered in order of first appearance."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))

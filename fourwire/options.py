@@ -1,0 +1,61 @@
+"""The choices that define an estimate, checked once."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from fourwire.errors import Fault, InputError
+
+PYOMO_SOLVERS = ("ipopt", "cyipopt", "ipopt-exe")
+NUMPY_SOLVERS = ("newton", "current-based")
+SOURCES = ("free", "balanced")
+ANGLE_REFERENCES = ("none", "mean", "band")
+CRITERIA = ("wls", "wlav", "huber", "ps", "robust")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Keyword options of `estimate`, `build_model` and their relatives; see docs/python.md."""
+
+    solver: str = "ipopt"
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    source: str | None = None  # None: the network's own default
+    root: str | None = None
+    angle_reference: str = "none"
+    reference_angles: tuple[float, float] = (-120.0, 120.0)  # of b and c from a, in degrees
+    band_tolerance: float = 1e-4
+    criterion: str = "wls"
+    tp: float = 1.5  # Ahmed et al. 2022, eq. 14
+    y: float | None = None  # the same equation; None: the paper's choice
+    balance_sigma_kw: float | None = None  # how far a phase may stray from a third of a total
+    extend: Callable[[Any], object] | str | Path | None = None
+    base_kva: float | None = None  # per phase; None: chosen from the network
+    presolve: bool | None = None  # None: whichever is cheaper
+
+    def __post_init__(self) -> None:
+        faults = []
+        solvers = (*PYOMO_SOLVERS, *NUMPY_SOLVERS)
+        if self.solver not in solvers and not self.solver.startswith("pyomo:"):
+            faults.append(f"unknown solver '{self.solver}': use {', '.join(solvers)} or pyomo:NAME")
+        choices = {"source": SOURCES, "angle_reference": ANGLE_REFERENCES, "criterion": CRITERIA}
+        for name, allowed in choices.items():
+            value = getattr(self, name)
+            if value is not None and value not in allowed:
+                faults.append(f"unknown {name} '{value}': use {', '.join(allowed)}")
+        for name in ("band_tolerance", "tp", "y", "balance_sigma_kw", "base_kva"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                faults.append(f"{name} must be a positive number, not {value}")
+        if len(self.reference_angles) != 2 or not all(map(math.isfinite, self.reference_angles)):
+            faults.append("reference_angles must be two numbers: phases b and c, in degrees from a")
+        if faults:
+            raise InputError(map(Fault, faults))
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        known = [option.name for option in fields(cls)]
+        if unknown := sorted(set(keywords) - set(known)):
+            raise InputError(f"unknown option {', '.join(unknown)}: use {', '.join(known)}")
+        return cls(**keywords)

@@ -1,0 +1,1 @@
+"""Power flow, meters and noise, PLC delays and load profiles."""

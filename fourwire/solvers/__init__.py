@@ -1,0 +1,1 @@
+"""The Pyomo model compiled for IPOPT, and the independent Newton solvers."""

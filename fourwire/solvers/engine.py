@@ -1,0 +1,114 @@
+"""What every solver offers to the layers above it. Nothing here needs Pyomo or CasADi."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from fourwire.arrays import Complexes, Floats, Matrix
+from fourwire.grid.problem import Problem
+
+CONVERGED = "converged"
+UNOBSERVABLE = "unobservable"
+ITERATION_LIMIT = "iteration_limit"
+INFEASIBLE = "infeasible"
+FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class ConstraintReport:
+    """One of a user's constraints, bounds or fixed variables at a solution."""
+
+    name: str
+    value: float
+    lower: float
+    upper: float
+    active: bool
+    multiplier: float  # how much the objective rises as the active bound rises by one
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One snapshot as a solver left it. Arrays over channels are in SI units."""
+
+    status: str
+    iterations: int
+    point: Floats  # in the engine's own unknowns; the last iterate if the solve failed
+    estimates: Floats  # h(point) for every channel, read or not
+    values: Floats  # NaN where a channel was not read
+    sigmas: Floats
+    weights: Floats  # factors on the squared residuals: 1 in plain WLS, 0 where not read
+    message: str = ""
+    cost: float = np.nan  # the objective that was minimised, a user's terms included
+    constraints: tuple[ConstraintReport, ...] = ()
+    variables: dict[str, float] = field(default_factory=dict)  # a user's own, by name
+    multipliers: Floats | None = None  # in the engine's own order
+    parameters: Floats | None = None
+    # Set by an engine whose own factorisation has shown full rank; it spares the rank test.
+    free_unknowns: int | None = None
+
+    @property
+    def objective(self) -> float:
+        """Σ((z − h)/σ)² over the readings."""
+        return float(np.nansum(((self.values - self.estimates) / self.sigmas) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """Hachtel's form of the problem at a point, in the engine's n unknowns.
+
+    The matrices are all dense or all sparse. Unknowns are scaled so that 1 is a large change: a
+    nominal voltage, or the current of `network.typical_va`.
+    """
+
+    state: Complexes
+    estimates: Floats
+    jacobian: Matrix  # H: channels by n
+    precisions: Floats  # each channel's weight in the objective: 1/σ² in plain WLS, 0 if not read
+    sigmas: Floats  # of each channel's noise; any positive number where it was not read
+    constraints: Matrix  # C: equalities and active inequalities, by n
+    violations: Floats  # c(point), zero where C's rows hold
+    to_state: Callable[[Floats], Complexes]  # columns of changes in the unknowns, to state changes
+    state_matrix: Matrix = None  # the same as a sparse matrix; needed only in the sparse case
+    prior: Matrix = None  # rows P: a user's other objective terms have the Hessian 2 PᵀP
+    constraint_shift: Matrix = None  # ∂c/∂z, where a constraint mentions a reading
+    # For the exact derivative at a noisy optimum, with L the Lagrangian:
+    exact_hessian: Matrix = None  # ½ ∂²L/∂x²
+    exact_cross: Matrix = None  # −½ ∂²L/∂x∂z
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(sp.issparse(self.jacobian))
+
+
+class Engine(Protocol):
+    """A solver set up for one problem, to be used for any number of snapshots."""
+
+    problem: Problem
+
+    def solve(
+        self,
+        values: Floats,
+        sigmas: Floats,
+        weights: Floats | None = None,
+        starts: Floats | None = None,
+    ) -> list[Solution]:
+        """Solve each row of `values` (NaN: not read), from rows of `starts` or from a cold start.
+
+        A snapshot that fails is returned with its status; it never raises.
+        """
+        ...
+
+    def cold_start(self, values: Floats, sigmas: Floats) -> Solution:
+        """One snapshot's starting point, as a solution with the status `FAILED`."""
+        ...
+
+    def states(self, points: Floats) -> Complexes:
+        """A state vector for each row of `points`."""
+        ...
+
+    def linearize(self, solution: Solution, *, exact: bool = False) -> Linearization:
+        """At `solution.point`, which the caller may have replaced."""
+        ...
