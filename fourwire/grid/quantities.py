@@ -47,25 +47,26 @@ class Column:
             values = values if self.summation is None else self.summation @ values
         return np.asarray(values.T * self.scale)
 
+    def slopes(self, first: Complexes, second: Complexes) -> tuple[Complexes, Complexes | None]:
+        """(g, k) such that Re(g · Δfirst + k · Δsecond) is the change before sum and scale."""
+        if self.kind in "pq":
+            turn = 1 if self.kind == "p" else -1j
+            return turn * second.conj(), np.conj(turn * first)
+        size = np.maximum(np.abs(first), ZERO_PHASOR)
+        direction = np.exp(-1j * np.angle(first))
+        if self.kind == "ratio":
+            below = np.maximum(np.abs(second), ZERO_PHASOR)
+            return direction / below, -second.conj() * size / below**3
+        return (direction if self.kind == "magnitude" else -1j * direction / size), None
+
     def gradient(self, state: Complexes) -> Sparse:
         """The matrix D such that a small change of state changes the values by Re(D @ change)."""
-        first = self.first @ state
-        size = np.maximum(np.abs(first), ZERO_PHASOR)
-        if self.kind == "magnitude":
-            gradient = _rows(first.conj() / size, self.first)
-        elif self.kind == "angle":
-            gradient = _rows(-1j * first.conj() / size**2, self.first)
-        elif self.kind == "ratio":
-            second = self.second @ state
-            below = np.maximum(np.abs(second), ZERO_PHASOR)
-            direction = np.exp(-1j * np.angle(first))
-            gradient = _rows(direction / below, self.first)
-            gradient -= _rows(second.conj() * size / below**3, self.second)
-        else:
-            turn = 1 if self.kind == "p" else -1j
-            gradient = _rows(turn * (self.second @ state).conj(), self.first)
-            gradient += _rows(np.conj(turn * first), self.second)
-            gradient = gradient if self.summation is None else self.summation @ gradient
+        second = state[:0] if self.second is None else self.second @ state
+        on_first, on_second = self.slopes(self.first @ state, second)
+        gradient = _rows(on_first, self.first)
+        if on_second is not None:
+            gradient = gradient + _rows(on_second, self.second)
+        gradient = gradient if self.summation is None else self.summation @ gradient
         return _rows(np.broadcast_to(self.scale, gradient.shape[:1]), gradient)
 
 

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from fourwire.arrays import Complexes, Floats, Matrix
+from fourwire.arrays import Bools, Complexes, Floats, Matrix
 from fourwire.grid.problem import Problem
 
 CONVERGED = "converged"
@@ -48,6 +48,7 @@ class Solution:
     parameters: Floats | None = None
     # Set by an engine whose own factorisation has shown full rank; it spares the rank test.
     free_unknowns: int | None = None
+    flagged: Bools | None = None  # the readings that a robust criterion distrusts
 
     @property
     def objective(self) -> float:
@@ -71,6 +72,7 @@ class Linearization:
     constraints: Matrix  # C: equalities and active inequalities, by n
     violations: Floats  # c(point), zero where C's rows hold
     to_state: Callable[[Floats], Complexes]  # columns of changes in the unknowns, to state changes
+    is_assumed: Bools | None = None  # C's rows that a true state may break; None: there are none
     state_matrix: Matrix = None  # the same as a sparse matrix; needed only in the sparse case
     prior: Matrix = None  # rows P: a user's other objective terms have the Hessian 2 PᵀP
     constraint_shift: Matrix = None  # ∂c/∂z, where a constraint mentions a reading
@@ -110,5 +112,8 @@ class Engine(Protocol):
         ...
 
     def linearize(self, solution: Solution, *, exact: bool = False) -> Linearization:
-        """At `solution.point`, which the caller may have replaced."""
+        """At `solution.point`, which the caller may have replaced.
+
+        Without `solution.multipliers`, an inequality is active where it is met or broken.
+        """
         ...
