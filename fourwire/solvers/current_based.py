@@ -1,0 +1,176 @@
+"""The solver `current-based`: the estimator of Groß et al., section III-B.
+
+Each iteration turns powers into equivalent currents at the latest voltages. Currents are linear in
+rectangular voltages, so the gain matrix is constant. It leaves out how the equivalent currents move
+with the voltages, so the iteration settles near the least-squares optimum and not on it.
+"""
+
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+
+from fourwire.arrays import Complexes, Floats, Ints, Matrix
+from fourwire.errors import FourwireWarning
+from fourwire.grid.problem import Problem
+from fourwire.solvers.engine import CONVERGED, FAILED, ITERATION_LIMIT
+from fourwire.solvers.newton.base import NumpyEngine
+from fourwire.solvers.newton.descent import Outcome
+from fourwire.solvers.newton.hachtel import Factor, Hachtel
+from fourwire.solvers.newton.meters import TINY, parts
+from fourwire.solvers.newton.stacks import Mixer, equal_rows
+
+STEADY_SHARE = 0.3  # of the lowest nominal voltage; a smaller phasor has no settled direction
+UNSEEN_ANGLE = np.radians(1)  # a source angle with a larger standard deviation is held
+ENTRIES_AT_ONCE = 100_000
+HELD_ANGLES = (
+    "solver 'current-based' cannot see the angles between the source voltages and holds them at "
+    "their nominal values; solvers 'newton' and 'ipopt' estimate them"
+)
+
+
+class CurrentBasedEngine(NumpyEngine):
+    name = "current-based"
+    max_iter = 500
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        equations, network = self.equations, problem.network
+        meters = equations.meters
+        self._flat = equations.space.lift(
+            equations.unknowns.from_start(
+                network.nominal_emf[None], np.zeros((1, len(network.layout.legs)), complex)
+            )[0]
+        )
+        no_load = equations.phasors(self._flat)
+        is_steady = np.zeros(len(no_load), bool)
+        is_steady[meters.magnitude[meters.kinds[meters.magnitude_channel] == "v"]] = True
+        is_steady[meters.voltage] = True
+        is_steady &= np.abs(no_load) > STEADY_SHARE * network.node_nominal_volt.min()
+        self._no_load, self._is_steady = no_load * is_steady, is_steady
+
+        # A magnitude without a settled direction becomes a phasor along the latest estimate.
+        loose = ~is_steady[meters.magnitude]
+        self._loose, self._loose_channel = meters.magnitude[loose], meters.magnitude_channel[loose]
+        self._matrix = (
+            sp.vstack(
+                [
+                    meters.jacobian(self._no_load),
+                    sp.eye_array(meters.shape[1]).tocsr()[parts(self._loose)],
+                ]
+            )
+            @ equations.basis
+        )
+
+        self._partner = _partners(problem)
+        terms = np.bincount(meters.product_channel, minlength=meters.shape[0])
+        self._mean_of_terms = sp.csr_array(
+            (1 / terms[meters.product_channel], (meters.product_channel, meters.voltage)),
+            shape=(meters.shape[0], len(no_load)),
+        )
+        self._last: tuple[Floats, Hachtel, Factor | None] | None = None
+        self._has_warned = False
+
+    def _iterate(self, starts: Floats, values: Floats, precisions: Floats) -> list[Outcome]:
+        outcomes: dict[int, Outcome] = {}
+        size = max(1, ENTRIES_AT_ONCE // self.equations.space.size)
+        for group in equal_rows(precisions):
+            for first in range(0, len(group), size):
+                rows = group[first : first + size]
+                found = self._settle(starts[rows], values[rows], precisions[rows[0]])
+                outcomes.update(zip(rows.tolist(), found, strict=True))
+        return [outcomes[row] for row in range(len(starts))]
+
+    def _settle(self, reduced: Floats, values: Floats, precisions: Floats) -> list[Outcome]:
+        """Snapshots that have the same weights, and so the same gain matrix."""
+        blocks, factor = self._factorise(precisions)
+        if factor is None:
+            return [Outcome(FAILED, 0, row, "the gain matrix is singular") for row in reduced]
+        space, size = self.equations.space, reduced.shape[1]
+        outcomes: dict[int, Outcome] = {}
+        active, mixer = np.arange(len(reduced)), Mixer()
+        for iteration in range(1, self.max_iter + 1):
+            points = space.lift(reduced.T)
+            violations = np.zeros((blocks.constraints.shape[0], len(active)))
+            if count := len(self.equations.reference):
+                errors = [self.equations.angle_errors(point) for point in points.T]
+                violations[space.laws.shape[0] :][:count] = np.transpose(errors)
+            residuals = self._residuals(points, values[active].T, precisions)
+            steps = factor.solve(residuals, violations, 0 * points)[0]
+            lengths = blocks.precisions @ (self._matrix @ steps) ** 2 + (violations**2).sum(axis=0)
+            steps = steps[-size:].T
+            is_small = (lengths < self.tol**2) | (np.abs(steps).max(axis=1) < 1e-5 * self.tol)
+            goes_on = ~is_small & np.isfinite(lengths)
+            for k in np.flatnonzero(~goes_on):
+                outcomes[active[k]] = (
+                    Outcome(CONVERGED, iteration, reduced[k] + steps[k])
+                    if is_small[k]
+                    else Outcome(FAILED, iteration, reduced[k], "the iteration diverges")
+                )
+            mixer.keep(goes_on)
+            active, reduced = active[goes_on], reduced[goes_on]
+            if not len(active):
+                break
+            reduced = mixer.advance(reduced, steps[goes_on])
+        message = f"not converged after {self.max_iter} iterations"
+        for row, point in zip(active, reduced, strict=True):
+            outcomes[row] = Outcome(ITERATION_LIMIT, self.max_iter, point, message)
+        return [outcomes[row] for row in range(len(values))]
+
+    def _residuals(self, points: Floats, values: Floats, precisions: Floats) -> Floats:
+        """A column for each point. Equivalent currents are scaled by their no-load voltages."""
+        phasors = self.equations.phasors(points)
+        residuals = (values - self.equations.meters.values(phasors)) * (precisions > 0)[:, None]
+        ratios: Complexes = np.ones_like(phasors)
+        ratios[self._is_steady] = self._no_load[self._is_steady, None] / phasors[self._is_steady]
+        ratios = self._mean_of_terms @ ratios
+        # ΔS · V₀/V, from the p and the q of one meter; a missing one is taken as estimated.
+        kinds = self.equations.meters.kinds[:, None]
+        other = residuals[self._partner] * (self._partner >= 0)[:, None]
+        turned = ratios.real * residuals + np.where(kinds == "q", 1, -1) * ratios.imag * other
+        directions = np.exp(1j * np.angle(phasors[self._loose])) * (
+            abs(phasors[self._loose]) > TINY
+        )
+        loose = residuals[self._loose_channel] * directions
+        return np.vstack(
+            [
+                np.where((kinds == "p") | (kinds == "q"), turned, residuals),
+                np.stack([loose.real, loose.imag], axis=1).reshape(-1, points.shape[1]),
+            ]
+        )
+
+    def _factorise(self, precisions: Floats) -> tuple[Hachtel, Factor | None]:
+        if self._last is not None and np.array_equal(self._last[0], precisions):
+            return self._last[1:]
+        unknowns = self.equations.unknowns
+        weights = np.concatenate([precisions, np.repeat(precisions[self._loose_channel], 2)])
+        constraints = self.equations.constraints(self._flat)
+        blocks = Hachtel(self._matrix, weights, constraints, unknowns.size)
+        factor = blocks.factorise()
+        if factor is not None and (held := self._unseen_angles(blocks, factor)).shape[0]:
+            if not self._has_warned:
+                warnings.warn(HELD_ANGLES, FourwireWarning, stacklevel=2)
+                self._has_warned = True
+            stack = sp.vstack if sp.issparse(constraints) else np.vstack
+            blocks = Hachtel(self._matrix, weights, stack([constraints, held]), unknowns.size)
+            factor = blocks.factorise()
+        self._last = (precisions.copy(), blocks, factor)
+        return blocks, factor
+
+    def _unseen_angles(self, blocks: Hachtel, factor: Factor) -> Matrix:
+        """A row for each source angle that the constant matrix leaves all but open."""
+        unknowns, size = self.equations.unknowns, self.equations.space.size
+        places = size - unknowns.size + 1 + 2 * np.arange(unknowns.free_angles)
+        rows = np.zeros((len(places), size))
+        rows[np.arange(len(places)), places] = 1
+        nothing = np.zeros(len(blocks.precisions)), np.zeros(blocks.constraints.shape[0])
+        variances = np.array([row @ factor.solve(*nothing, row)[0] for row in rows])
+        return rows[variances > UNSEEN_ANGLE**2]
+
+
+def _partners(problem: Problem) -> Ints:
+    """For each p the channel of a q of the same phasors, and the reverse; otherwise −1."""
+    probes = problem.probes.probes
+    places = {(probe.kind, probe.terms): k for k, probe in enumerate(probes)}
+    other = {"p": "q", "q": "p"}
+    return np.array([places.get((other.get(x.kind, ""), x.terms), -1) for x in probes], int)

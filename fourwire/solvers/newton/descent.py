@@ -1,0 +1,134 @@
+"""One snapshot: Gauss–Newton steps with a line search, and Newton's own steps to finish.
+
+Where angles are weakly observable, the second derivatives that Gauss–Newton omits are as large as
+those that it keeps, and it crawls. They are added once the objective has stopped falling fast.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fourwire.arrays import Floats, Matrix
+from fourwire.solvers.engine import CONVERGED, FAILED, ITERATION_LIMIT, UNOBSERVABLE
+from fourwire.solvers.newton.equations import Equations
+from fourwire.solvers.newton.hachtel import Hachtel
+
+LARGEST_TURN = 0.3  # radians in one step
+FAST_FALL = 0.5  # of the objective in one step; Gauss–Newton goes on while it does better
+ROUNDING = 1e-9  # of the objective; a smaller fall cannot be checked
+SINGULAR_SHARE, REGULAR_SHARE = 0.5, 1e-3  # see Hachtel.undetermined_share
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    iterations: int
+    reduced: Floats  # a point of `Unknowns`
+    message: str = ""
+    has_full_rank: bool = False
+
+
+@dataclass(frozen=True)
+class _Step:
+    change: Floats
+    multipliers: Floats
+    length: float  # squared, in standard deviations
+
+
+class Descent:
+    """`values` has no NaN: a channel that was not read has a precision of zero."""
+
+    def __init__(self, equations: Equations, values: Floats, precisions: Floats) -> None:
+        self._equations, self._values, self._precisions = equations, values, precisions
+        self._size = equations.unknowns.size
+        self._penalty = 0.0  # on the angle reference's errors, in the line search
+
+    def run(self, reduced: Floats, max_iter: int, tol: float) -> Outcome:
+        equations = self._equations
+        point = equations.space.lift(reduced)
+        multipliers = None
+        for iteration in range(1, max_iter + 1):
+            reduced = point[-self._size :]
+            blocks = Hachtel(
+                equations.jacobian(point),
+                self._precisions,
+                equations.constraints(point),
+                self._size,
+            )
+            step = self._step(point, blocks, multipliers)
+            if step is None:
+                return Outcome(FAILED, iteration, reduced, "Hachtel's matrix is singular")
+            change = step.change[-self._size :]
+            if step.length < tol**2 or np.abs(change).max() < 1e-5 * tol:
+                return _verdict(Outcome(CONVERGED, iteration, reduced + change), blocks)
+            self._penalty = 4 * np.abs(step.multipliers[equations.space.laws.shape[0] :]).sum()
+            before = self._merit(point)
+            found = self._search(reduced, change, before, step.length)
+            if found is None:
+                stuck = Outcome(FAILED, iteration, reduced, "no step lowers the objective")
+                return _verdict(stuck, blocks)
+            point, after = found
+            multipliers = step.multipliers if after > FAST_FALL * before else None
+            if iteration == max_iter:
+                message = f"not converged after {max_iter} iterations"
+                return Outcome(ITERATION_LIMIT, iteration, point[-self._size :], message)
+        return Outcome(ITERATION_LIMIT, 0, reduced, "no iteration was allowed")
+
+    def _step(self, point: Floats, blocks: Hachtel, multipliers: Floats | None) -> _Step | None:
+        """Newton's step if `multipliers` are given and it leads downhill, else Gauss–Newton's."""
+        equations, known = self._equations, (self._precisions, self._values)
+        if multipliers is not None:
+            exact = equations.curvature(point, *known, multipliers)
+            if step := self._solve(point, blocks, exact):
+                return step
+        convex = equations.curvature(point, *known, None)
+        if multipliers is not None:
+            for share in (0.8, 0.4):
+                if step := self._solve(point, blocks, share * exact + (1 - share) * convex):
+                    return step
+        return self._solve(point, blocks, convex)
+
+    def _solve(self, point: Floats, blocks: Hachtel, curvature: Matrix) -> _Step | None:
+        factor = blocks.factorise(curvature)
+        if factor is None:
+            return None
+        residuals = self._values - self._equations.estimates(point)
+        violations = self._equations.violations(point)
+        change, multipliers = factor.solve(residuals, violations, np.zeros(len(point)))
+        length = self._precisions @ (blocks.jacobian @ change) ** 2 + blocks.damping @ change**2
+        length += change @ (curvature @ change)
+        return _Step(change, multipliers, length) if 0 <= length < np.inf else None
+
+    def _search(
+        self, reduced: Floats, change: Floats, before: float, length: float
+    ) -> tuple[Floats, float] | None:
+        """The next point and its merit. `length` is also the fall that a whole step promises."""
+        unknowns, space = self._equations.unknowns, self._equations.space
+        turn = np.abs(unknowns.turns(reduced, change)).max(initial=0)
+        fraction = LARGEST_TURN / max(turn, LARGEST_TURN)
+        slack = ROUNDING * (1 + before)
+        for _ in range(40):
+            point = space.lift(unknowns.advance(reduced, fraction * change))
+            after = self._merit(point)
+            if after <= before - 0.1 * fraction * length + slack:
+                return point, after
+            fraction /= 2
+        return None
+
+    def _merit(self, point: Floats) -> float:
+        residuals = self._values - self._equations.estimates(point)
+        errors = np.abs(self._equations.angle_errors(point)).sum()
+        return float(self._precisions @ residuals**2 + self._penalty * errors)
+
+
+def _verdict(outcome: Outcome, blocks: Hachtel) -> Outcome:
+    """The outcome in the light of the rank. A doubtful rank is left to the layer above."""
+    # Second derivatives can hide a singular gain matrix, so the test is made without them.
+    factor = blocks.factorise()
+    share = blocks.undetermined_share(factor) if factor else np.nan
+    if share > SINGULAR_SHARE:
+        message = "the readings do not determine the state"
+        return Outcome(UNOBSERVABLE, outcome.iterations, outcome.reduced, message)
+    return Outcome(
+        outcome.status, outcome.iterations, outcome.reduced, outcome.message, share < REGULAR_SHARE
+    )

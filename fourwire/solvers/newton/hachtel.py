@@ -1,0 +1,128 @@
+"""One linear step: Hachtel's augmented matrix (Cano et al. 2021, eq. 1).
+
+    ⎡ R/α    H    0  ⎤ ⎡ μ  ⎤   ⎡ z − h ⎤
+    ⎢ Hᵀ   −αQ    Cᵀ ⎥ ⎢ Δx ⎥ = ⎢   0   ⎥
+    ⎣ 0      C    0  ⎦ ⎣ λ  ⎦   ⎣  −c   ⎦
+
+The paper's Q is zero. Here it holds a slight damping and, near the optimum, second derivatives.
+"""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from fourwire.arrays import Floats, Matrix
+
+DAMPING = 1e-6  # a prior of 1000 per unit on each step: it leaves the optimum where it is
+USUAL_STRENGTH = 1e5  # of a reading: its squared derivative over its variance
+CHOLESKY_RANGE = 1e15  # largest diagonal entry of the gain matrix over the damping
+
+
+class Factor(Protocol):
+    def solve(self, residuals: Floats, violations: Floats, force: Floats) -> tuple[Floats, Floats]:
+        """Δx and λ with (HᵀWH + Q) Δx + Cᵀλ = HᵀW residuals + force, and C Δx = −violations."""
+        ...
+
+
+class Hachtel:
+    """The blocks at one point. Only the last `damped` unknowns are free of the linear laws."""
+
+    def __init__(
+        self, jacobian: Matrix, precisions: Floats, constraints: Matrix, damped: int
+    ) -> None:
+        self.jacobian, self.precisions, self.constraints = jacobian, precisions, constraints
+        self._norms = np.asarray((jacobian * jacobian).sum(axis=1))
+        strengths = precisions * self._norms
+        self._rows = np.flatnonzero(strengths > 0)
+        usual = np.median(strengths[self._rows]) if len(self._rows) else 0
+        self.damping = np.zeros(jacobian.shape[1])
+        self.damping[-damped:] = DAMPING * max(1, usual / USUAL_STRENGTH)
+        self._gain = None
+        if not sp.issparse(jacobian):
+            weighted = np.sqrt(precisions)[:, None] * jacobian
+            gain = weighted.T @ weighted
+            if gain.diagonal().max() < CHOLESKY_RANGE * self.damping[-1]:
+                self._gain = gain
+
+    def factorise(self, curvature: Matrix = None) -> Factor | None:
+        """None if the matrix is singular, or is seen to describe no minimum."""
+        try:
+            if self._gain is not None:
+                return _Condensed(self, self._gain if curvature is None else self._gain + curvature)
+            return _Augmented(self, self._rows, np.sqrt(self._norms[self._rows]), curvature)
+        except (np.linalg.LinAlgError, RuntimeError):
+            return None
+
+    def undetermined_share(self, factor: Factor) -> float:
+        """Near 1 if some direction is held by the damping alone, and near 0 if none is."""
+        nothing = np.zeros(len(self.precisions)), np.zeros(self.constraints.shape[0])
+        direction = np.random.default_rng(0).normal(size=len(self.damping))
+        share = 0.0
+        for _ in range(2):  # inverse iteration
+            direction = factor.solve(*nothing, self.damping * direction)[0] * (self.damping > 0)
+            share = float(np.linalg.norm(direction))
+            direction /= max(share, 1e-300)
+        return share
+
+
+class _Augmented:
+    """The whole matrix by sparse LU, with each row of H scaled to unit length."""
+
+    def __init__(self, blocks: Hachtel, rows: Matrix, norms: Floats, curvature: Matrix) -> None:
+        self._rows, self._norms = rows, norms
+        jacobian = sp.diags_array(1 / norms) @ sp.csr_array(blocks.jacobian[rows])
+        constraints = sp.csr_array(blocks.constraints)
+        variances = 1 / (blocks.precisions[rows] * norms**2)
+        self._alpha = variances.min(initial=1.0)
+        second = sp.diags_array(blocks.damping)
+        if curvature is not None:
+            second = second + sp.csr_array(curvature)
+        self._matrix = sp.block_array(
+            [
+                [sp.diags_array(variances / self._alpha), jacobian, None],
+                [jacobian.T, -self._alpha * second, constraints.T],
+                [None, constraints, None],
+            ],
+            format="csc",
+        )
+        self._matrix.eliminate_zeros()
+        self._factor = splu(self._matrix)
+
+    def solve(self, residuals: Floats, violations: Floats, force: Floats) -> tuple[Floats, Floats]:
+        scaled = (residuals[self._rows].T / self._norms).T
+        given = np.concatenate([scaled, -self._alpha * force, -violations])
+        found = self._factor.solve(given)
+        found += self._factor.solve(given - self._matrix @ found)
+        _, step, multipliers = np.split(found, np.cumsum([len(scaled), len(force)]))
+        return step, -multipliers / self._alpha
+
+
+class _Condensed:
+    """A small dense matrix with μ eliminated first, by Cholesky: it fails where no minimum is."""
+
+    def __init__(self, blocks: Hachtel, gain: Floats) -> None:
+        self._blocks, rows = blocks, blocks.constraints
+        # Adding CᵀC changes no solution, and makes up for what only the constraints determine.
+        self._penalty = gain.diagonal().max() if len(rows) else 0.0
+        gain = gain + self._penalty * rows.T @ rows if len(rows) else gain.copy()
+        gain.flat[:: len(gain) + 1] += blocks.damping
+        self._lower, failed = lapack.dpotrf(gain.T, lower=True, clean=False, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError
+        if len(rows):
+            self._border = self._divide(rows.T)
+            self._corner = np.linalg.inv(rows @ self._border)
+
+    def solve(self, residuals: Floats, violations: Floats, force: Floats) -> tuple[Floats, Floats]:
+        blocks = self._blocks
+        step = self._divide(blocks.jacobian.T @ (blocks.precisions * residuals.T).T + force)
+        if not len(violations):
+            return step, violations
+        shifted = self._corner @ (blocks.constraints @ step + violations)
+        return step - self._border @ shifted, shifted - self._penalty * violations
+
+    def _divide(self, given: Floats) -> Floats:
+        return np.asarray(lapack.dpotrs(self._lower, given, lower=True)[0])
