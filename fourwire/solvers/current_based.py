@@ -20,7 +20,6 @@ from fourwire.solvers.newton.hachtel import Factor, Hachtel
 from fourwire.solvers.newton.meters import TINY, parts
 from fourwire.solvers.newton.stacks import Mixer, equal_rows
 
-STEADY_SHARE = 0.3  # of the lowest nominal voltage; a smaller phasor has no settled direction
 UNSEEN_ANGLE = np.radians(1)  # a source angle with a larger standard deviation is held
 ENTRIES_AT_ONCE = 100_000
 HELD_ANGLES = (
@@ -42,31 +41,14 @@ class CurrentBasedEngine(NumpyEngine):
                 network.nominal_emf[None], np.zeros((1, len(network.layout.legs)), complex)
             )[0]
         )
-        no_load = equations.phasors(self._flat)
-        is_steady = np.zeros(len(no_load), bool)
-        is_steady[meters.magnitude[meters.kinds[meters.magnitude_channel] == "v"]] = True
-        is_steady[meters.voltage] = True
-        is_steady &= np.abs(no_load) > STEADY_SHARE * network.node_nominal_volt.min()
-        self._no_load, self._is_steady = no_load * is_steady, is_steady
-
         # A magnitude without a settled direction becomes a phasor along the latest estimate.
-        loose = ~is_steady[meters.magnitude]
-        self._loose, self._loose_channel = meters.magnitude[loose], meters.magnitude_channel[loose]
-        self._matrix = (
-            sp.vstack(
-                [
-                    meters.jacobian(self._no_load),
-                    sp.eye_array(meters.shape[1]).tocsr()[parts(self._loose)],
-                ]
-            )
-            @ equations.basis
-        )
-
+        own_parts = sp.eye_array(meters.shape[1], format="csr")[parts(meters.loose)]
+        self._matrix = sp.vstack([meters.jacobian(meters.steady), own_parts]) @ equations.basis
         self._partner = _partners(problem)
         terms = np.bincount(meters.product_channel, minlength=meters.shape[0])
         self._mean_of_terms = sp.csr_array(
             (1 / terms[meters.product_channel], (meters.product_channel, meters.voltage)),
-            shape=(meters.shape[0], len(no_load)),
+            shape=(meters.shape[0], len(meters.steady)),
         )
         self._last: tuple[Floats, Hachtel, Factor | None] | None = None
         self._has_warned = False
@@ -119,19 +101,18 @@ class CurrentBasedEngine(NumpyEngine):
 
     def _residuals(self, points: Floats, values: Floats, precisions: Floats) -> Floats:
         """A column for each point. Equivalent currents are scaled by their no-load voltages."""
-        phasors = self.equations.phasors(points)
-        residuals = (values - self.equations.meters.values(phasors)) * (precisions > 0)[:, None]
+        meters, phasors = self.equations.meters, self.equations.phasors(points)
+        residuals = (values - meters.values(phasors)) * (precisions > 0)[:, None]
         ratios: Complexes = np.ones_like(phasors)
-        ratios[self._is_steady] = self._no_load[self._is_steady, None] / phasors[self._is_steady]
+        is_steady = meters.steady != 0
+        ratios[is_steady] = meters.steady[is_steady, None] / phasors[is_steady]
         ratios = self._mean_of_terms @ ratios
         # ΔS · V₀/V, from the p and the q of one meter; a missing one is taken as estimated.
-        kinds = self.equations.meters.kinds[:, None]
+        kinds = meters.kinds[:, None]
         other = residuals[self._partner] * (self._partner >= 0)[:, None]
         turned = ratios.real * residuals + np.where(kinds == "q", 1, -1) * ratios.imag * other
-        directions = np.exp(1j * np.angle(phasors[self._loose])) * (
-            abs(phasors[self._loose]) > TINY
-        )
-        loose = residuals[self._loose_channel] * directions
+        directions = phasors[meters.loose] / np.maximum(np.abs(phasors[meters.loose]), TINY)
+        loose = residuals[meters.loose_channel] * directions
         return np.vstack(
             [
                 np.where((kinds == "p") | (kinds == "q"), turned, residuals),
@@ -143,7 +124,8 @@ class CurrentBasedEngine(NumpyEngine):
         if self._last is not None and np.array_equal(self._last[0], precisions):
             return self._last[1:]
         unknowns = self.equations.unknowns
-        weights = np.concatenate([precisions, np.repeat(precisions[self._loose_channel], 2)])
+        loose = precisions[self.equations.meters.loose_channel]
+        weights = np.concatenate([precisions, np.repeat(loose, 2)])
         constraints = self.equations.constraints(self._flat)
         blocks = Hachtel(self._matrix, weights, constraints, unknowns.size)
         factor = blocks.factorise()
@@ -163,8 +145,7 @@ class CurrentBasedEngine(NumpyEngine):
         places = size - unknowns.size + 1 + 2 * np.arange(unknowns.free_angles)
         rows = np.zeros((len(places), size))
         rows[np.arange(len(places)), places] = 1
-        nothing = np.zeros(len(blocks.precisions)), np.zeros(blocks.constraints.shape[0])
-        variances = np.array([row @ factor.solve(*nothing, row)[0] for row in rows])
+        variances = np.array([row @ blocks.respond(factor, row) for row in rows])
         return rows[variances > UNSEEN_ANGLE**2]
 
 

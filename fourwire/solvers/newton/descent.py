@@ -11,12 +11,12 @@ import numpy as np
 from fourwire.arrays import Floats, Matrix
 from fourwire.solvers.engine import CONVERGED, FAILED, ITERATION_LIMIT, UNOBSERVABLE
 from fourwire.solvers.newton.equations import Equations
-from fourwire.solvers.newton.hachtel import Hachtel
+from fourwire.solvers.newton.hachtel import REGULAR_SHARE, SINGULAR_SHARE, Hachtel
 
 LARGEST_TURN = 0.3  # radians in one step
 FAST_FALL = 0.5  # of the objective in one step; Gauss–Newton goes on while it does better
+BRAKES = (0.0, 0.3, 3.0, 30.0)  # added to the curvature of the angles where it is not positive
 ROUNDING = 1e-9  # of the objective; a smaller fall cannot be checked
-SINGULAR_SHARE, REGULAR_SHARE = 0.5, 1e-3  # see Hachtel.undetermined_share
 
 
 @dataclass(frozen=True)
@@ -78,15 +78,18 @@ class Descent:
         """Newton's step if `multipliers` are given and it leads downhill, else Gauss–Newton's."""
         equations, known = self._equations, (self._precisions, self._values)
         if multipliers is not None:
-            exact = equations.curvature(point, *known, multipliers)
-            if step := self._solve(point, blocks, exact):
-                return step
-        convex = equations.curvature(point, *known, None)
-        if multipliers is not None:
-            for share in (0.8, 0.4):
-                if step := self._solve(point, blocks, share * exact + (1 - share) * convex):
+            gradient = blocks.jacobian.T @ (
+                self._precisions * (equations.estimates(point) - self._values)
+            )
+            gradient = equations.space.reduce(gradient + blocks.constraints.T @ multipliers)
+            turns, bends = equations.unknowns.arc_curvature(point[-self._size :], gradient)
+            arcs = equations.from_reduced(np.vstack([turns, bends]), np.vstack([bends, turns]))
+            exact = equations.curvature(point, *known, multipliers) + arcs
+            for brake in BRAKES if len(turns) else BRAKES[:1]:
+                braked = exact + equations.from_reduced(brake * turns, turns)
+                if step := self._solve(point, blocks, braked):
                     return step
-        return self._solve(point, blocks, convex)
+        return self._solve(point, blocks, equations.curvature(point, *known, None))
 
     def _solve(self, point: Floats, blocks: Hachtel, curvature: Matrix) -> _Step | None:
         factor = blocks.factorise(curvature)

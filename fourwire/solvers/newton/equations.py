@@ -62,5 +62,12 @@ class Equations:
             curvature = curvature + self._reference_basis.T @ (inner @ self._reference_basis)
         return curvature
 
+    def from_reduced(self, left: Floats, right: Floats) -> Matrix:
+        """leftᵀ · right in this space, for a few rows over `Unknowns`."""
+        if self.space.state_matrix is None:
+            return left.T @ right
+        last = sp.eye_array(left.shape[1], self.space.size, k=self.space.size - left.shape[1])
+        return (sp.csr_array(left) @ last).T @ (sp.csr_array(right) @ last)
+
     def _reference_phasors(self, point: Floats) -> Complexes:
         return np.asarray(self._reference_basis @ point).view(complex)

@@ -19,6 +19,7 @@ from fourwire.arrays import Floats, Matrix
 DAMPING = 1e-6  # a prior of 1000 per unit on each step: it leaves the optimum where it is
 USUAL_STRENGTH = 1e5  # of a reading: its squared derivative over its variance
 CHOLESKY_RANGE = 1e15  # largest diagonal entry of the gain matrix over the damping
+SINGULAR_SHARE, REGULAR_SHARE = 0.5, 1e-3  # see `undetermined_share`
 
 
 class Factor(Protocol):
@@ -56,13 +57,20 @@ class Hachtel:
         except (np.linalg.LinAlgError, RuntimeError):
             return None
 
+    def respond(self, factor: Factor, force: Floats) -> Floats:
+        """The inverse of the constrained gain matrix, times a vector or columns."""
+        nothing = [
+            np.zeros((rows.shape[0], *force.shape[1:]))
+            for rows in (self.jacobian, self.constraints)
+        ]
+        return factor.solve(nothing[0], nothing[1], force)[0]
+
     def undetermined_share(self, factor: Factor) -> float:
         """Near 1 if some direction is held by the damping alone, and near 0 if none is."""
-        nothing = np.zeros(len(self.precisions)), np.zeros(self.constraints.shape[0])
         direction = np.random.default_rng(0).normal(size=len(self.damping))
         share = 0.0
         for _ in range(2):  # inverse iteration
-            direction = factor.solve(*nothing, self.damping * direction)[0] * (self.damping > 0)
+            direction = self.respond(factor, self.damping * direction) * (self.damping > 0)
             share = float(np.linalg.norm(direction))
             direction /= max(share, 1e-300)
         return share

@@ -12,6 +12,7 @@ from fourwire.grid.layout import Form
 from fourwire.grid.problem import Problem
 
 TINY = 1e-9  # volts or amperes; a smaller phasor has no direction
+STEADY_SHARE = 0.3  # of the lowest nominal voltage; a smaller phasor may point anywhere
 
 
 class Meters:
@@ -35,6 +36,16 @@ class Meters:
         )
         # A product is Re(voltage · conj(turn · current)): p for a turn of 1, and q for j.
         self.turn = np.where(self.kinds[self.product_channel] == "q", 1j, 1)
+        # A steady phasor is a voltage that stays near its value at no load; the rest get 0 here.
+        no_load = self.forms @ problem.network.no_load
+        is_voltage = np.zeros(len(numbers), bool)
+        is_voltage[self.magnitude[self.kinds[self.magnitude_channel] == "v"]] = True
+        is_voltage[self.voltage] = True
+        lowest = STEADY_SHARE * problem.network.node_nominal_volt.min()
+        self.steady: Complexes = no_load * (is_voltage & (np.abs(no_load) > lowest))
+        # The magnitudes of the others: currents, and the voltages of neutrals.
+        is_loose = self.steady[self.magnitude] == 0
+        self.loose, self.loose_channel = self.magnitude[is_loose], self.magnitude_channel[is_loose]
         self._summation = sp.csr_array(
             (self.turn.conj(), (self.product_channel, np.arange(len(products)))),
             shape=(len(self.kinds), len(products)),
@@ -73,8 +84,8 @@ class Meters:
     ) -> Sparse:
         """Σ precision · (h − z) · ∇²h: what Gauss–Newton leaves out of half the Hessian.
 
-        With `convex`, only that of the magnitudes which exceed their readings. It cannot spoil a
-        step, and without it a reading of 0 A would send the current round in circles.
+        With `convex`, only that of the magnitudes which are far above their readings. Without it,
+        a reading of 0 A would send the current round in circles.
         """
         measured = phasors[self.magnitude]
         size = np.abs(measured)
@@ -83,7 +94,7 @@ class Meters:
         across = weight * (1 - read / np.maximum(size, np.maximum(1e-3 * read, TINY)))
         pull = (precisions * (self.values(phasors) - values))[self.product_channel] * self.turn
         if convex:
-            across, pull = np.maximum(across, 0), 0 * pull
+            across, pull = across * (read < 0.8 * size), 0 * pull
         along = measured / np.maximum(size, TINY)
         x, y, p, q = along.real, along.imag, pull.real, pull.imag
         entries = [

@@ -25,6 +25,10 @@ class Space(Protocol):
         """The point that obeys the network's equations. Columns give columns."""
         ...
 
+    def reduce(self, gradients: Floats) -> Floats:
+        """The transpose of `lift`: gradients with respect to `Unknowns`."""
+        ...
+
     def states(self, points: Floats) -> Complexes:
         """Columns of points give columns of states."""
         ...
@@ -53,6 +57,9 @@ class ReducedSpace:
 
     def lift(self, reduced: Floats) -> Floats:
         return reduced
+
+    def reduce(self, gradients: Floats) -> Floats:
+        return gradients
 
     def states(self, points: Floats) -> Complexes:
         return self._unknowns.states(points)
@@ -102,6 +109,13 @@ class FullSpace:
         inner = (inner.T / self._base).T
         parts = np.stack([inner.real, inner.imag], axis=1)
         return np.concatenate([parts.reshape(2 * len(inner), *reduced.shape[1:]), reduced])
+
+    def reduce(self, gradients: Floats) -> Floats:
+        end = 2 * len(self._base)
+        given = ((gradients[0:end:2] - 1j * gradients[1:end:2]).T / self._base).T
+        adjoint = self._factor.solve(given, "T")
+        adjoint += self._factor.solve(given - self._circuit.matrix.T @ adjoint, "T")
+        return np.asarray(gradients[end:] + (self._given.T @ adjoint).real)
 
     def states(self, points: Floats) -> Complexes:
         return np.asarray(self.state_matrix @ points)

@@ -95,6 +95,19 @@ class Unknowns:
         moved[:end] = (straight * np.exp(1j * turn)).view(float)
         return moved
 
+    def arc_curvature(self, point: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        """Rows T and B, one for each free angle. T @ step gives `turns`, and along the arcs of
+        `advance` a function with this gradient has TᵀB + BᵀT more curvature than along lines.
+        """
+        end, own = 2 * self.pairs, np.arange(self.free_angles)
+        phasors, slopes = point[:end].view(complex), gradient[:end].view(complex)
+        members = self.leaders == own[:, None]
+        turns, bends = np.zeros((2, self.free_angles, self.size))
+        turns[:, :end].view(complex)[own, own] = 1j / phasors[own].conj()
+        bends[:, :end] = (members * (-1j * slopes)).view(float)
+        bends += 0.5 * (members @ (slopes.conj() * phasors).real)[:, None] * turns
+        return turns, bends
+
     def _states(self, amplitudes: Complexes) -> Complexes:
         states = self._circuit.solve(self.emf @ amplitudes, self.load_currents @ amplitudes)
         if self.offsets.nnz:
