@@ -1,0 +1,199 @@
+"""A map of a network: at its own coordinates, or else laid out as a one-line diagram."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from fourwire.grid.connectivity import joined_buses
+from fourwire.grid.network import Network
+from fourwire.grid.topology import shortest_paths
+from fourwire.report.style import COLOURS, GREY, INK, add_legend, new_figure, plain
+
+PLACED_SHARE = 0.6  # of the buses must have coordinates for the map to use them
+MOST_NAMES = 45
+MOST_MARK_LABELS = 30
+MARKERS = ("o", "D", "^", "v", "P", "X")
+
+Point = tuple[float, float]
+Marks = Mapping[str, Iterable[str] | Mapping[str, str]]
+
+
+@dataclass(frozen=True)
+class BusLayout:
+    points: dict[str, Point]
+    parents: dict[str, str]  # towards the nearest source
+    is_geographic: bool
+
+
+def bus_layout(network: Network) -> BusLayout:
+    distance, feeding = shortest_paths(network)
+    order = {bus: k for k, bus in enumerate(distance)}  # each bus comes after its parent
+    parents = {bus: min(joined_buses(b), key=order.__getitem__) for bus, b in feeding.items()}
+    given = {
+        bus.name: (bus.x, bus.y)
+        for bus in network.buses
+        if bus.x is not None and bus.y is not None and np.isfinite([bus.x, bus.y]).all()
+    }
+    if len(given) < PLACED_SHARE * len(network.buses) or len(set(given.values())) < 2:
+        return BusLayout(_one_line_diagram(list(order), parents), parents, False)
+    for bus in reversed(parents):  # a bus without coordinates sits on a neighbour
+        if bus in given:
+            given.setdefault(parents[bus], given[bus])
+    for bus in order:
+        given.setdefault(bus, given.get(parents.get(bus, ""), next(iter(given.values()))))
+    return BusLayout(given, parents, True)
+
+
+def _one_line_diagram(order: list[str], parents: dict[str, str]) -> dict[str, Point]:
+    """Each longest run of buses is a row; its side branches take the nearest rows that are free."""
+    children: dict[str, list[str]] = {bus: [] for bus in order}
+    depth, reach = dict.fromkeys(order, 0), dict.fromkeys(order, 0)
+    for bus, parent in parents.items():
+        children[parent].append(bus)
+        depth[bus] = depth[parent] + 1
+    for bus in reversed(parents):
+        reach[parents[bus]] = max(reach[parents[bus]], reach[bus] + 1)
+    points: dict[str, Point] = {}
+    floor = 0.0
+    for root in (bus for bus in order if bus not in parents):
+        taken = {side: np.zeros(reach[root] + 2) for side in (1, -1)}  # rows, by depth
+        rows: dict[str, float] = {}
+        waiting = [(root, 0)]
+        while waiting:
+            first, side = waiting.pop()
+            run = [first]
+            while children[run[-1]]:
+                run.append(max(children[run[-1]], key=reach.__getitem__))
+            span, row = slice(max(depth[first] - 1, 0), depth[run[-1]] + 1), 0.0
+            if first != root:
+                side = side or (1 if taken[1][span].max() <= taken[-1][span].max() else -1)
+                taken[side][span] = row = taken[side][span].max() + 1
+            for bus, onward in zip(run, [*run[1:], None], strict=True):
+                rows[bus] = side * row
+                waiting += [(child, side) for child in children[bus] if child != onward]
+        floor -= taken[1].max()
+        points |= {bus: (float(depth[bus]), floor + row) for bus, row in rows.items()}
+        floor -= taken[-1].max() + 2
+    return points
+
+
+def network_map(network: Network, *, title: str = "", **options: Any) -> Figure:
+    """A figure with one map. `options` are those of `draw_network`."""
+    layout = bus_layout(network)
+    figure, (axes,) = new_figure(height=map_height(layout))
+    draw_network(axes, network, layout=layout, **options)
+    axes.set_title(plain(title), loc="left", fontsize=10.5, color=INK, fontweight="bold")
+    add_legend(figure)
+    return figure
+
+
+def map_height(layout: BusLayout, width_inch: float = 8.5) -> float:
+    """The height in inches that suits a map of some width, with its legend."""
+    across, up = np.ptp(np.array(list(layout.points.values())), axis=0)
+    if layout.is_geographic:
+        return float(np.clip(width_inch * up / max(across, 1e-12) + 0.8, 3.0, 7.0))
+    return float(np.clip(2.2 + 0.28 * up, 2.6, 7.0))
+
+
+def draw_network(
+    axes: Axes,
+    network: Network,
+    *,
+    values: Mapping[str, float] | None = None,
+    label: str = "",
+    colormap: str = "viridis",
+    limits: tuple[float, float] | None = None,
+    marks: Marks | None = None,
+    names: bool | None = None,
+    layout: BusLayout | None = None,
+) -> Any:
+    """Draw on `axes`, and return the coloured buses for a colour bar of your own.
+
+    `values` colours buses and the lines that feed them; a `label` adds their colour bar. `marks`
+    rings sets of buses, by legend entry; a set that is a mapping writes its texts beside them.
+    `names` writes all the buses' names, by default on small networks only.
+    """
+    layout = layout or bus_layout(network)
+    points, count = layout.points, len(layout.points)
+    size = float(np.clip(4000 / count, 0, 70))
+    width = float(np.clip(3.6 - 0.3 * np.log(count), 1.3, 2.6))
+    shade = np.array([(values or {}).get(bus, np.nan) for bus in points], float)
+    known = shade[np.isfinite(shade)]
+    norm = Normalize(*(limits or ((known.min(), known.max()) if len(known) else (0, 1))))
+
+    paths = [_path(layout, parent, bus) for bus, parent in layout.parents.items()]
+    ties = [
+        [points[first], points[other]]
+        for first, *others in filter(None, map(joined_buses, network.branches))
+        for other in others
+        if layout.parents.get(other) != first and layout.parents.get(first) != other
+    ]
+    base = {"colors": "#b8c1cc" if len(known) else GREY, "linewidths": 0.7 * width}
+    axes.add_collection(LineCollection(paths, **base))  # type: ignore[arg-type]
+    axes.add_collection(LineCollection(ties, linestyles="dashed", **base))  # type: ignore[arg-type]
+    x, y = np.array(list(points.values())).T
+    axes.scatter(x, y, 0.5 * size, GREY, linewidths=0, zorder=2)
+    dots = axes.scatter(x, y, size, shade, cmap=colormap, norm=norm, linewidths=0, zorder=3)
+    if len(known) and values is not None:
+        lines = LineCollection(paths, cmap=colormap, norm=norm, linewidths=width, capstyle="round")
+        lines.set_array(np.array([values.get(bus, np.nan) for bus in layout.parents], float))
+        axes.add_collection(lines)
+        if label:
+            bar = axes.figure.colorbar(dots, ax=axes, shrink=0.85, aspect=25, pad=0.02)
+            bar.set_label(plain(label), fontsize=9.5)
+            bar.ax.tick_params(labelsize=9)
+            bar.ax.ticklabel_format(useOffset=False)
+
+    sources = np.array([points[source.bus] for source in network.sources])
+    axes.scatter(*sources.T, s=130, marker="s", fc="none", ec=INK, lw=1.5, zorder=4, label="source")
+    _draw_marks(axes, points, marks or {})
+    if count <= MOST_NAMES if names is None else names:
+        for bus, point in points.items():
+            _write(axes, bus, point, (6, 6), INK, "normal")
+    axes.margins(0.06, 0.06 if layout.is_geographic else 0.06 + 0.4 / (1 + np.ptp(y)))
+    axes.set_axis_off()
+    if layout.is_geographic:
+        axes.set_aspect("equal", adjustable="datalim")
+    return dots
+
+
+def _path(layout: BusLayout, parent: str, bus: str) -> list[Point]:
+    start, end = layout.points[parent], layout.points[bus]
+    return [start, end] if layout.is_geographic else [start, (start[0], end[1]), end]
+
+
+def _draw_marks(axes: Axes, points: dict[str, Point], marks: Marks) -> None:
+    styles = zip(cycle(COLOURS[1:]), cycle(MARKERS), strict=False)
+    for (legend, buses), (colour, marker) in zip(marks.items(), styles, strict=False):
+        marked = [bus for bus in dict.fromkeys(buses) if bus in points]
+        if not marked:
+            continue
+        x, y = np.array([points[bus] for bus in marked]).T
+        size = float(np.clip(3000 / len(marked), 22, 150))
+        style: dict[str, Any] = {"fc": "none", "ec": colour, "lw": 1.6 if size > 60 else 0.9}
+        axes.scatter(x, y, size, marker=marker, zorder=5, label=plain(legend), **style)
+        if isinstance(buses, Mapping):
+            for bus in marked[:MOST_MARK_LABELS]:
+                _write(axes, buses[bus], points[bus], (7, -13), colour, "bold")
+
+
+def _write(axes: Axes, text: str, point: Point, offset: Point, colour: str, weight: str) -> None:
+    axes.annotate(
+        plain(text),
+        point,
+        offset,
+        textcoords="offset points",
+        fontsize=8.5,
+        fontweight=weight,
+        color=colour,
+        zorder=6,
+        path_effects=[patheffects.withStroke(linewidth=2.5, foreground="white")],
+    )
