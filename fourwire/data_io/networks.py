@@ -1,0 +1,54 @@
+"""A network from whatever holds one."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.network_files import find_tables, given_tables
+from fourwire.data_io.network_tables import network_of_tables
+from fourwire.errors import Fault, InputError
+from fourwire.grid.network import Network
+
+
+def read_network(source: Any, **dialect: Any) -> Network:
+    """Read a folder of tables, a workbook, a dictionary of DataFrames, OpenDSS or pandapower.
+
+    `dialect` takes `decimal`, `date_order`, `timezone` and `encoding`; see docs/files.md.
+    """
+    settings = Dialect.from_keywords(dialect)
+    if isinstance(source, Network):
+        return source
+    if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
+        return _read_pandapower(source)
+    if isinstance(source, Mapping):
+        files = [Path(x).absolute() for x in source.values() if isinstance(x, str | os.PathLike)]
+        return network_of_tables("network", given_tables(source, settings), files)
+    if not isinstance(source, str | os.PathLike):
+        given = type(source).__name__
+        raise InputError(f"a network is a path or a dictionary of DataFrames, not a {given}")
+    path = Path(source).expanduser()
+    try:
+        if not path.exists():
+            raise InputError(Fault("the network does not exist", str(path)))
+        if not path.is_dir():
+            if not path.is_file():
+                raise InputError(Fault("the network is not a regular file", str(path)))
+            if path.suffix.lower() == ".json":
+                return _read_pandapower(path)
+            if path.suffix.lower() in (".dss", ".txt"):
+                from fourwire.data_io.opendss.reader import read_opendss
+
+                return read_opendss(path)
+        tables, files = find_tables(path, settings)
+    except OSError as error:
+        raise InputError(Fault(f"cannot be read: {error.strerror or error}", str(path))) from None
+    name = path.resolve().name if path.is_dir() else path.stem
+    return network_of_tables(name, tables, [file.absolute() for file in files])
+
+
+def _read_pandapower(source: Any) -> Network:
+    from fourwire.data_io.pandapower_import.reader import read_pandapower
+
+    return read_pandapower(source)

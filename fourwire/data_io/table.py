@@ -1,0 +1,340 @@
+"""One table's columns as text, numbers or times, with every fault noted by its row."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fourwire.arrays import Bools, Floats, Ints
+from fourwire.data_io import limits
+from fourwire.data_io.cells import MISSING, Cells, Column, Schema, cell_text
+from fourwire.data_io.decimals import IN_DOUBT, decimal_clues, parse_number
+from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.names import clean_optional_name, clean_text, clean_word
+from fourwire.data_io.times import may_repeat, parse_times, second_pass
+from fourwire.errors import Fault, InputError
+
+_TRUTH = dict.fromkeys(["true", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "closed"], True)
+_TRUTH |= dict.fromkeys(["false", "no", "n", "0", "falsch", "faux", "falso", "open"], False)
+SHOWN_CHARACTERS = 60
+
+
+class Table:
+    """Columns go by their names in lower case. A column that is absent reads as empty.
+
+    Conversions never raise: they add to `faults`, and `check` refuses them all at once. Each
+    distinct cell is parsed once. `clues` is what the file has proved about its decimal mark and
+    order of dates; the blocks of one file share it.
+    """
+
+    def __init__(
+        self, cells: Cells, schema: Schema, dialect: Dialect, clues: set[str] | None = None
+    ) -> None:
+        self.file, self.rows, self.delimiter = cells.file, cells.rows, cells.delimiter
+        self.schema, self.dialect = schema, dialect
+        self.clues = set() if clues is None else clues
+        self.faults = list(cells.faults)
+        self.columns: dict[str, Column] = {}
+        self.headers: dict[str, str] = {}  # as the file spells them
+        self._has_searched = False
+        for header, column in zip(cells.headers, cells.columns, strict=True):
+            name = schema.name(header)
+            if name in self.columns and schema.knows(name):
+                cause = f"columns '{self.headers[name]}' and '{header}' both give {name}"
+                raise InputError(Fault(cause, self.file))
+            while name in self.columns:
+                name += "_"
+            if name and not name.startswith("unnamed_"):
+                self.columns[name], self.headers[name] = column, clean_text(header)
+        self._drop_filler()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def cells(self, rows: Ints) -> Cells:
+        """Some rows, by position, to make another table of."""
+        columns = [column.take(rows) for column in self.columns.values()]
+        headers = list(self.headers.values())
+        return Cells(self.file, headers, columns, self.rows[rows], self.delimiter)
+
+    def require(self, names: Iterable[str]) -> None:
+        if absent := [name for name in names if name not in self]:
+            found = shown(", ".join(self.headers.values()), 200)
+            cause = f"no column {', '.join(absent)}: the header has {found}"
+            raise InputError([Fault(cause, self.file), *self.faults])
+
+    def check(self) -> None:
+        if self.faults:
+            raise InputError(sorted(dict.fromkeys(self.faults), key=lambda fault: fault.row or 0))
+
+    def fault(self, where: Any, cause: str | Callable[[int], str]) -> None:
+        """Note a fault in the rows of a mask. A function is given each row's position."""
+        positions = np.flatnonzero(where)
+        for k in positions[: limits.MAX_FAULTS_OF_A_KIND].tolist():
+            text = cause if isinstance(cause, str) else cause(k)
+            self.faults.append(Fault(text, self.file, int(self.rows[k])))
+        if (more := len(positions) - limits.MAX_FAULTS_OF_A_KIND) > 0:
+            row = int(self.rows[positions[-more]])
+            self.faults.append(Fault(f"{more:,} more rows from here on: {text}", self.file, row))
+
+    def text(
+        self, name: str, clean: Callable[[str], str] = clean_optional_name, *, needed: bool = False
+    ) -> pd.Categorical:
+        codes, texts = self._distinct(name)
+        recoded, categories = pd.factorize(np.array([clean(text) for text in texts], object))
+        column = pd.Categorical.from_codes(recoded[codes], categories, validate=False)
+        if needed and "" in categories:
+            self.fault(column == "", f"{name} is empty")
+        return column
+
+    def numbers(self, name: str, *, needed: Any = False, default: float = np.nan) -> Floats:
+        """`needed` is true, or a mask, where a value may not be missing."""
+        values, is_refused = self._numbers(name)
+        if (is_infinite := np.isinf(values)).any():
+            self.fault(is_infinite, f"{name} is infinite")
+            values, is_refused = np.where(is_infinite, np.nan, values), is_refused | is_infinite
+        if np.any(needed):
+            self.fault(np.isnan(values) & ~is_refused & needed, f"{name} is missing")
+        return values if np.isnan(default) else np.where(np.isnan(values), default, values)
+
+    def is_given(self, name: str) -> Bools:
+        codes, texts = self._distinct(name)
+        return np.array([clean_word(text) != "" for text in texts], bool)[codes]
+
+    def flags(self, name: str, *, default: bool = False) -> Bools:
+        codes, texts = self._distinct(name)
+        words = [clean_word(text) for text in texts]
+        causes = {k: "is neither true nor false" for k, w in enumerate(words) if w not in _TRUTH}
+        self._refuse(name, codes, texts, {k: cause for k, cause in causes.items() if words[k]})
+        return np.array([_TRUTH.get(word, default) for word in words], bool)[codes]
+
+    def other(self, name: str) -> Any:
+        """A column that we have no use for: numbers or truth values where it holds only those."""
+        column = self.columns[name]
+        if not _is_text(column):
+            return column.to_pandas().array
+        codes, texts = self._distinct(name)
+        words = [clean_text(text).lower() for text in texts]
+        if words and set(words) <= {"true", "false"}:
+            return self.flags(name)
+        is_padded = any(word[:1] == "0" and word[1:2].isdigit() for word in words)
+        if not is_padded:
+            try:
+                return np.array([self._number(text) for text in texts], float)[codes]
+            except ValueError:
+                pass
+        return self.text(name, clean_text)
+
+    def join_date_and_time(self) -> None:
+        """Make one column `time` of a column `date` and, if there is one, the time of day."""
+        if "date" not in self:
+            return
+        dates, clocks = (self.text(name, clean_text) for name in ("date", "time"))
+        if any(":" not in text[:3] for text in clocks.categories if text):
+            return  # the times stand on their own
+        days = pa.array([text.removesuffix("T00:00:00") for text in dates.categories], pa.string())
+        hours = pa.array(list(clocks.categories), pa.string())
+        joined = pc.binary_join_element_wise(days.take(dates.codes), hours.take(clocks.codes), " ")
+        del self.columns["date"], self.headers["date"]
+        self.columns["time"], self.headers["time"] = joined, "time"
+
+    def distinct_times(self, name: str = "time") -> tuple[Ints, pd.Index, dict[int, str]]:
+        """Each row's code, the times as the file gives them, and why some are none."""
+        column = self.columns[name]
+        if pa.types.is_timestamp(column.type):
+            coded = column.dictionary_encode(null_encoding="encode")
+            times = pd.DatetimeIndex(coded.dictionary.to_pandas())
+            try:
+                return coded.indices.to_numpy(), times.as_unit("ns"), {}
+            except pd.errors.OutOfBoundsDatetime:
+                raise InputError(Fault(f"{name} holds a year out of range", self.file)) from None
+        codes, texts = self._distinct(name)
+        return codes, *parse_times(texts, self.dialect, self.clues)
+
+    def times(self, name: str = "time", series: Callable[[], Ints] | None = None) -> Any:
+        """None if the column is absent or empty.
+
+        `series` numbers the quantities that the rows belong to: it tells a repeated hour from the
+        rows of one snapshot. Without it, each row is a time of its own.
+        """
+        if name not in self:
+            return None
+        codes, times, causes = self.distinct_times(name)
+        if causes:
+            self._refuse(name, codes, self._distinct(name)[1], causes)
+        elif times.isna()[codes].all():
+            return None
+        is_blank = np.array(times.isna())
+        is_blank[list(causes)] = False
+        self.fault(is_blank[codes], f"{name} is empty, but other rows have one")
+        if isinstance(times, pd.DatetimeIndex):
+            if times.tz is None:
+                return self._wall_clock(name, times, codes, series or (lambda: 0 * self.rows))
+            times = times.tz_convert(self.dialect.timezone or "UTC")
+        elif times.dtype == float and np.all((times == np.round(times)) & (abs(times) < 2**53)):
+            times = times.astype(np.int64)
+        return times.take(codes).array
+
+    def _wall_clock(
+        self, name: str, distinct: pd.DatetimeIndex, codes: Ints, series: Callable[[], Ints]
+    ) -> Any:
+        zone, times = self.dialect.timezone, distinct.take(codes)
+        is_repeatable = may_repeat(distinct, zone)
+        if is_repeatable.any():
+            is_second = second_pass(times.asi8, is_repeatable[codes], series, by_order=bool(zone))
+        else:
+            is_second = np.zeros(len(codes), bool)
+        if zone is None:
+            cause = "comes twice, as on the night the clocks go back: give --timezone"
+            self.fault(is_second, lambda k: f"{name} {times[k]} {cause} (UTC if they do not)")
+            return times.array
+        placed = times.tz_localize(zone, ambiguous=~is_second, nonexistent="NaT")
+        cause = f"does not exist in {zone}, where the clocks skip it: check --timezone"
+        self.fault(placed.isna() & times.notna(), lambda k: f"{name} {times[k]} {cause}")
+        return placed.array
+
+    def _distinct(self, name: str) -> tuple[Ints, list[str]]:
+        if name not in self:
+            return np.zeros(len(self), np.int64), [""]
+        column = self.columns[name]
+        coded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
+        if len(coded.dictionary) and not _is_used(coded).all():
+            coded = coded.dictionary_decode().dictionary_encode()
+        texts = [cell_text(value) for value in coded.dictionary.to_pylist()]
+        if coded.null_count:
+            return coded.indices.cast(pa.int64()).fill_null(len(texts)).to_numpy(), [*texts, ""]
+        return coded.indices.to_numpy(), texts
+
+    def _numbers(self, name: str) -> tuple[Floats, Bools]:
+        is_refused = np.zeros(len(self), bool)
+        if name not in self:
+            return np.full(len(self), np.nan), is_refused
+        if (values := self._plain_numbers(self.columns[name])) is not None:
+            return values, is_refused
+        codes, texts = self._distinct(name)
+        if name.endswith("percent") or name == "class":
+            texts = [text.rstrip().removesuffix("%") for text in texts]
+        self._search_for_clues()
+        parsed, causes = np.full(len(texts), np.nan), {}
+        for k, text in enumerate(texts):
+            try:
+                parsed[k] = self._number(text)
+            except ValueError as error:
+                causes[k] = str(error)
+        return parsed[codes], self._refuse(name, codes, texts, causes)
+
+    def _number(self, text: str) -> float:
+        return parse_number(text, self.dialect.decimal, self.clues, self.delimiter)
+
+    def _plain_numbers(self, column: Column) -> Floats | None:
+        """The fast way, for a column that leaves no doubt."""
+        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+            return np.asarray(column.to_numpy(zero_copy_only=False), float)
+        if column.type != pa.string():
+            return None
+        mark = self.dialect.decimal
+        if mark is None:
+            if self.delimiter != "," or not self._are_all_plain():
+                self._search_for_clues()
+            marks = [clue[-1] for clue in self.clues if clue.startswith("decimal")]
+            if len(marks) > 1 or (not marks and self.delimiter == ";"):
+                return None
+            mark = marks[0] if marks else "."
+        return _cast(column, mark)
+
+    def _number_columns(self) -> list[str]:
+        is_any = not (self.schema.required or self.schema.numbers)
+        names = [name for name in self.columns if is_any or self.schema.is_number(name)]
+        return [name for name in names if _is_text(self.columns[name])]
+
+    def _are_all_plain(self) -> bool:
+        """Whether no column of numbers holds a comma."""
+        texts = [_texts(self.columns[name]).buffers()[2] for name in self._number_columns()]
+        return not any(text is not None and b"," in text.to_pybytes() for text in texts)
+
+    def _search_for_clues(self) -> None:
+        if self._has_searched or self.dialect.decimal:
+            return
+        self._has_searched = True
+        for name in self._number_columns():
+            texts = _texts(self.columns[name])
+            # Cells of one shape prove the same, so one cell of each shape is enough.
+            texts = texts.filter(pc.invert(pc.match_substring_regex(texts, f"^{IN_DOUBT}$")))
+            for mark in ".,":
+                is_simple = pc.match_substring_regex(texts, f"^-?[0-9]+[{mark}][0-9]+$")
+                self.clues |= decimal_clues(texts.filter(is_simple)[:1].to_pylist())
+                texts = texts.filter(pc.invert(is_simple))
+            self.clues |= decimal_clues(texts.unique().drop_null().to_pylist())
+
+    def _refuse(
+        self, name: str, codes: Ints, texts: Sequence[str], causes: Mapping[int, str]
+    ) -> Bools:
+        is_refused = np.isin(codes, list(causes))
+        self.fault(is_refused, lambda k: f"{name} '{shown(texts[codes[k]])}' {causes[codes[k]]}")
+        return is_refused
+
+    def _drop_filler(self) -> None:
+        """Drop empty rows, comments, and the header where joined files repeat it."""
+        rows = np.arange(len(self))
+        for position, (name, column) in enumerate(self.columns.items()):
+            if not len(rows):
+                return
+            column = column.take(rows) if position else column
+            if not _is_text(column):
+                rows = rows[column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)]
+                continue
+            coded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
+            texts = pc.utf8_trim(coded.dictionary, " \t\n\xa0\x1a\ufeff")
+            is_filler = pc.is_in(texts, pa.array(["", self.headers[name]], texts.type))
+            if not position:
+                is_filler = pc.or_(is_filler, pc.starts_with(texts, "#"))
+            is_filler = is_filler.take(coded.indices).fill_null(True)
+            rows = rows[is_filler.to_numpy(zero_copy_only=False)]
+        if len(rows):
+            kept = np.delete(np.arange(len(self)), rows)
+            self.columns = {name: column.take(kept) for name, column in self.columns.items()}
+            self.rows = self.rows[kept]
+
+
+def shown(text: str, length: int = SHOWN_CHARACTERS) -> str:
+    """A cell as a message may quote it."""
+    text = "".join(character for character in text[: length + 1] if character.isprintable())
+    return text if len(text) <= length else text[:length] + "..."
+
+
+def _is_text(column: Column) -> bool:
+    return bool(column.type == pa.string() or pa.types.is_dictionary(column.type))
+
+
+def _is_used(coded: Column) -> Bools:
+    is_used = np.zeros(len(coded.dictionary), bool)
+    is_used[coded.indices.drop_null().to_numpy()] = True
+    return is_used
+
+
+def _texts(column: Column) -> Column:
+    return column.dictionary if pa.types.is_dictionary(column.type) else column
+
+
+def _cast(column: Column, mark: str) -> Floats | None:
+    if mark == ",":
+        if pc.any(pc.match_substring(column, ".")).as_py():
+            return None
+        column = pc.replace_substring(column, ",", ".")
+    for is_tidied in (False, True):
+        if is_tidied:
+            column = pc.ascii_lower(pc.ascii_trim_whitespace(column))
+            column = pc.if_else(pc.is_in(column, pa.array(sorted(MISSING))), None, column)
+        elif pc.min(pc.binary_length(column)).as_py() == 0:
+            column = pc.if_else(pc.equal(column, ""), None, column)
+        try:
+            return np.asarray(column.cast(pa.float64()).to_numpy(zero_copy_only=False))
+        except pa.ArrowInvalid:
+            continue
+    return None
