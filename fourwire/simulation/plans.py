@@ -171,9 +171,12 @@ def _head(network: Network, source: Source) -> tuple[str, Branch | None]:
     fed = {other.bus for other in network.sources}
     while not network.loads_at[bus] and len(onward := _onward(network, bus, came_by)) == 1:
         came_by = onward[0]
-        bus, *others = (other for other in joined_buses(came_by) if other != bus)
-        if others or bus in fed:
+        ends = [other for other in joined_buses(came_by) if other != bus]
+        # A tertiary winding that feeds nothing does not count.
+        ends = [end for end in ends if network.loads_at[end] or _onward(network, end, came_by)]
+        if len(ends) != 1 or ends[0] in fed:
             break
+        (bus,) = ends
         if came_by.is_transformer:
             head = (bus, came_by)
     return head

@@ -162,18 +162,18 @@ def _shape_powers(network: Network) -> tuple[Signal, float, float]:
     shaped = [(x, x.shape) for x in network.loads if x.shape is not None and len(x.shape.seconds)]
     if not shaped:
         raise InputError(f"no load of {network.name} has a load shape: use generated profiles")
-    rated = _rated(network)
+    rated, spans = _rated(network), [_span(shape) for _, shape in shaped]
 
     def powers(seconds: Floats) -> Complexes:
         rows = _constant(rated)(seconds)
-        for load, shape in shaped:
-            within = (seconds + 1e-6) % _span(shape) + shape.seconds[0]
+        for (load, shape), span in zip(shaped, spans, strict=True):
+            within = (seconds + 1e-6) % span + shape.seconds[0]  # rounding must not lose a step
             at = np.searchsorted(shape.seconds, within, "right") - 1
             whole = shape.p_watt[at] + 1j * shape.q_var[at]
             rows[:, _legs_of(network, load)] = whole[:, None] / len(load.legs)
         return rows
 
-    return powers, max(_span(s) for _, s in shaped), min(_step(s) for _, s in shaped)
+    return powers, max(spans), min(_step(shape) for _, shape in shaped)
 
 
 def _step(shape: LoadShape) -> float:
@@ -205,8 +205,7 @@ def _table_powers(
         try:
             legs = _profile_legs(network, name, phase)
         except InputError as error:
-            file = profiles.attrs.get("file", "profiles")
-            faults.append(Fault(str(error), file, int(profiles.index[rows[0]])))
+            faults.append(Fault(str(error), "profiles"))
             continue
         for leg in legs:
             table[:, instant[rows], leg] = given[:, rows] / len(legs)

@@ -30,14 +30,11 @@ class Instruments:
         if not inside.any():
             raise InputError(f"{plan.file}: no meter is on an energised part of {network.name}")
         self.plan = plan.take(inside)  # a meter on a dead bus reads nothing
-        volt = np.array([network.nominal_volt[network.find_bus(b) or ""] for b in self._buses])
+        buses = [network.find_bus(name) or "" for name in self.plan.table["bus"]]
+        volt = np.array([network.nominal_volt[bus] for bus in buses])
         kinds, va = self.probes.kinds, network.typical_va
         typical = np.select([kinds == "v", kinds == "i"], [volt, va / volt], va)
         self._smallest = SMALLEST_SHARE * typical
-
-    @property
-    def _buses(self) -> list[str]:
-        return list(self.plan.table["bus"])
 
     def exact(self, states: Complexes) -> Floats:
         return np.ascontiguousarray(self.probes.evaluate(states.T).T)
@@ -49,6 +46,9 @@ class Instruments:
             return fixed
         percent = np.asarray(self.plan.table["accuracy_percent"], float)
         relative = percent / 300 * np.maximum(np.abs(exact), self._smallest)
+        if "sigma_floor" in self.plan.table:
+            floor = np.asarray(self.plan.table["sigma_floor"], float) * self.plan.unit_size
+            relative = np.fmax(relative, floor)
         return np.where(np.isnan(fixed), relative, fixed)
 
     def read(self, states: Complexes, rng: np.random.Generator | None) -> tuple[Floats, Floats]:
@@ -63,7 +63,8 @@ class Instruments:
 
     def readings(self, values: Floats, sigmas: Floats, times: pd.Index) -> Readings:
         """The long table: the plan's rows once for each time."""
-        plan = self.plan.table.drop(columns=["time", "accuracy_percent"], errors="ignore")
+        spent = ["time", "accuracy_percent", "sigma_floor"]
+        plan = self.plan.table.drop(columns=spent, errors="ignore")
         table = plan.take(np.tile(np.arange(len(plan)), len(times))).reset_index(drop=True)
         table["value"] = (values / self.plan.unit_size).ravel()
         own = np.asarray(plan["sigma"], float)
