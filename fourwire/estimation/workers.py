@@ -1,0 +1,217 @@
+"""One ordered map for this process, for local processes and for a Dask cluster."""
+
+import os
+import pickle
+import signal
+import threading
+import time
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from fourwire.errors import FourwireError, InputError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+MAX_JOBS = 1024
+CLUSTER_WAIT_S = 20
+ORPHAN_CHECK_S = 1.0
+
+
+class WorkerError(FourwireError):
+    """A worker process died, or the cluster was lost."""
+
+
+def ordered_map(
+    function: Callable[[Any, Item], Outcome],
+    items: Iterable[Item],
+    *,
+    setup: Callable[[], Any] | None = None,
+    jobs: int = 1,
+    scheduler: Any = None,
+) -> Generator[Outcome, None, None]:
+    """Yield `function(context, item)` for each item, in order, with one BLAS thread.
+
+    `context` is what `setup()` gave in that worker, once, or None. Only about two items a worker
+    are taken ahead of the results. `scheduler` is a Dask address or client, and overrides `jobs`.
+    Errors and warnings reach the caller. For results that do not depend on `jobs`, cut the items
+    without regard to it, and carry nothing from one item to the next in the context.
+    """
+    check_jobs(jobs)
+    if scheduler is None and jobs == 1:
+        worker = _Worker(function, setup)
+        return (worker.run(item) for item in items)
+    return _map_elsewhere(_Task.of(function, setup), items, jobs, scheduler)
+
+
+def check_jobs(jobs: int) -> None:
+    if not hasattr(jobs, "__index__") or not 1 <= jobs <= MAX_JOBS:
+        raise InputError(f"jobs must be a whole number from 1 to {MAX_JOBS}, not {jobs}")
+
+
+class _Worker:
+    def __init__(self, function: Callable[[Any, Any], Any], setup: Callable[[], Any] | None):
+        self._function, self._setup = function, setup
+        self._context: Any = None
+        self._threads: Any = None
+
+    def run(self, item: Any) -> Any:
+        if self._threads is None:
+            with ThreadpoolController().limit(limits=1):
+                self._context = self._setup() if self._setup else None
+            self._threads = ThreadpoolController()  # anew: the set-up loads libraries
+        with self._threads.limit(limits=1):
+            return self._function(self._context, item)
+
+
+@dataclass(frozen=True)
+class _Task:
+    """A function and its set-up, pickled by value so that lambdas and notebooks' code travel."""
+
+    token: str
+    payload: bytes
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], setup: Callable[[], Any] | None) -> "_Task":
+        import cloudpickle
+
+        try:
+            return cls(uuid.uuid4().hex, cloudpickle.dumps((function, setup)))
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise InputError(f"the work cannot be sent to other processes: {error}") from error
+
+
+@dataclass(frozen=True)
+class _Pool:
+    submit: Callable[[Any], Any]  # an item, for a future
+    size: Callable[[], int]
+    losses: tuple[type[BaseException], ...]  # how it reports a dead worker
+
+
+def _map_elsewhere(
+    task: _Task, items: Iterable[Any], jobs: int, scheduler: Any
+) -> Generator[Any, None, None]:
+    with _local_pool(task, jobs) if scheduler is None else _dask_pool(task, scheduler) as pool:
+        pending: deque[Any] = deque()
+        try:
+            for item in items:
+                pending.append(pool.submit(item))
+                while len(pending) > 2 * pool.size():
+                    yield _received(pending.popleft())
+            while pending:
+                yield _received(pending.popleft())
+        except pool.losses as error:
+            raise WorkerError(
+                f"a worker was killed or lost, perhaps for lack of memory ({type(error).__name__})"
+            ) from error
+
+
+def _received(future: Any) -> Any:
+    outcome, cautions = future.result()
+    for category, text in cautions:
+        warnings.warn(text, category, stacklevel=3)
+    return outcome
+
+
+# In a worker process. The lock keeps a Dask worker's threads apart: IPOPT is not thread-safe.
+_lock = threading.RLock()
+_local_task: list[_Task] = []
+_workers: dict[str, _Worker] = {}
+
+
+def _run(task: _Task | None, item: Any) -> tuple[Any, list[tuple[type[Warning], str]]]:
+    task = task or _local_task[0]
+    with _lock, warnings.catch_warnings(record=True) as caught:
+        if task.token not in _workers:
+            _workers.clear()
+            _workers[task.token] = _Worker(*pickle.loads(task.payload))
+        outcome = _workers[task.token].run(item)
+    return outcome, list(dict.fromkeys((w.category, str(w.message)) for w in caught))
+
+
+def _start_local_worker(task: _Task, parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's business
+    _local_task.append(task)
+    threading.Thread(target=_exit_after, args=(parent,), daemon=True).start()
+
+
+def _exit_after(parent: int) -> None:
+    """A killed parent cannot end its workers."""
+    import psutil
+
+    while psutil.pid_exists(parent) and (os.name == "nt" or os.getppid() == parent):
+        time.sleep(ORPHAN_CHECK_S)
+    os._exit(1)
+
+
+@contextmanager
+def _local_pool(task: _Task, jobs: int) -> Iterator[_Pool]:
+    """Fresh interpreters that do not import the user's script, so it needs no main guard."""
+    import loky
+
+    executor = loky.ProcessPoolExecutor(
+        jobs,
+        initializer=_start_local_worker,
+        initargs=(task, os.getpid()),
+        env=dict.fromkeys(THREAD_VARIABLES, "1"),
+    )
+    try:
+        yield _Pool(lambda item: executor.submit(_run, None, item), lambda: jobs, (BrokenExecutor,))
+    except BaseException:
+        executor.shutdown(kill_workers=True)
+        raise
+    executor.shutdown()
+
+
+@contextmanager
+def _dask_pool(task: _Task, scheduler: Any) -> Iterator[_Pool]:
+    try:
+        import distributed
+        from distributed.client import FutureCancelledError
+        from distributed.comm import CommClosedError
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'fourwire[dask]'") from None
+
+    client = scheduler
+    try:
+        try:
+            if not isinstance(scheduler, distributed.Client):
+                client = distributed.Client(scheduler, timeout=CLUSTER_WAIT_S, set_as_default=False)
+            client.wait_for_workers(1, timeout=CLUSTER_WAIT_S)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"no Dask cluster with a worker at '{scheduler}': {error}") from None
+        # A task, not scattered data: the scheduler can make it again for a restarted worker.
+        sent = client.submit(_Task, task.token, task.payload, pure=False)
+        yield _Pool(
+            # Pickled by us, or Dask would look for tasks inside an item's tuples and lists.
+            lambda item: client.submit(_run_pickled, sent, _pickled(item), pure=False),
+            lambda: max(len(client.nthreads()), 1),
+            (distributed.KilledWorker, FutureCancelledError, CommClosedError),
+        )
+    finally:
+        if client is not scheduler:
+            client.close()
+
+
+def _pickled(item: Any) -> bytes:
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(item))
+
+
+def _run_pickled(task: _Task, item: bytes) -> Any:
+    return _run(task, pickle.loads(item))

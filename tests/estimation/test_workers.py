@@ -1,0 +1,52 @@
+import itertools
+import os
+import pickle
+import warnings
+
+import pytest
+from threadpoolctl import threadpool_info
+
+from fourwire.errors import ConvergenceError, Fault, FourwireWarning, InputError
+from fourwire.estimation.workers import WorkerError, ordered_map
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_results_keep_their_order_and_set_up_runs_once_a_worker(jobs):
+    def work(context, item):
+        import numpy  # noqa: F401
+
+        if item == 3:
+            warnings.warn("three", FourwireWarning, stacklevel=1)
+        if item == 20:
+            raise InputError(Fault("twenty", "file", 7))
+        return item**2, context, {pool["num_threads"] for pool in threadpool_info()}
+
+    taken = []
+    items = (taken.append(k) or k for k in itertools.count())
+    results = ordered_map(work, items, setup=lambda: (os.getpid(), os.urandom(8)), jobs=jobs)
+    with pytest.warns(FourwireWarning, match="three"):
+        squares, contexts, threads = zip(*itertools.islice(results, 20), strict=True)
+    assert squares == tuple(k**2 for k in range(20))
+    assert len(set(contexts)) == len({pid for pid, _ in contexts}) <= jobs
+    assert (contexts[0][0] == os.getpid()) == (jobs == 1)
+    assert set().union(*threads) == {1}
+    assert len(taken) <= 20 + 2 * jobs
+    with pytest.raises(InputError) as caught:
+        next(results)
+    assert caught.value.faults == (Fault("twenty", "file", 7),)
+
+
+def test_a_dead_worker_is_a_typed_error():
+    with pytest.raises(WorkerError, match="killed"):
+        list(ordered_map(lambda _, item: os._exit(9), range(3), jobs=2))
+
+
+def test_errors_survive_pickling():
+    error = pickle.loads(pickle.dumps(ConvergenceError("stopped", result=5)))
+    assert (str(error), error.result) == ("stopped", 5)
+
+
+@pytest.mark.parametrize("jobs", [0, -1, 1.5, 10**6])
+def test_a_senseless_number_of_jobs_is_refused_at_once(jobs):
+    with pytest.raises(InputError, match="jobs"):
+        ordered_map(print, [], jobs=jobs)
