@@ -1,0 +1,180 @@
+"""Telemetry that comes as a folder: a file for each meter, and a column for each quantity."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.data_io.cells import Schema
+from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, clean_word
+from fourwire.data_io.table import Table
+from fourwire.data_io.tables import TableSource, plain_frame, read_table
+from fourwire.data_io.wide import parse_quantity
+from fourwire.errors import Fault, FourwireWarning, InputError
+from fourwire.grid.network import Network
+from fourwire.grid.probes import resolve_probe
+from fourwire.grid.readings import UNITS, Readings
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
+METERS = Schema(
+    required=("meter", "bus"),
+    numbers=("sign",),
+    others=("element", "kinds", "power_unit", "voltage_unit"),
+)
+TELEMETRY = Schema(
+    others=("time", "date"),
+    aliases=dict.fromkeys(["timestamp", "datetime", "date_time", "time_stamp"], "time"),
+    is_quantity=bool,
+)
+ACCURACY_PERCENT = {"v": 2.0, "i": 3.0, "p": 3.0, "q": 3.0}  # Groß et al., section V.B
+SIGMA_FLOOR = {"v": 0.1, "i": 0.1, "p": 100.0, "q": 100.0}  # V, A, W and var
+_LINE_TO_LINE = {"a": "ab", "b": "bc", "c": "ca"}
+_REACTIVE = {"W": "var", "kW": "kvar", "MW": "Mvar"}
+
+
+def read_meter_folder(
+    folder: str | os.PathLike[str],
+    meters: TableSource,
+    *,
+    network: Network | None = None,
+    line_to_line: bool = False,
+    columns: Mapping[str, tuple[str, str]] | None = None,
+    accuracy_percent: Mapping[str, float] | None = None,
+    sigma_floor: Mapping[str, float] | None = None,
+    **dialect: Any,
+) -> Readings:
+    """One readings table, in time order, from files named after the meters of a table.
+
+    Columns such as `v1`, `I L2` and `p` explain themselves; `columns` gives the kind and phase of
+    others. `accuracy_percent` and `sigma_floor` (in V, A, W and var) go by kind.
+    """
+    options = Dialect.from_keywords(dialect)
+    accuracy = _by_kind("accuracy_percent", ACCURACY_PERCENT, accuracy_percent)
+    floor = _by_kind("sigma_floor", SIGMA_FLOOR, sigma_floor)
+    named = {TELEMETRY.name(header): meaning for header, meaning in (columns or {}).items()}
+    listed, source = _read_meters(meters, options)
+    parts, faults = [], list[Fault]()
+    for row, path in _files(Path(folder).expanduser(), listed).items():
+        meter = listed.loc[row]
+        try:
+            table = read_table(path, TELEMETRY, name=meter["meter"], dialect=options)
+            channels = _channels(table, meter, named, line_to_line)
+        except InputError as error:
+            faults += error.faults
+            continue
+        parts += [channel for channel in channels if len(channel)]
+        for channel in channels if network and len(table) else ():
+            try:
+                resolve_probe(network, *channel[["kind", "bus", "element", "phase"]].iloc[0])
+            except InputError as error:
+                faults.append(Fault(str(error), source, row))
+    if faults or not parts:
+        raise InputError(dict.fromkeys(faults) or Fault("the files have no rows", str(folder)))
+    if len({(part["time"].dtype.kind, hasattr(part["time"].dtype, "tz")) for part in parts}) > 1:
+        raise InputError(Fault("the files write their times in different ways", str(folder)))
+    rows = pd.concat(parts, ignore_index=True).sort_values("time", kind="stable")
+    size = rows["unit"].map({unit: size for unit, (_, size) in UNITS.items()})
+    sigma = rows["value"].abs() * rows["kind"].map(accuracy) / 300  # Groß et al., eq. 6
+    rows.insert(8, "sigma", np.maximum(sigma, rows["kind"].map(floor) / size))
+    return Readings(rows.set_axis(pd.RangeIndex(2, len(rows) + 2)), str(folder))
+
+
+def _by_kind(
+    name: str, defaults: dict[str, float], given: Mapping[str, float] | None
+) -> dict[str, float]:
+    merged = {**defaults, **(given or {})}
+    if len(merged) > len(defaults) or not all(0 < value < np.inf for value in merged.values()):
+        raise InputError(f"{name} takes a positive number for any of v, i, p and q")
+    return merged
+
+
+def _read_meters(source: TableSource, dialect: Dialect) -> tuple[pd.DataFrame, str]:
+    table = read_table(source, METERS, name="meters", dialect=dialect)
+    columns = {
+        "meter": table.text("meter", clean_name, needed=True),
+        "bus": table.text("bus", clean_name, needed=True),
+        "element": table.text("element"),
+        "kinds": table.text("kinds", lambda text: clean_word(text) or "vipq"),
+        "power_unit": table.text("power_unit", lambda text: clean_unit(text) or "kW"),
+        "voltage_unit": table.text("voltage_unit", lambda text: clean_unit(text) or "V"),
+        "sign": table.numbers("sign", default=1),
+    }
+    meters = plain_frame(columns, table.rows)
+    table.fault(meters["meter"].str.lower().duplicated(), "an earlier row names this meter")
+    table.fault(meters["kinds"].str.contains("[^vipq ,]"), "kinds takes the letters v, i, p and q")
+    table.fault(~meters["power_unit"].isin(list(_REACTIVE)), "power_unit must be W, kW or MW")
+    table.fault(~meters["voltage_unit"].isin(["V", "kV"]), "voltage_unit must be V or kV")
+    table.fault(meters["sign"].abs() != 1, "sign must be 1 or -1")
+    table.check()
+    return meters, table.file
+
+
+def _files(folder: Path, meters: pd.DataFrame) -> dict[int, Path]:
+    """The file of each row of the meters table that has one."""
+    try:
+        paths = sorted(p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES)
+    except OSError as error:
+        raise InputError(
+            Fault(f"cannot be read as a folder: {error.strerror}", str(folder))
+        ) from None
+    rows = dict(zip(meters["meter"].str.lower(), meters.index, strict=True))
+    files: dict[int, Path] = {}
+    for path in paths:
+        if (row := rows.get(path.stem.lower())) is not None and files.setdefault(row, path) != path:
+            cause = f"{files[row].name} and {path.name} belong to one meter: keep one"
+            raise InputError(Fault(cause, str(folder)))
+    if not files:
+        raise InputError(Fault("no file here is named after a meter", str(folder)))
+    unlisted = [p.name for p in paths if p.stem.lower() not in rows and p.name[0] not in ".~"]
+    absent = meters["meter"].drop(list(files))
+    for names, cause in ((unlisted, "left out, as no meter has its name"), (absent, "no file")):
+        if len(names):
+            warnings.warn(f"{folder}: {cause}: {', '.join(names)}", FourwireWarning, stacklevel=3)
+    return files
+
+
+def _channels(
+    table: Table, meter: pd.Series, named: Mapping[str, tuple[str, str]], line_to_line: bool
+) -> list[pd.DataFrame]:
+    """The rows of each quantity in one file."""
+    table.join_date_and_time()
+    times = table.times("time" if "time" in table else next(iter(table.columns), "time"))
+    usual_units = {"v": meter["voltage_unit"], "i": "A", "p": meter["power_unit"]}
+    usual_units["q"] = _REACTIVE[meter["power_unit"]]
+    channels = []
+    for name in table.columns:
+        quantity = parse_quantity(name)
+        if name in named:
+            kind, phase, unit = clean_kind(named[name][0]), clean_phase(named[name][1]), ""
+        elif quantity and quantity.role == "value" and not quantity.place:
+            kind, phase, unit = quantity.kind, quantity.phase, quantity.unit
+            phase = _LINE_TO_LINE.get(phase, phase) if kind == "v" and line_to_line else phase
+        else:
+            continue
+        phase = phase or ("abc" if kind in ("p", "q") else "")
+        if kind not in usual_units or not phase or (unit and UNITS[unit][0] != kind):
+            cause = f"column '{table.headers[name]}' needs a kind (v, i, p or q) and a phase"
+            table.faults.append(Fault(f"{cause}, and a unit that fits", table.file))
+        elif kind in meter["kinds"]:
+            channel = {
+                "time": times,
+                "meter": meter["meter"],
+                "kind": kind,
+                "bus": meter["bus"],
+                "element": "" if kind == "v" else meter["element"],
+                "phase": phase,
+                "voltage_phase": "",
+                "value": table.numbers(name) * (meter["sign"] if kind in "pq" else 1),
+                "unit": unit or usual_units[kind],
+            }
+            channels.append(pd.DataFrame(channel))
+    if len(table) and (times is None or not channels):
+        cause = "the file needs a column of times, and quantities such as v1, i1, p and q"
+        table.faults.append(Fault(cause, table.file))
+    table.check()
+    return channels
