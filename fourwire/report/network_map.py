@@ -33,17 +33,23 @@ class BusLayout:
     is_geographic: bool
 
 
-def bus_layout(network: Network) -> BusLayout:
+def feeding_buses(network: Network) -> dict[str, str]:
+    """Each bus's neighbour towards the nearest source. A bus comes after the one that feeds it."""
     distance, feeding = shortest_paths(network)
-    order = {bus: k for k, bus in enumerate(distance)}  # each bus comes after its parent
-    parents = {bus: min(joined_buses(b), key=order.__getitem__) for bus, b in feeding.items()}
+    order = {bus: k for k, bus in enumerate(distance)}
+    return {bus: min(joined_buses(b), key=order.__getitem__) for bus, b in feeding.items()}
+
+
+def bus_layout(network: Network) -> BusLayout:
+    parents = feeding_buses(network)
+    order = [bus.name for bus in network.buses if bus.name not in parents] + list(parents)
     given = {
         bus.name: (bus.x, bus.y)
         for bus in network.buses
         if bus.x is not None and bus.y is not None and np.isfinite([bus.x, bus.y]).all()
     }
     if len(given) < PLACED_SHARE * len(network.buses) or len(set(given.values())) < 2:
-        return BusLayout(_one_line_diagram(list(order), parents), parents, False)
+        return BusLayout(_one_line_diagram(order, parents), parents, False)
     for bus in reversed(parents):  # a bus without coordinates sits on a neighbour
         if bus in given:
             given.setdefault(parents[bus], given[bus])

@@ -220,10 +220,11 @@ class PowerFlow:
 
     def _collapse(self, voltages: Complexes, share: float, row: int) -> PowerFlowError:
         load, leg = self._layout.legs[int(np.argmin(np.abs(voltages) / self._rated_volt))]
+        carried = f"only about {np.floor(100 * share):.0f}%" if share >= 0.01 else "less than 1%"
         error = PowerFlowError(
-            f"the power flow of {self.network.name} does not converge: the grid carries only about "
-            f"{np.floor(100 * share):.0f}% of this load, and its weakest point is {load.name} "
-            f"(bus {load.bus}, phase {leg.label}); check the units of the powers and impedances"
+            f"the power flow of {self.network.name} does not converge: the grid carries "
+            f"{carried} of this load, and its weakest point is {load.name} (bus {load.bus}, "
+            f"phase {leg.label}); check the units of the powers and impedances"
         )
         error.snapshot = row
         return error

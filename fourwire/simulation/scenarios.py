@@ -218,6 +218,8 @@ def _table_powers(
     held = np.where(np.isnan(p), rated.real, p) + 1j * q
     if isinstance(times, pd.DatetimeIndex):
         seconds = np.asarray((times - times[0].normalize()).total_seconds(), float)
+    elif isinstance(times, pd.TimedeltaIndex):
+        seconds = np.asarray(times.total_seconds(), float)
     else:
         seconds = DEFAULT_STEP_S * np.arange(len(times), dtype=float)
 

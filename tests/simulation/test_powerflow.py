@@ -43,7 +43,8 @@ def test_matches_opendss_with_mutual_impedances_two_earths_and_voltage_laws():
     engine.Text.Commands("""
         new circuit.c bus1=1 basekv=0.4 r1=1e-9 x1=1e-9 r0=1e-9 x0=1e-9
         new line.l phases=4 bus1=1.1.2.3.0 bus2=2.1.2.3.4 length=1 cmatrix=[0|0 0|0 0 0|0 0 0 0]
-        ~ rmatrix=[.2|.03 .2|.03 .03 .2|.03 .03 .03 .2] xmatrix=[.1|.05 .1|.05 .05 .1|.05 .05 .05 .1]
+        ~ rmatrix=[.2|.03 .2|.03 .03 .2|.03 .03 .03 .2]
+        ~ xmatrix=[.1|.05 .1|.05 .05 .1|.05 .05 .05 .1]
         new reactor.rod phases=1 bus1=2.4 bus2=2.0 r=3 x=0
         new load.p phases=1 bus1=2.1.4 kv=0.23 kw=20 kvar=5 model=1 vminpu=0.6 vmaxpu=2
         new load.z phases=1 bus1=2.2.4 kv=0.23 kw=9 kvar=-2 model=2
