@@ -1,0 +1,1 @@
+"""Meter placement: which meters to install or rewire, and what each one buys."""

@@ -1,0 +1,230 @@
+"""The covariance of the estimate at one operating point, as readings are added and removed.
+
+Everything here is in free coordinates, in which the constraints hold by construction, so the
+inverse of the gain matrix is the leading block of the inverse KKT matrix. Neither is ever formed:
+the standard meter set is ill-conditioned, and a square root keeps twice as many digits.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from fourwire.arrays import Bools, Floats, Ints
+
+# A direction whose standard deviation passes this many "large changes" is unobservable.
+LARGEST_SIGMA = 1e7
+ROUNDING = 1e-14  # relative to the most precise reading
+REFRESH = 1e5  # summed condition numbers of updates, at which the root is computed afresh
+LOST = 1e-11  # the share of information in some direction that a score cannot tell from none
+WATCHED = 48  # quantities that join the watch list at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """What each reading would tell, and what is asked. `statistic` is rms, worst or volume."""
+
+    rows: Floats  # ∂h/∂x over σ: readings by free coordinates
+    target: Floats  # ∂(quantity)/∂x; for rms, any matrix with the mean of their outer products
+    statistic: str
+    log_scale: float = 0.0  # mean log of the factors from free coordinates to the volume's own
+    # The quantities that were worst in some plan. Scores of `worst` look at these alone.
+    watched: set[int] = field(default_factory=set)
+
+    @cached_property
+    def floor(self) -> float:
+        """The singular value of `rows` below which a direction is not seen."""
+        largest = np.linalg.norm(self.rows, axis=1).max(initial=0)
+        return max(1 / LARGEST_SIGMA, ROUNDING * float(largest))
+
+    def as_rms(self) -> "Information":
+        target = compressed(self.target) / math.sqrt(len(self.target))
+        return replace(self, target=target, statistic="rms")
+
+    def unseen(self, active: Bools) -> Floats:
+        """Orthonormal columns that span what the active readings leave open."""
+        triangle = _triangle(self.rows[active])
+        if _root(triangle, self.floor) is not None:
+            return np.zeros((len(triangle), 0))
+        _, sizes, directions = la.svd(triangle)
+        return np.asarray(directions[sizes <= max(self.floor, sizes[-1])].T)
+
+    def covariance(self, active: Bools) -> "Covariance | None":
+        """From a fresh factorisation; None if the active readings leave the state open."""
+        root = _root(_triangle(self.rows[active]), self.floor)
+        if root is None:
+            return None
+        log_volume = float(np.log(np.abs(np.diagonal(root))).sum())
+        return Covariance(self, active, self.rows @ root, self.target @ root, log_volume)
+
+    def without_each(self, active: Bools, groups: Sequence[Ints]) -> Floats:
+        """The value once each group of an observable plan's readings is lost; inf if critical."""
+        whitened, triangle = la.qr(self.rows[active], mode="economic")
+        root = la.solve_triangular(triangle, np.eye(len(triangle)))
+        target, position = self.target @ root, np.cumsum(active) - 1
+        variances = np.einsum("ij,ij->i", target, target)
+        log_volume = float(np.log(np.abs(np.diagonal(root))).sum())
+        values = np.full(len(groups), np.inf)
+        for first in range(0, len(groups), 64):
+            batch = [position[group] for group in groups[first : first + 64]]
+            bases = [np.linalg.qr(whitened[lost].T)[0] for lost in batch]
+            edges = np.cumsum([basis.shape[1] for basis in bases])[:-1]
+            stacked = np.hstack(bases)
+            parts = [np.hsplit(matrix @ stacked, edges) for matrix in (whitened, root, target)]
+            for k, (lost, seen, moved, felt) in enumerate(zip(batch, *parts, strict=True), first):
+                seen[lost] = 0
+                _, kept, turn = np.linalg.svd(seen, full_matrices=False)
+                if (kept > self.floor * np.linalg.norm(moved @ turn.T, axis=0)).all():
+                    grown = variances + (felt @ turn.T) ** 2 @ (kept**-2 - 1)
+                    values[k] = self.value(grown, log_volume - np.log(kept).sum())
+        return values
+
+    def value(self, variances: Floats, log_volume: float) -> float:
+        """The statistic as a standard deviation."""
+        if self.statistic == "volume":
+            return math.exp(log_volume / self.rows.shape[1] + self.log_scale)
+        return math.sqrt(variances.sum() if self.statistic == "rms" else variances.max())
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """`Information` in the coordinates in which the active readings' covariance is the identity."""
+
+    information: Information
+    active: Bools
+    rows: Floats
+    target: Floats
+    log_volume: float  # half the log-determinant of the covariance
+    wear: float = 0.0
+
+    @cached_property
+    def variances(self) -> Floats:
+        return np.asarray(np.einsum("ij,ij->i", self.target, self.target))
+
+    @cached_property
+    def value(self) -> float:
+        return self.information.value(self.variances, self.log_volume)
+
+    def watch_worst(self) -> None:
+        if self.information.statistic == "worst":
+            self.information.watched.update(np.argsort(-self.variances)[:WATCHED].tolist())
+
+    def switched(self, active: Bools) -> "Covariance | None":
+        """The covariance with other readings active, by an update of the rank of the change."""
+        changed = self.rows[active != self.active]
+        if not len(changed):
+            return self
+        basis = np.linalg.qr(changed.T)[0]
+        seen = self.rows @ basis
+        _, sizes, turn = np.linalg.svd(_triangle(seen[active]))
+        wear = self.wear + max(sizes[0], 1) / min(max(sizes[-1], 1e-30), 1)
+        if wear > REFRESH:
+            return self.information.covariance(active)
+        stretch = (turn.T * (1 / sizes - 1)) @ (turn @ basis.T)
+        rows, target = seen @ stretch, (self.target @ basis) @ stretch
+        rows += self.rows
+        target += self.target
+        log_volume = self.log_volume - float(np.log(sizes).sum())
+        return Covariance(self.information, active, rows, target, log_volume, wear)
+
+    def scores(self, changes: Sequence[tuple[Ints, Ints]]) -> list[Floats]:
+        """The value after each of many changes, by Woodbury's identity; inf if unobservable.
+
+        Each item is a batch: the readings added, and those removed, with a row for each change.
+        For `worst` these are lower bounds, exact where the worst quantity is a watched one.
+        """
+        information = self.information
+        used = np.unique(np.concatenate([part.ravel() for batch in changes for part in batch]))
+        self.watch_worst()
+        is_worst = information.statistic == "worst"
+        asked = np.array(sorted(information.watched), int) if is_worst else slice(None)
+        rows = self.rows[used]
+        effects = rows @ self.target[asked].T
+        work = sum(len(new) * (new.shape[1] + old.shape[1]) ** 2 for new, old in changes)
+        overlaps, squares = _Products(rows, work), _Products(effects, 0 if is_worst else work)
+
+        def score(places: Ints, added: int) -> Floats:
+            mixing, log_growth = _woodbury(overlaps[places], added)
+            is_lost = np.isinf(log_growth)
+            signs = np.where(np.arange(places.shape[1]) < added, -1.0, 1.0)
+            if information.statistic == "volume":
+                return np.asarray(self.value * np.exp(log_growth / self.rows.shape[1]))
+            if is_worst:
+                after = (self.variances[asked] + signs @ (mixing @ effects[places]) ** 2).max(1)
+            else:
+                after = self.value**2 + ((mixing @ squares[places]) * mixing).sum(axis=2) @ signs
+            return np.where(is_lost, np.inf, np.sqrt(np.maximum(after, 0)))
+
+        results = []
+        for new, old in changes:
+            places = np.searchsorted(used, np.hstack([new, old]))
+            width = max(rows.shape[1], effects.shape[1], places.shape[1])
+            step = max(1, 2**21 // (width * max(places.shape[1], 1)))
+            parts = [score(places[k : k + step], new.shape[1]) for k in range(0, len(new), step)]
+            results.append(np.concatenate(parts))
+        return results
+
+
+def compressed(matrix: Floats) -> Floats:
+    """A matrix with the same sum of outer products, and no more rows than columns."""
+    return matrix if len(matrix) <= matrix.shape[1] else _triangle(matrix)
+
+
+class _Products:
+    """Blocks of matrix @ matrix.T, cut from the whole product where that is cheaper."""
+
+    def __init__(self, matrix: Floats, entries_needed: int) -> None:
+        self._matrix = matrix
+        is_cheaper = len(matrix) ** 2 <= min(8 * entries_needed, 2**24)
+        self._whole = matrix @ matrix.T if is_cheaper else None
+
+    def __getitem__(self, places: Ints) -> Floats:
+        if self._whole is not None:
+            return self._whole[places[:, :, None], places[:, None, :]]
+        rows = self._matrix[places]
+        return np.asarray(rows @ rows.mT)
+
+
+def _woodbury(overlaps: Floats, added: int) -> tuple[Floats, Floats]:
+    """W with (J + overlaps)⁻¹ = WᵀJW, and the change in log-volume; J is 1, then -1 past `added`.
+
+    Readings are added first, so a plan that only the removal would break passes no singularity.
+    """
+    count, size, _ = overlaps.shape
+    gained = overlaps[:, :added, :added].copy()
+    diagonal = np.arange(added)
+    # The slight excess keeps dependent readings definite where rounding has swallowed the 1.
+    gained[:, diagonal, diagonal] = gained[:, diagonal, diagonal] * (1 + 1e-13) + 1
+    lower = np.linalg.cholesky(gained)
+    inverse = np.linalg.inv(lower)
+    coupling = inverse @ overlaps[:, :added, added:]
+    remains = np.eye(size - added) - overlaps[:, added:, added:] + coupling.mT @ coupling
+    shares, turn = np.linalg.eigh(remains)
+    is_lost = (shares < LOST).any(axis=1)
+    shares[is_lost] = 1
+    mixing = np.zeros((count, size, size))
+    mixing[:, :added, :added] = inverse
+    mixing[:, added:, added:] = turn.mT / np.sqrt(shares)[:, :, None]
+    mixing[:, added:, :added] = -mixing[:, added:, added:] @ coupling.mT @ inverse
+    log_growth = -np.log(lower[:, diagonal, diagonal]).sum(axis=1) - np.log(shares).sum(axis=1) / 2
+    return mixing, np.where(is_lost, np.inf, log_growth)
+
+
+def _triangle(matrix: Floats) -> Floats:
+    """The square R of a QR factorisation, with rows of zeros where the matrix is wide."""
+    size = matrix.shape[1]
+    triangle = np.zeros((size, size))
+    if matrix.size:
+        triangle[: len(matrix)] = la.qr(matrix, mode="raw", check_finite=False)[1]
+    return triangle
+
+
+def _root(triangle: Floats, floor: float) -> Floats | None:
+    """The inverse, unless a singular value is near `floor` or below."""
+    if np.abs(np.diagonal(triangle)).min(initial=np.inf) <= floor:
+        return None
+    root: Floats = la.solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
+    return root if la.norm(root.ravel(), check_finite=False) * floor < 1 else None

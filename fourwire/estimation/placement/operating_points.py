@@ -1,0 +1,57 @@
+"""The true states at which a plan is judged."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.arrays import Complexes
+from fourwire.data_io.profiles import read_profiles
+from fourwire.errors import InputError
+from fourwire.grid.circuit import Circuit
+from fourwire.grid.network import Network
+from fourwire.simulation.powerflow import PowerFlow
+from fourwire.simulation.scenarios import PROFILE_NAMES, make_scenario
+
+MOST_INSTANTS = 2000  # of a long profile that are ranked
+
+
+def operating_points(network: Network, profiles: Any, count: int, seed: int) -> Complexes:
+    """A state for each row: the power flow, or instants that span the profiles' total load."""
+    if profiles is None:
+        profiles = "rated"
+    elif isinstance(profiles, pd.DataFrame) or profiles not in PROFILE_NAMES:
+        profiles = read_profiles(profiles)
+    scenario = make_scenario(network, seed=seed, profiles=profiles)
+    seconds = scenario.seconds
+    if len(seconds) > MOST_INSTANTS:  # at random, since a stride could keep to one time of day
+        seconds = np.sort(np.random.default_rng(seed).choice(seconds, MOST_INSTANTS, replace=False))
+    powers = scenario.leg_powers(seconds)
+    count = min(count, len(seconds))
+    middles = ((np.arange(count) + 0.5) * len(seconds) / count).astype(int)
+    picked = np.argsort(powers.real.sum(axis=1), kind="stable")[middles]
+    return PowerFlow(network).states(powers[picked], scenario.emf(seconds[picked]))
+
+
+def checked_states(network: Network, states: Any) -> Complexes:
+    rows = np.atleast_2d(states)
+    is_valid = rows.dtype.kind in "fc" and rows.ndim == 2 and rows.shape[1] == network.layout.size
+    if not (is_valid and len(rows) and np.isfinite(rows).all()):
+        raise InputError(
+            f"states must be rows of {network.layout.size} phasors, like a simulation's `states`"
+        )
+    return rows.astype(complex)
+
+
+def states_of_part(whole: Network, part: Network, states: Complexes) -> Complexes:
+    """The same states on the part of a network that lies below a root."""
+    if part is whole:
+        return states
+    outer, inner = whole.layout, part.layout
+    mapped = np.zeros((inner.size, len(states)), complex)
+    mapped[inner.voltages] = states.T[[outer.node_index[node] for node in inner.nodes]]
+    for load in part.loads:
+        first, size = inner.first_current[load.name], len(load.legs)
+        mapped[first : first + size] = states.T[outer.first_current[load.name] :][:size]
+    emf = inner.feed_voltages @ mapped
+    return Circuit(part, ideal_sources=True).solve(emf, mapped[inner.load_currents]).T
