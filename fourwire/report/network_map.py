@@ -158,8 +158,8 @@ def draw_network(
             bar.ax.tick_params(labelsize=9)
             bar.ax.ticklabel_format(useOffset=False)
 
-    sources = np.array([points[source.bus] for source in network.sources])
-    axes.scatter(*sources.T, s=130, marker="s", fc="none", ec=INK, lw=1.5, zorder=4, label="source")
+    x, y = np.array([points[source.bus] for source in network.sources]).T
+    axes.scatter(x, y, 130, marker="s", fc="none", ec=INK, lw=1.5, zorder=4, label="source")
     _draw_marks(axes, points, marks or {})
     if count <= MOST_NAMES if names is None else names:
         for bus, point in points.items():

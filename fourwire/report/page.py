@@ -153,7 +153,7 @@ def _formatted(value: Any, spec: str | None = None) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):
-        text = format(value, spec or (",.0f" if 1e4 <= abs(value) < 1e12 else ".4g"))
+        text = format(value, spec or (",.0f" if 1e4 <= abs(float(value)) < 1e12 else ".4g"))
         is_negative_zero = text.startswith("-") and not text.strip("-0.%")
         return text[1:] if is_negative_zero else text
     return str(value)

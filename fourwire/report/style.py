@@ -17,11 +17,11 @@ KIND_COLOURS = {"v": COLOURS[0], "p": COLOURS[1], "q": COLOURS[2], "i": COLOURS[
 LONGEST_LABEL = 60
 
 
-def plain(text: object) -> str:
+def plain(text: object, longest: int = LONGEST_LABEL) -> str:
     """A user's text as a figure label: never a formula, one line, and of a length that fits."""
     shown = "".join(c if c.isprintable() else " " for c in str(text))
-    if len(shown) > LONGEST_LABEL:
-        shown = shown[: LONGEST_LABEL - 1] + "…"
+    if len(shown) > longest:
+        shown = shown[: longest - 1] + "…"
     return shown.replace("$", r"\$")
 
 
