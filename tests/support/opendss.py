@@ -4,6 +4,7 @@ Nothing here uses fourwire, so agreement with it is evidence.
 """
 
 import os
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -32,11 +33,15 @@ class Reference:
 
     def __init__(self, master, *, frequency=60, commands=()):
         folder = Path.cwd()
+        exports = tempfile.TemporaryDirectory()  # for the scripts' Export lines
         try:
             self.dss = dss = opendssdirect.NewContext()
+            dss.Basic.DataPath(exports.name)
             dss.Text.Command(f"set defaultbasefrequency={frequency}")
             dss.Text.Command(f'redirect "{folder / master}"')
-            dss.Text.Commands(["set mode=snapshot", "set controlmode=off", *commands])
+            if dss.Solution.ModeID() != "Snap":
+                dss.Text.Command("set mode=snapshot")
+            dss.Text.Commands(["set controlmode=off", *commands])
             dss.Text.Command("set tolerance=1e-11 maxiterations=300")
             dss.Solution.Solve()
             if not dss.Solution.Converged():  # rounding may keep it from so tight a tolerance
@@ -44,6 +49,7 @@ class Reference:
                 dss.Solution.Solve()
         finally:
             os.chdir(folder)
+            exports.cleanup()
         assert dss.Solution.Converged(), f"OpenDSS does not converge on {master}"
         nodes = [name.rpartition(".") for name in dss.Circuit.AllNodeNames()]
         volts = phasors(dss.Circuit.AllBusVolts())

@@ -31,12 +31,13 @@ CIRCUIT_OPTIONS = FREQUENCY_OPTIONS | _names(
     "longlinecorrection keeplist reduceoption keepload zmag"
 )
 # Solution modes that are power flows at the fundamental, by how their names begin.
-POWER_FLOW_MODES = ("s", "da", "du", "di", "y", "t", "p")
-# A solution changes the circuit only through these classes.
+SERIES_MODES = ("da", "du", "y", "t", "p")
+POWER_FLOW_MODES = ("s", "di", *SERIES_MODES)
 CONTROLS = _names(
     "regcontrol capcontrol swtcontrol fuse relay recloser invcontrol expcontrol gendispatcher "
-    "storage storagecontroller"
+    "storagecontroller"
 )
+CHANGED_BY_SOLVING = CONTROLS | {"storage"}
 # Properties that make the engine load a library, and the classes that have them.
 LIBRARY_PROPERTIES = _names("usermodel shaftmodel dynadll")
 LIBRARY_CLASSES = ("generator", "pvsystem", "storage", "capcontrol")

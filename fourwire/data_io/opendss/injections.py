@@ -11,6 +11,7 @@ from fourwire.data_io.opendss.laws import (
     CONSTANT_CURRENT,
     CONSTANT_IMPEDANCE,
     CONSTANT_POWER,
+    FixedVarLaw,
     RampedLaw,
     ScaledShape,
 )
@@ -42,17 +43,17 @@ class Injections:
         else:
             pairs = [(k, (k + 1) % len(terminals) if is_delta else phases) for k in range(phases)]
 
-        rated_volt, law, shape = None, VoltageLaw(), None
-        if kind == "load" or (kind in GENERATING and self._element.text("model") in ("1", "2")):
+        rated_volt, law = None, VoltageLaw()
+        if kind == "load" or (kind in GENERATING and self._element.text("model") == "1"):
             power, law = self._load_power() if kind == "load" else self._generated_power(kind)
             powers = [power / phases] * phases
             rated_volt = self._element.number("kv") * 1e3
             rated_volt /= math.sqrt(3) if phases in (2, 3) and not is_delta else 1
             if not (0 < rated_volt < math.inf and np.isfinite(power)):
                 raise InputError("it needs a positive kV and a finite power")
-            shape = self._shape(kind, power)
         else:
             powers = self._solved_powers(pairs, is_delta)
+        shape = None if kind in SOLVED else self._shape(kind, sum(powers))
 
         ends = [node.phase for node in terminals] + [EARTH]
         is_open = set(self._element.open_terminals())
@@ -89,7 +90,7 @@ class Injections:
                 tuple(zip(shares[k:], (2.0, 1.0, 0.0), strict=False)) for k in (0, 3)
             )
         if model in (6, 7):
-            return power, VoltageLaw(p_terms, q_terms, v_min, v_max)
+            return power, FixedVarLaw(p_terms, q_terms, v_min, v_max)
         v_low = self._element.number("vlowpu")
         return power, RampedLaw(p_terms, q_terms, v_min, v_max, v_low, model in (3, 4), cutoff)
 
@@ -100,8 +101,6 @@ class Injections:
         else:
             output = self._dss.Generators if kind == "generator" else self._dss.PVsystems
             power = complex(output.kW(), output.kvar())
-        if element.text("model") == "2":
-            return -1e3 * power, VoltageLaw(CONSTANT_IMPEDANCE, CONSTANT_IMPEDANCE)
         v_min, v_max = element.number("vminpu"), element.number("vmaxpu") or math.inf
         return -1e3 * power, VoltageLaw(v_min=v_min, v_max=v_max)
 

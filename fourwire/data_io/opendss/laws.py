@@ -41,6 +41,15 @@ class RampedLaw(VoltageLaw):
         return np.where(v <= self.v_low, v**2, factor)
 
 
+@dataclass(frozen=True)
+class FixedVarLaw(VoltageLaw):
+    """Outside the limits its reactive part is the rated reactance."""
+
+    def factors(self, v: Floats) -> tuple[Floats, Floats]:
+        p, q = super().factors(v)
+        return p, np.where((v <= self.v_min) | (v > self.v_max), v**2, q)
+
+
 class ScaledShape(LoadShape):
     """Multiples of shared curves: a year of points for each of many loads would fill memory."""
 

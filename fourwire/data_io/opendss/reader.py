@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fourwire.data_io.opendss.branches import opened, two_ended
+from fourwire.data_io.opendss.branches import two_ended
 from fourwire.data_io.opendss.buses import read_buses
+from fourwire.data_io.opendss.commands import CONTROLS
 from fourwire.data_io.opendss.engine import (
     ActiveElement,
     Dss,
@@ -23,9 +24,10 @@ from fourwire.data_io.opendss.script import Script
 from fourwire.data_io.opendss.transformers import read_transformer
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import Branch, Bus, Load, Source
-from fourwire.grid.equipment import shunt
+from fourwire.grid.elements import EARTH, Branch, Bus, Load, Source
+from fourwire.grid.equipment import earthing, shunt
 from fourwire.grid.network import Network
+from fourwire.grid.opening import opened
 
 TRANSFORMERS = ("transformer", "autotrans")
 BRANCHES = ("line", "reactor", "capacitor", "fault", *TRANSFORMERS)
@@ -42,6 +44,7 @@ INTERFACES = {
 }
 # By the engine's number for a unit of length: none, mi, kft, km, m, ft, in, cm, mm.
 METRES = (None, 1609.344, 304.8, 1000.0, 1.0, 0.3048, 0.0254, 0.01, 0.001)
+SOLID_OHM = 1e-4
 HARMONIC = 1.5  # times the fundamental; a higher frequency is a study, not a base
 
 
@@ -97,9 +100,11 @@ class _Circuit:
 
         mode = dss.Solution.ModeID().lower()
         shapes = sorted(("daily", "yearly", "duty"), key=lambda name: not mode.startswith(name))
-        dss.Text.Commands(["set mode=snapshot", "set controlmode=off", "makebuslist"])
+        if not mode.startswith("snap"):
+            # A change of mode resets every enabled control, and with it switches and capacitors.
+            dss.Text.Commands([*(f"disable {kind}.*" for kind in CONTROLS), "set mode=snapshot"])
+        dss.Text.Command("makebuslist")
         dss.Solution.BuildYMatrix(2, True)  # 2: series and shunt parts
-        dss.Settings.IterateDisabled(True)
         self._element = ActiveElement(dss)
         self._injections = Injections(dss, self._element, tuple(shapes))
 
@@ -156,10 +161,14 @@ class _Circuit:
     def _enabled(self, kind: str) -> Iterator[None]:
         dss = self._dss
         dss.Circuit.SetActiveClass(kind)
+        left = dss.ActiveClass.Count()
         for _ in each(getattr(dss, INTERFACES.get(kind, "ActiveClass"))):
             if dss.CktElement.Enabled():
+                left -= 1
                 yield
-            else:
+        dss.Circuit.SetActiveClass(kind)
+        for _ in each(dss.ActiveClass) if left else ():
+            if not dss.CktElement.Enabled():
                 self._absent[".".join(self._element.identity())] = self._element.buses()
 
     def _read_all(self, kind: str, add: Callable[[str], None]) -> None:
@@ -184,27 +193,45 @@ class _Circuit:
             self._dss.Solution.BuildYMatrix(2, False)
 
     def _add_injection(self, kind: str) -> None:
-        element = self._element
-        if kind in INJECTIONS:
-            load = self._injections.read()
-            if load.legs:
-                self._loads.append(load)
-            else:
-                self._absent[f"{kind}.{load.name}"] = [load.bus]
-                self._notes.append(f"{kind} {load.name} is open or short-circuited, and left out")
-        elif kind != "vsource":
+        if kind == "vsource":
+            self._add_source()
+        elif kind not in INJECTIONS:
             raise InputError("fourwire has no model of this class; disable it, or replace it")
-        elif not (positions := element.open_terminals()):
+        elif not (load := self._injections.read()).legs:
+            self._absent[f"{kind}.{load.name}"] = [load.bus]
+            self._notes.append(f"{kind} {load.name} is open or short-circuited, and left out")
+        else:
+            self._loads.append(load)
+            if kind == "load" and self._dss.Loads.Rneut() >= 0:
+                self._earth_star_point(load)
+
+    def _earth_star_point(self, load: Load) -> None:
+        """OpenDSS's iteration cancels a load's neutral impedance, unless that is next to zero."""
+        star, loads = self._element.terminals()[-1], self._dss.Loads
+        if star.phase == EARTH or loads.IsDelta():
+            return
+        ohm = complex(loads.Rneut(), loads.Xneut())
+        if abs(ohm) < SOLID_OHM:
+            self._branches.append(earthing(f"{load.name}_neutral", star, ohm or 1e-6))
+        else:
+            self._notes.append(
+                f"the Rneut of load {load.name} carries no current, as in OpenDSS's converged "
+                "power flow; earth its neutral with a Reactor"
+            )
+
+    def _add_source(self) -> None:
+        element, phases = self._element, self._dss.CktElement.NumPhases()
+        open_phases = {position % phases for position in element.open_terminals()}
+        if len(open_phases) == phases:
+            self._absent[".".join(element.identity())] = element.buses()
+        elif open_phases:
+            raise InputError("only some of its phases are open")
+        elif self._dss.Vsources.PU() * self._dss.Vsources.BasekV() == 0:
+            self._add_branch("vsource")  # without a voltage it is just its impedance
+        else:
             source = read_source(self._dss, element)
             self._sources.append(source)
             self._ratings.append((2, source.nominal_volt, source.bus))
-        elif (
-            len({k % self._dss.CktElement.NumPhases() for k in positions})
-            < len(element.terminals()) // 2
-        ):
-            raise InputError("only some of its phases are open")
-        else:
-            self._absent[".".join(element.identity())] = element.buses()
 
     def _add_branch(self, kind: str) -> None:
         element = self._element

@@ -16,6 +16,7 @@ from fourwire.errors import Fault, InputError
 
 MAX_INCLUDE_DEPTH = 40
 MAX_INCLUDES = 20_000
+MAX_NODE_STEPS = 10_000_000  # of one time series: a few seconds, where a year may take hours
 REDEFINED = 266  # the engine's warning that `New` names an element that exists
 
 
@@ -113,7 +114,7 @@ class Script:
         kind, dot, _ = self._expanded(target.value).lower().partition(".") if target else ("",) * 3
         if not dot:
             kind = self._dss.ActiveClass.ActiveClassName().lower() if self._has_circuit() else ""
-        self._has_controls |= kind in commands.CONTROLS
+        self._has_controls |= kind in commands.CHANGED_BY_SOLVING
         if not dot or kind in commands.LIBRARY_CLASSES:
             self._refuse_libraries(kind, list(given))
         if commands.FILE_PROPERTY.search(rest):
@@ -237,8 +238,16 @@ class Script:
     def _solve(self) -> None:
         """Controls move taps and switches in a solution; without them it only lists the buses."""
         self._send("makebuslist")
-        if self._has_controls and self._is_power_flow:
-            self._attempt("solve")
+        if not (self._has_controls and self._is_power_flow):
+            return
+        solution = self._dss.Solution
+        steps, affordable = solution.Number(), MAX_NODE_STEPS // (self._dss.Circuit.NumNodes() or 1)
+        if solution.ModeID().lower().startswith(commands.SERIES_MODES) and steps > affordable:
+            solution.DblHour(solution.DblHour() + (steps - affordable) * solution.StepSize() / 3600)
+            solution.Number(affordable)
+            self._note(f"the controls act over only the last {affordable:,} of {steps:,} steps")
+        self._attempt("solve")
+        solution.Number(steps)
 
     def _attempt(self, line: str) -> None:
         try:

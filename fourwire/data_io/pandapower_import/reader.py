@@ -1,0 +1,179 @@
+"""Read a pandapower net as a three-wire network whose neutral is earth."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fourwire.data_io.pandapower_import import equipment
+from fourwire.data_io.pandapower_import.net import Net, Row
+from fourwire.data_io.pandapower_import.transformers import SIDES, read_transformer
+from fourwire.errors import Fault, InputError
+from fourwire.grid.assembly import assemble_network
+from fourwire.grid.elements import EARTH, Branch, Bus, Load, Source
+from fourwire.grid.network import Network
+from fourwire.grid.opening import opened
+
+LOADS = ("load", "asymmetric_load", "motor", "storage", "ward", *equipment.GENERATING)
+ENDS = {
+    "line": ("from_bus", "to_bus"),
+    "impedance": ("from_bus", "to_bus"),
+    "switch": ("bus", "element"),
+    **{table: tuple(f"{side}_bus" for side in sides) for table, sides in SIDES.items()},
+}
+KNOWN = ("ext_grid", *ENDS, "shunt", *LOADS)
+SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+# A row of any other table is equipment if it has one of these.
+CONNECTING_COLUMNS = ("bus", "from_bus", "hv_bus", "bus_dc", "from_bus_dc")
+
+
+def read_pandapower(source: str | Path | Mapping[str, Any]) -> Network:
+    """A network from a pandapower net or its JSON file; see docs/networks.md."""
+    return _Import(Net(source)).network()
+
+
+class _Import:
+    def __init__(self, net: Net) -> None:
+        self._net = net
+        self._buses = {row.index: row for row in net.rows("bus")}
+        self._settings = Row("net", "", "", {"f_hz": net.setting("f_hz") or 50})
+        self._solved_gens = {row.index: row for row in net.rows("res_gen")}
+        self._branches: list[Branch] = []
+        self._loads: list[Load] = []
+        self._sources: list[Source] = []
+        self._open_ends: set[tuple[str, str, str]] = set()  # table, index, bus index
+        self._omitted: set[str] = set()
+        self._assumed: dict[tuple[str, str], list[str]] = {}
+
+    def network(self) -> Network:
+        net = self._net
+        places = {row.index: row for row in net.rows("bus_geodata")}
+        others = [t for t in net.tables if t not in KNOWN and not t.startswith(("res_", "_"))]
+        tables = ["switch", *(table for table in KNOWN if table != "switch"), *others]
+        buses, faults = [], []
+        for row in (row for table in tables for row in net.rows(table)):
+            try:
+                if row.table == "bus":
+                    buses.append(Bus(row.name, _volt(row), *_place(row, places.get(row.index))))
+                else:
+                    self._add(row)
+            except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
+                faults.append(Fault(f"{row} cannot be represented: {error}", net.file))
+        if faults:
+            raise InputError(faults)
+        network = assemble_network(
+            str(net.setting("name") or (net.path.stem if net.path else "pandapower")),
+            branches=self._branches,
+            loads=self._loads,
+            sources=self._sources,
+            buses=buses,
+            default_source="balanced",
+            notes=[
+                f"{table} {_listed(names)}: {assumption}"
+                for (table, assumption), names in self._assumed.items()
+            ],
+            files=[net.path.resolve()] if net.path else [],
+        )
+        return replace(network, omitted_elements=network.omitted_elements | self._omitted)
+
+    def _add(self, row: Row) -> None:
+        if not row.in_service:
+            self._omit(row)
+        elif row.table == "controller":
+            self._assume(row, "not run; taps and powers stay as the tables have them")
+        elif row.table not in KNOWN:
+            if any(column in row.cells for column in CONNECTING_COLUMNS):
+                raise InputError(
+                    "fourwire has no model of it; set it out of service, or replace it"
+                )
+        elif row.table == "switch" and row.text("et") != "b":
+            if row.text("et") not in SWITCHED:
+                raise InputError(f"its et '{row.text('et')}' is not known")
+            if not row.cells.get("closed", True):
+                table = SWITCHED[row.text("et")]
+                self._open_ends.add((table, row.reference("element"), row.reference("bus")))
+        elif row.table in ENDS:
+            self._add_branch(row)
+        elif (bus := self._bus(row, "bus")).in_service:
+            self._add_at_bus(row, bus.name, _volt(bus))
+        else:
+            self._omit(row)
+
+    def _add_branch(self, row: Row) -> None:
+        ends = [self._bus(row, column) for column in ENDS[row.table]]
+        names, assume = [bus.name for bus in ends], partial(self._assume, row)
+        if row.table == "line":
+            hertz = self._settings.positive("f_hz")
+            branch = equipment.read_line(row, names, _volt(ends[0]), hertz, assume)
+        elif row.table == "switch":
+            branch = equipment.read_switch(row, names)
+        elif row.table == "impedance":
+            branch = equipment.read_impedance(row, names, [_volt(bus) for bus in ends], assume)
+        else:
+            branch = read_transformer(row, names, assume)
+        is_open = [
+            not (bus.in_service and row.cells.get("closed", True))
+            or (row.table, row.index, bus.index) in self._open_ends
+            for bus in ends
+        ]
+        terminals = [
+            k
+            for k, side in enumerate(branch.sides)
+            if is_open[side] and branch.terminals[k].phase != EARTH
+        ]
+        self._branches.append(opened(branch, terminals) if terminals else branch)
+
+    def _add_at_bus(self, row: Row, bus: str, volt: float) -> None:
+        if row.table in ("shunt", "ward"):
+            self._branches.append(equipment.read_shunt(row, bus, volt))
+        if row.table == "ext_grid" or (row.table == "gen" and row.cells.get("slack")):
+            self._sources.append(equipment.read_source(row, bus, volt, partial(self._assume, row)))
+        elif row.table == "gen":
+            solved = self._solved_gens.get(row.index)
+            q_mvar = solved.number("q_mvar", 0) if solved else 0
+            self._loads.append(equipment.read_load(row, bus, volt, q_mvar))
+            self._assume(
+                row, "the power flow takes Q from res_gen, or as zero; it holds no voltage"
+            )
+        elif row.table in LOADS:
+            self._loads.append(equipment.read_load(row, bus, volt))
+            if len(self._loads[-1].legs) < 3:
+                self._omit(row)  # so that a reading of such a phase is skipped, not refused
+                self._assume(row, "a phase whose P and Q are zero is taken as not connected")
+
+    def _bus(self, row: Row, column: str) -> Row:
+        if (index := row.reference(column)) not in self._buses:
+            raise InputError(f"its {column} {index} is not in the bus table")
+        return self._buses[index]
+
+    def _omit(self, row: Row) -> None:
+        if row.table in KNOWN:
+            self._omitted |= {row.name.lower(), f"{row.table}.{row.name}".lower()}
+
+    def _assume(self, row: Row, assumption: str) -> None:
+        self._assumed.setdefault((row.table, assumption), []).append(row.name)
+
+
+def _volt(bus: Row) -> float:
+    return bus.positive("vn_kv") * 1e3 / math.sqrt(3)
+
+
+def _place(bus: Row, geodata: Row | None) -> tuple[float | None, float | None]:
+    """From GeoJSON in the bus table, or from the table that pandapower 2 keeps."""
+    try:
+        if geodata:
+            return geodata.number("x"), geodata.number("y")
+        geo = bus.cells["geo"]
+        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+        return float(x), float(y)
+    except (KeyError, TypeError, ValueError, RecursionError):
+        return None, None
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"

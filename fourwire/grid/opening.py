@@ -1,0 +1,36 @@
+"""A branch with some of its terminals disconnected."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fourwire.arrays import Complexes, Floats
+from fourwire.grid.elements import Branch
+
+ROUNDING = 1e-13  # of the branch's largest admittance
+
+
+def opened(branch: Branch, terminals: list[int]) -> Branch:
+    """The branch with no current in some terminals, whose inner ends are left to float."""
+    incidence, impedance = branch.incidence, branch.impedance
+    for terminal in terminals:
+        column = incidence[:, terminal]
+        if column.any():
+            pivot = int(np.abs(column).argmax())
+            basis = np.eye(len(column))  # of the series currents that avoid this terminal
+            basis[pivot] = -column / column[pivot]
+            basis = np.delete(basis, pivot, axis=1)
+            incidence, impedance = basis.T @ incidence, basis.T @ impedance @ basis
+            incidence[np.abs(incidence) < 1e-12 * np.abs(branch.incidence).max()] = 0
+    # Charging and magnetizing currents still cross the open part, which makes them a shunt.
+    whole = branch.shunt + _series_admittance(branch.incidence, branch.impedance)
+    inner = np.linalg.pinv(whole[np.ix_(terminals, terminals)], rtol=ROUNDING)
+    rest = whole - whole[:, terminals] @ inner @ whole[terminals]
+    rest -= _series_admittance(incidence, impedance)
+    rest[np.abs(rest) < ROUNDING * np.abs(whole).max()] = 0
+    rest[terminals] = rest[:, terminals] = 0
+    return replace(branch, incidence=incidence, impedance=impedance, shunt=rest)
+
+
+def _series_admittance(incidence: Floats, impedance: Complexes) -> Complexes:
+    return np.asarray(incidence.T @ np.linalg.pinv(impedance) @ incidence, complex)
