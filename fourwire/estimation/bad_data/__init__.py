@@ -1,0 +1,1 @@
+"""Estimates that resist wrong readings, and the tests that find those readings."""

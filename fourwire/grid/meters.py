@@ -1,0 +1,28 @@
+"""Which device each reading comes from."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fourwire.arrays import Ints
+from fourwire.grid.readings import Readings, row_codes
+
+
+def meter_names(readings: Readings) -> NDArray[Any]:
+    """Each row's meter. Rows that name none count as one meter for each bus, called `bus NAME`."""
+    table = readings.table
+    named = table["meter"].to_numpy(object)
+    return np.where(named != "", named, "bus " + table["bus"].str.lower().to_numpy(object))
+
+
+def reading_sets(readings: Readings) -> Ints:
+    """A number for each row, shared by the readings of one meter on one phase of one bus.
+
+    These come from the same sensors, so they tend to be wrong together.
+    """
+    table = readings.table
+    parts = {name: table[name].str.lower().to_numpy(object) for name in ("bus", "phase")}
+    parts["meter"] = meter_names(readings)
+    return row_codes(pd.DataFrame(parts), list(parts))
