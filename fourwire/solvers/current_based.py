@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import scipy.sparse as sp
 
-from fourwire.arrays import Complexes, Floats, Ints, Matrix
+from fourwire.arrays import Complexes, Floats, Ints
 from fourwire.errors import FourwireWarning
 from fourwire.grid.problem import Problem
 from fourwire.solvers.engine import CONVERGED, FAILED, ITERATION_LIMIT
@@ -73,7 +73,7 @@ class CurrentBasedEngine(NumpyEngine):
         active, mixer = np.arange(len(reduced)), Mixer()
         for iteration in range(1, self.max_iter + 1):
             points = space.lift(reduced.T)
-            violations = np.zeros((blocks.constraints.shape[0], len(active)))
+            violations = np.zeros((space.laws.shape[0] + len(blocks.rows), len(active)))
             if count := len(self.equations.reference):
                 errors = [self.equations.angle_errors(point) for point in points.T]
                 violations[space.laws.shape[0] :][:count] = np.transpose(errors)
@@ -126,20 +126,19 @@ class CurrentBasedEngine(NumpyEngine):
         unknowns = self.equations.unknowns
         loose = precisions[self.equations.meters.loose_channel]
         weights = np.concatenate([precisions, np.repeat(loose, 2)])
-        constraints = self.equations.constraints(self._flat)
-        blocks = Hachtel(self._matrix, weights, constraints, unknowns.size)
+        laws, rows = self.equations.space.laws, self.equations.angle_rows(self._flat)
+        blocks = Hachtel(self._matrix, weights, laws, rows, unknowns.size)
         factor = blocks.factorise()
         if factor is not None and (held := self._unseen_angles(blocks, factor)).shape[0]:
             if not self._has_warned:
                 warnings.warn(HELD_ANGLES, FourwireWarning, stacklevel=2)
                 self._has_warned = True
-            stack = sp.vstack if sp.issparse(constraints) else np.vstack
-            blocks = Hachtel(self._matrix, weights, stack([constraints, held]), unknowns.size)
+            blocks = Hachtel(self._matrix, weights, laws, np.vstack([rows, held]), unknowns.size)
             factor = blocks.factorise()
         self._last = (precisions.copy(), blocks, factor)
         return blocks, factor
 
-    def _unseen_angles(self, blocks: Hachtel, factor: Factor) -> Matrix:
+    def _unseen_angles(self, blocks: Hachtel, factor: Factor) -> Floats:
         """A row for each source angle that the constant matrix leaves all but open."""
         unknowns, size = self.equations.unknowns, self.equations.space.size
         places = size - unknowns.size + 1 + 2 * np.arange(unknowns.free_angles)

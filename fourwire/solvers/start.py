@@ -4,6 +4,8 @@ A flat start is a trap: with no current the phases are uncoupled, Hachtel's matr
 |I| has no derivative.
 """
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,7 +13,8 @@ from fourwire.arrays import Complexes, Floats, Sparse
 from fourwire.grid.problem import Problem
 
 SWEEPS = 2
-DENSE_LEGS = 400  # up to here a dense transfer matrix is cheaper than a sparse solve per sweep
+ROWS_AT_ONCE = 32  # bounds the memory of solves on a large network
+DENSE_LEGS = 750  # up to here a dense transfer matrix is cheaper than a sparse solve per sweep
 UNMETERED_SHARE = 0.02 * (1 + 0.3j)  # of the typical power, where nothing says more
 
 
@@ -27,12 +30,7 @@ class ColdStart:
         self._voltage_channels = np.flatnonzero((probes.kinds == "v") & (no_load > lowest))
         self._voltage_no_load = no_load[self._voltage_channels]
         self._shares = {kind: self._leg_shares(problem, kind) for kind in "pq"}
-        self._transfer = None
-        if 0 < (legs := len(self._layout.legs)) <= DENSE_LEGS:
-            columns = np.eye(legs, dtype=complex)
-            self._transfer = np.hstack(
-                [self._leg_drops(columns[:, first : first + 32]) for first in range(0, legs, 32)]
-            )
+        self._rows_seen = 0
 
     def __call__(self, values: Floats) -> tuple[Complexes, Complexes]:
         """Source voltages and load currents, a row for each row of `values` (NaN: not read)."""
@@ -41,19 +39,27 @@ class ColdStart:
         power = power + 1j * self._leg_powers(values, "q", UNMETERED_SHARE.imag)
         no_load = level * self._leg_no_load
         currents = (power / no_load).conj()
+        self._rows_seen += len(values)
+        legs = len(self._layout.legs)
+        is_dense = 0 < legs <= min(DENSE_LEGS, SWEEPS * self._rows_seen)
         for _ in range(SWEEPS):
-            if self._transfer is None:
-                drops = self._leg_drops(currents.T).T
-            else:
-                drops = currents @ self._transfer.T
+            drops = currents @ self._transfer if is_dense else self._leg_drops(currents)
             # A gross error must not drive the sweep into collapse.
             drops *= np.minimum(1, 0.3 * np.abs(no_load) / np.maximum(np.abs(drops), 1e-30))
             currents = (power / (no_load + drops)).conj()
         return level * self._emf, currents
 
+    @cached_property
+    def _transfer(self) -> Complexes:
+        """It costs a sparse solve for each leg, so it is made once as many have been spent."""
+        return self._leg_drops(np.eye(len(self._layout.legs), dtype=complex))
+
     def _leg_drops(self, currents: Complexes) -> Complexes:
-        emf = np.zeros((len(self._emf), currents.shape[1]), complex)
-        drops: Complexes = self._layout.leg_voltages @ self._circuit.solve(emf, currents)
+        drops = np.empty_like(currents)
+        for first in range(0, len(currents), ROWS_AT_ONCE):
+            part = currents[first : first + ROWS_AT_ONCE].T
+            states = self._circuit.solve(np.zeros((len(self._emf), part.shape[1]), complex), part)
+            drops[first : first + ROWS_AT_ONCE] = (self._layout.leg_voltages @ states).T
         return drops
 
     def _voltage_level(self, values: Floats) -> Floats:

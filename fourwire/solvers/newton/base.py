@@ -14,7 +14,6 @@ from fourwire.options import Options
 from fourwire.solvers.engine import FAILED, Linearization, Solution
 from fourwire.solvers.newton.descent import Outcome
 from fourwire.solvers.newton.equations import Equations
-from fourwire.solvers.newton.hachtel import Hachtel
 from fourwire.solvers.start import ColdStart
 
 
@@ -71,7 +70,7 @@ class NumpyEngine(ABC):
         cross: Matrix = None
         if exact:
             multipliers = np.zeros(len(violations))
-            blocks = Hachtel(jacobian, precisions, constraints, equations.unknowns.size)
+            blocks = equations.hachtel(point, precisions)
             if len(equations.reference) and (factor := blocks.factorise()):
                 multipliers = factor.solve(values - estimates, violations, 0 * point)[1]
             cross = (sp.diags_array(precisions) @ jacobian).T

@@ -20,11 +20,14 @@ from fourwire.solvers.newton.stacks import equal_rows
 
 MOST_ITERATIONS = 40
 MOST_ANGLES, MOST_LOOSE = 12, 100  # beyond these, a snapshot's own matrices are cheaper
-ENTRIES_AT_ONCE = 15_000  # of the points, so that the work stays in the processor's cache
+ENTRIES_AT_ONCE = 30_000  # of the points, so that the work stays in the processor's cache
 STACKED_ENTRIES = 400_000  # of the gain matrices of snapshots that share them with few others
 DIFFERENCE = 1e-5  # radians
 SETTLED_LENGTH = 1e-3  # of a step, squared, in standard deviations; directions are then kept
+NEAR_FLOOR = 5.0  # the same measure; the angles move only after a shorter step of the rest
 FLATTEST = 1e-2  # curvature of the angles: a standard deviation of ten radians
+SIDE_SHARE = 0.02  # of that curvature, the most that may come from an inexact direction
+REFERENCE_SIGMA = 1e-3  # radians; makes an error of the angle reference comparable with `tol`
 
 
 class Batch:
@@ -34,7 +37,8 @@ class Batch:
     @staticmethod
     def suits(equations: Equations) -> bool:
         angles, loose = equations.unknowns.free_angles, len(equations.meters.loose)
-        return angles <= MOST_ANGLES and loose <= MOST_LOOSE and not len(equations.reference)
+        is_square = len(equations.reference) in (0, angles)
+        return angles <= MOST_ANGLES and loose <= MOST_LOOSE and is_square
 
     def solve(
         self, starts: Floats, values: Floats, precisions: Floats, max_iter: int, tol: float
@@ -76,6 +80,7 @@ class _Run:
     ) -> None:
         self._polar, unknowns = batch.polar, batch.equations.unknowns
         count, angles = len(starts), unknowns.free_angles
+        self._has_reference = bool(len(batch.equations.reference))
         self._numbers = np.arange(count)
         self._points = self._polar.from_reduced(starts)
         self._values = values[:, self._polar.channels]
@@ -87,29 +92,27 @@ class _Run:
         self._inverse = Preconditioner(gains, batch.gains.loose, scales)
         self._valleys = np.zeros((count, angles, unknowns.size))
         self._valleys[:, :, self._polar.angles] = np.eye(angles)
-        self._curvatures = np.zeros((count, angles, angles))
+        self._curvatures, self._axes = np.zeros((count, angles)), np.zeros((count, angles, angles))
+        self._is_doubtful = np.zeros(count, bool)
         self._lengths, self._best = np.full((2, count), np.inf)
         self._reaches = np.full(count, LARGEST_TURN)
 
     def outcomes(self, max_iter: int, tol: float) -> Iterator[tuple[int, Outcome]]:
         for iteration in range(1, max_iter + 1):
             costs, gradients = self._polar.gradients(self._points, self._values, self._precisions)
-            self._inverse.aim(
-                self._points, self._values[:, self._loose], self._precisions[:, self._loose]
-            )
-            steps = -self._inverse(gradients[:, None])[:, 0]
-            lengths = -np.vecdot(steps, gradients)
-            is_minimum = np.ones(len(steps), bool)
-            if self._valleys.shape[1]:
-                self._survey(gradients)
-                self._reaches[costs > self._best + 0.01] /= 2
-                turns, fall, is_minimum = self._turns(gradients, lengths)
-                steps += (turns[:, None] @ self._valleys)[:, 0]
-                lengths += fall
+            if (self._lengths > SETTLED_LENGTH).any():
+                loose = self._values[:, self._loose], self._precisions[:, self._loose]
+                self._inverse.aim(self._points, *loose)
+            self._reaches[costs > self._best + 0.01] /= 2
+            if self._has_reference:
+                steps, lengths = self._constrained_steps(gradients)
+                is_minimum = np.ones(len(steps), bool)
+            else:
+                steps, lengths, is_minimum = self._free_steps(gradients, may_turn=iteration > 1)
             self._points += steps
             self._lengths, self._best = lengths, np.minimum(self._best, costs)
 
-            is_small = np.abs(lengths) < tol**2
+            is_small = (np.abs(lengths) < tol**2) & ~self._is_doubtful
             done = np.flatnonzero(is_small & is_minimum)
             for row, reduced in zip(done, self._polar.to_reduced(self._points[done]), strict=True):
                 yield self._numbers[row], Outcome(CONVERGED, iteration, reduced, "", True)
@@ -119,9 +122,37 @@ class _Run:
             if not goes_on.all():
                 self._keep(goes_on)
 
+    def _free_steps(self, gradients: Floats, may_turn: bool) -> tuple[Floats, Floats, Bools]:
+        """The steps, their squared lengths, and whether each valley curves upward."""
+        steps = -self._inverse(gradients[:, None])[:, 0]
+        lengths = -np.vecdot(steps, gradients)
+        if not self._valleys.shape[1]:
+            return steps, lengths, np.ones(len(steps), bool)
+        self._survey(gradients)
+        curvatures, axes = self._curvatures, self._axes
+        slopes = (axes.mT @ (self._valleys @ gradients[:, :, None]))[:, :, 0]
+        brakes = np.abs(slopes) / self._reaches[:, None]
+        turns = -slopes / np.maximum(np.maximum(curvatures, brakes), FLATTEST)
+        falls = -np.vecdot(turns, slopes)
+        # Far above the valley's floor, its slope cannot be told from that of its sides.
+        turns *= may_turn * (lengths < np.minimum(1 + 10 * falls, NEAR_FLOOR))[:, None]
+        steps += (turns[:, None] @ axes.mT @ self._valleys)[:, 0]
+        return steps, lengths + falls, curvatures[:, 0] > FLATTEST
+
+    def _constrained_steps(self, gradients: Floats) -> tuple[Floats, Floats]:
+        """The reference settles the angles, and its multipliers take up the slope along them."""
+        errors, rows = self._polar.reference(self._points)
+        angles = self._polar.angles
+        inverse = np.linalg.pinv(np.nan_to_num(rows[:, :, angles], posinf=0, neginf=0))
+        gradients = gradients - (gradients[:, None, angles] @ inverse @ rows)[:, 0]
+        steps = -self._inverse(gradients[:, None])[:, 0]
+        lengths = -np.vecdot(steps, gradients) + np.vecdot(errors, errors) / REFERENCE_SIGMA**2
+        steps[:, angles] = -(inverse @ (errors[:, :, None] + rows @ steps[:, :, None]))[:, :, 0]
+        return steps, lengths
+
     def _survey(self, gradients: Floats) -> None:
         """Improve the valleys' directions, and measure the curvature along them."""
-        is_stale = self._lengths > SETTLED_LENGTH
+        is_stale = (self._lengths > SETTLED_LENGTH) | self._is_doubtful
         if not is_stale.any():
             return
         rows = slice(None) if is_stale.all() else is_stale
@@ -130,20 +161,16 @@ class _Run:
             nearby = self._points[rows] + DIFFERENCE * self._valleys[rows, k]
             moved = self._polar.gradients(nearby, values, precisions)[1]
             changes[rows, k] = (moved - gradients[rows]) / DIFFERENCE
-        self._valleys -= self._inverse(changes)
         curvatures = self._valleys[rows] @ changes[rows].mT
-        self._curvatures[rows] = np.nan_to_num(curvatures + curvatures.mT) / 2
-
-    def _turns(self, gradients: Floats, lengths: Floats) -> tuple[Floats, Floats, Bools]:
-        """The angles' step, the fall that it promises, and whether the valley curves upward."""
-        curvatures, axes = np.linalg.eigh(self._curvatures)
-        slopes = (axes.mT @ (self._valleys @ gradients[:, :, None]))[:, :, 0]
-        brakes = np.abs(slopes) / self._reaches[:, None]
-        along = -slopes / np.maximum(np.maximum(curvatures, brakes), FLATTEST)
-        # Far above the valley's floor, its slope cannot be told from that of its sides.
-        along *= (lengths < 1 + 10 * -np.vecdot(along, slopes))[:, None]
-        turns = (axes @ along[:, :, None])[:, :, 0]
-        return turns, -np.vecdot(along, slopes), curvatures[:, 0] > FLATTEST
+        curvatures = np.nan_to_num(curvatures + curvatures.mT, posinf=0, neginf=0) / 2
+        self._curvatures[rows], self._axes[rows] = np.linalg.eigh(curvatures)
+        corrections = self._inverse(changes)
+        self._valleys -= corrections
+        # A direction that climbs the valley's side finds curvature even where the floor has none.
+        excess = np.vecdot(corrections[rows], changes[rows]).sum(axis=1)
+        self._is_doubtful[rows] = excess > SIDE_SHARE * np.maximum(
+            self._curvatures[rows, 0], FLATTEST
+        )
 
     def _keep(self, rows: Bools) -> None:
         self._inverse.keep(rows)
@@ -151,4 +178,5 @@ class _Run:
         self._values, self._precisions = self._values[rows], self._precisions[rows]
         self._valleys, self._curvatures = self._valleys[rows], self._curvatures[rows]
         self._lengths, self._best = self._lengths[rows], self._best[rows]
-        self._reaches = self._reaches[rows]
+        self._reaches, self._axes = self._reaches[rows], self._axes[rows]
+        self._is_doubtful = self._is_doubtful[rows]

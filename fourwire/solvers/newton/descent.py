@@ -11,7 +11,7 @@ import numpy as np
 from fourwire.arrays import Floats, Matrix
 from fourwire.solvers.engine import CONVERGED, FAILED, ITERATION_LIMIT, UNOBSERVABLE
 from fourwire.solvers.newton.equations import Equations
-from fourwire.solvers.newton.hachtel import REGULAR_SHARE, SINGULAR_SHARE, Hachtel
+from fourwire.solvers.newton.hachtel import REGULAR_SHARE, SINGULAR_SHARE, Hachtel, LowRank
 
 LARGEST_TURN = 0.3  # radians in one step
 FAST_FALL = 0.5  # of the objective in one step; Gauss–Newton goes on while it does better
@@ -49,12 +49,7 @@ class Descent:
         multipliers = None
         for iteration in range(1, max_iter + 1):
             reduced = point[-self._size :]
-            blocks = Hachtel(
-                equations.jacobian(point),
-                self._precisions,
-                equations.constraints(point),
-                self._size,
-            )
+            blocks = equations.hachtel(point, self._precisions)
             step = self._step(point, blocks, multipliers)
             if step is None:
                 return Outcome(FAILED, iteration, reduced, "Hachtel's matrix is singular")
@@ -71,7 +66,9 @@ class Descent:
             multipliers = step.multipliers if after > FAST_FALL * before else None
             if iteration == max_iter:
                 message = f"not converged after {max_iter} iterations"
-                return Outcome(ITERATION_LIMIT, iteration, point[-self._size :], message)
+                return _verdict(
+                    Outcome(ITERATION_LIMIT, iteration, point[-self._size :], message), blocks
+                )
         return Outcome(ITERATION_LIMIT, 0, reduced, "no iteration was allowed")
 
     def _step(self, point: Floats, blocks: Hachtel, multipliers: Floats | None) -> _Step | None:
@@ -81,25 +78,31 @@ class Descent:
             gradient = blocks.jacobian.T @ (
                 self._precisions * (equations.estimates(point) - self._values)
             )
-            gradient = equations.space.reduce(gradient + blocks.constraints.T @ multipliers)
-            turns, bends = equations.unknowns.arc_curvature(point[-self._size :], gradient)
-            arcs = equations.from_reduced(np.vstack([turns, bends]), np.vstack([bends, turns]))
-            exact = equations.curvature(point, *known, multipliers) + arcs
+            gradient += multipliers[blocks.laws.shape[0] :] @ blocks.rows
+            rows = equations.unknowns.arc_curvature(
+                point[-self._size :], equations.space.reduce(gradient)
+            )
+            turns, bends = (np.pad(x, ((0, 0), (len(point) - self._size, 0))) for x in rows)
+            exact = equations.curvature(point, *known, multipliers)
             for brake in BRAKES if len(turns) else BRAKES[:1]:
-                braked = exact + equations.from_reduced(brake * turns, turns)
-                if step := self._solve(point, blocks, braked):
+                arcs = np.vstack([turns, bends]), np.vstack([bends + brake * turns, turns])
+                if step := self._solve(point, blocks, exact, arcs):
                     return step
-        return self._solve(point, blocks, equations.curvature(point, *known, None))
+        return self._solve(point, blocks, equations.curvature(point, *known, None), None)
 
-    def _solve(self, point: Floats, blocks: Hachtel, curvature: Matrix) -> _Step | None:
-        factor = blocks.factorise(curvature)
+    def _solve(
+        self, point: Floats, blocks: Hachtel, curvature: Matrix, arcs: LowRank | None
+    ) -> _Step | None:
+        factor = blocks.factorise(curvature, arcs)
         if factor is None:
             return None
         residuals = self._values - self._equations.estimates(point)
         violations = self._equations.violations(point)
         change, multipliers = factor.solve(residuals, violations, np.zeros(len(point)))
         length = self._precisions @ (blocks.jacobian @ change) ** 2 + blocks.damping @ change**2
-        length += change @ (curvature @ change)
+        length += change @ (curvature @ change) + (
+            (arcs[0] @ change) @ (arcs[1] @ change) if arcs else 0
+        )
         return _Step(change, multipliers, length) if 0 <= length < np.inf else None
 
     def _search(

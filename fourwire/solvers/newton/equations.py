@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from fourwire.arrays import Complexes, Floats, Matrix
 from fourwire.grid.problem import Problem
+from fourwire.solvers.newton.hachtel import Hachtel
 from fourwire.solvers.newton.meters import MeanAngles, Meters
 from fourwire.solvers.newton.spaces import choose_space
 from fourwire.solvers.newton.unknowns import Unknowns
@@ -19,7 +20,7 @@ class Equations:
         self.meters, self.reference = Meters(problem), MeanAngles(problem)
         both = self.space.basis(sp.vstack([self.meters.forms, self.reference.forms], format="csr"))
         self.basis: Matrix = both[: self.meters.shape[1]]
-        self._reference_basis = both[self.meters.shape[1] :]
+        self.reference_basis: Matrix = both[self.meters.shape[1] :]
 
     def phasors(self, point: Floats) -> Complexes:
         """What the meters see. Columns of points give columns."""
@@ -39,11 +40,19 @@ class Equations:
     def violations(self, point: Floats) -> Floats:
         return np.concatenate([self.space.laws @ point, self.angle_errors(point)])
 
-    def constraints(self, point: Floats) -> Matrix:
+    def angle_rows(self, point: Floats) -> Floats:
         if not len(self.reference):
-            return self.space.laws
-        rows = self.reference.jacobian(self._reference_phasors(point)) @ self._reference_basis
-        return sp.vstack([self.space.laws, rows], format="csr") if sp.issparse(rows) else rows
+            return np.zeros((0, len(point)))
+        slopes = self.reference.shares * self.reference.slopes(self._reference_phasors(point))
+        return np.asarray(slopes.view(float) @ self.reference_basis)
+
+    def constraints(self, point: Floats) -> Matrix:
+        laws, rows = self.space.laws, self.angle_rows(point)
+        return sp.vstack([laws, sp.csr_array(rows)], format="csr") if sp.issparse(laws) else rows
+
+    def hachtel(self, point: Floats, precisions: Floats) -> Hachtel:
+        laws, rows = self.space.laws, self.angle_rows(point)
+        return Hachtel(self.jacobian(point), precisions, laws, rows, self.unknowns.size)
 
     def curvature(
         self, point: Floats, precisions: Floats, values: Floats, multipliers: Floats | None
@@ -59,15 +68,8 @@ class Equations:
         if multipliers is not None and len(self.reference):
             own = multipliers[-len(self.reference) :]
             inner = self.reference.curvature(self._reference_phasors(point), own)
-            curvature = curvature + self._reference_basis.T @ (inner @ self._reference_basis)
+            curvature = curvature + self.reference_basis.T @ (inner @ self.reference_basis)
         return curvature
 
-    def from_reduced(self, left: Floats, right: Floats) -> Matrix:
-        """leftᵀ · right in this space, for a few rows over `Unknowns`."""
-        if self.space.state_matrix is None:
-            return left.T @ right
-        last = sp.eye_array(left.shape[1], self.space.size, k=self.space.size - left.shape[1])
-        return (sp.csr_array(left) @ last).T @ (sp.csr_array(right) @ last)
-
     def _reference_phasors(self, point: Floats) -> Complexes:
-        return np.asarray(self._reference_basis @ point).view(complex)
+        return np.asarray(self.reference_basis @ point).view(complex)

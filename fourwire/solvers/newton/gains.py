@@ -64,8 +64,8 @@ class Gains:
     def _sparse(self, precisions: Floats) -> Gain | None:
         first = self._space.size - self._size
         held = sp.eye_array(self._space.size, format="csr")[first + self._angles]
-        constraints = sp.vstack([self._space.laws, held], format="csr")
-        blocks = Hachtel(self._jacobian, precisions, constraints, self._size)
+        laws = sp.vstack([self._space.laws, held], format="csr")
+        blocks = Hachtel(self._jacobian, precisions, laws, np.zeros((0, laws.shape[1])), self._size)
         factor = blocks.factorise()
         if factor is None or not blocks.undetermined_share(factor) < REGULAR_SHARE:
             return None

@@ -119,29 +119,28 @@ class MeanAngles:
         angles = np.concatenate([np.zeros(0), *(angles for _, angles in found.values())])
         counts = np.array([len(found[phase][0]) for phase in self.phases], int)
         own = np.arange(len(nodes))
-        self._row = np.repeat(np.arange(len(counts)), counts)
-        self._share = 1 / counts[self._row]
+        row = np.repeat(np.arange(len(counts)), counts)
+        self.shares: Floats = (row == np.arange(len(counts))[:, None]) / counts[:, None]
         # Each node's voltage, turned back by θ₀.
         self.forms: Sparse = sp.csr_array(
             (np.exp(-1j * angles), (own, nodes)), shape=(len(nodes), problem.network.layout.size)
         )
-        self._jacobian = Pattern(np.repeat(self._row, 2), parts(own), (len(counts), 2 * len(own)))
         self._curvature = Pattern(*blocks(own, own), (2 * len(own),) * 2)
 
     def __len__(self) -> int:
         return len(self.phases)
 
     def values(self, phasors: Complexes) -> Floats:
-        sines = self._share * phasors.imag / np.abs(phasors)
-        return np.bincount(self._row, sines, len(self)).astype(float)
+        """c. Rows of phasors give rows."""
+        return np.asarray((phasors.imag / np.abs(phasors)) @ self.shares.T)
 
-    def jacobian(self, phasors: Complexes) -> Sparse:
-        gradients = self._share * 1j * phasors * phasors.real / np.abs(phasors) ** 3
-        return self._jacobian.fill(gradients.view(float))
+    def slopes(self, phasors: Complexes) -> Complexes:
+        """The gradient of each sine."""
+        return np.asarray(1j * phasors * (phasors.real / np.abs(phasors) ** 3))
 
     def curvature(self, phasors: Complexes, multipliers: Floats) -> Sparse:
         x, y = phasors.real, phasors.imag
-        factor = multipliers[self._row] * self._share / np.abs(phasors) ** 5
+        factor = multipliers @ self.shares / np.abs(phasors) ** 5
         mixed = x * (2 * y * y - x * x)
         entries = np.column_stack([y * (2 * x * x - y * y), mixed, mixed, -3 * x * x * y])
         return self._curvature.fill((factor[:, None] * entries).ravel())

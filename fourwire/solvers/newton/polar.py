@@ -69,6 +69,22 @@ class Polar:
         gradients = space.reduce((slopes.view(float) @ self._basis).T).T
         return np.vecdot(pulls, errors), self._turned_back(gradients, reduced, rotations)
 
+    def reference(self, rows: Floats) -> tuple[Floats, Floats]:
+        """The angle reference's errors, and their gradients: snapshots by errors by unknowns."""
+        space, reference = self._equations.space, self._equations.reference
+        basis = self._equations.reference_basis
+        rotations = self._rotations(rows[:, self.angles])
+        reduced = self._turned(rows, rotations)
+        phasors = np.ascontiguousarray(space.lift(reduced.T).T @ basis.T).view(complex)
+        slopes = reference.slopes(phasors)
+        gradients = [
+            self._turned_back(
+                space.reduce(((slopes * shares).view(float) @ basis).T).T, reduced, rotations
+            )
+            for shares in reference.shares
+        ]
+        return reference.values(phasors), np.stack(gradients, axis=1)
+
     def _turned(self, rows: Floats, rotations: Complexes) -> Floats:
         reduced = rows.copy()
         reduced[:, self.angles] = 0

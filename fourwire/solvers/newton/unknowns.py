@@ -1,5 +1,7 @@
 """What is left to estimate once the network's linear equations are eliminated."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -8,6 +10,7 @@ from fourwire.grid.connectivity import floating_groups
 from fourwire.grid.problem import Problem
 
 COLUMNS_AT_ONCE = 32  # bounds the memory of solves on a large network
+KEPT_ENTRIES = 3_000_000  # of a dense basis of the whole state
 OWN_SHARE = 0.7  # of a leg's voltage that one source phasor must supply for it to turn with it
 
 
@@ -41,6 +44,7 @@ class Unknowns:
         self.load_currents: Sparse = self.columns[feeds : feeds + len(across)]
         self.offsets: Sparse = self.columns[feeds + len(across) :]
         self._from_emf = np.linalg.pinv(np.hstack([turning.toarray(), fixed.toarray()]))
+        self._solves = 0
         self.leaders = self._leaders(across)
 
     def from_start(self, emf: Complexes, load_currents: Complexes) -> Floats:
@@ -59,16 +63,20 @@ class Unknowns:
 
     def states(self, points: Floats) -> Complexes:
         """The state vector, which is linear in the point. Columns of points give columns."""
+        count = self.columns.shape[1]
+        self._solves += points.size // self.size
+        if self._solves > count and count * self._layout.size <= KEPT_ENTRIES:
+            return self._basis @ self.amplitudes(points)
         return self._states(self.amplitudes(points))
+
+    @cached_property
+    def _basis(self) -> Complexes:
+        """It costs a sparse solve for each column, so it is made once as many have been spent."""
+        return self._through(sp.eye_array(self._layout.size, format="csr"))
 
     def through(self, forms: Sparse) -> Complexes:
         """The dense matrix from a point to `forms @ state`."""
-        count = self.columns.shape[1]
-        parts = [
-            forms @ self._states(np.eye(count, min(COLUMNS_AT_ONCE, count - first), -first))
-            for first in range(0, count, COLUMNS_AT_ONCE)
-        ]
-        return np.ascontiguousarray(np.hstack(parts) @ self.expansion())
+        return np.ascontiguousarray(self._through(forms) @ self.expansion())
 
     def expansion(self) -> Sparse:
         """The sparse matrix from a point to its amplitudes."""
@@ -107,6 +115,14 @@ class Unknowns:
         bends[:, :end] = (members * (-1j * slopes)).view(float)
         bends += 0.5 * (members @ (slopes.conj() * phasors).real)[:, None] * turns
         return turns, bends
+
+    def _through(self, forms: Sparse) -> Complexes:
+        count = self.columns.shape[1]
+        units = (
+            np.eye(count, min(COLUMNS_AT_ONCE, count - first), -first, complex)
+            for first in range(0, count, COLUMNS_AT_ONCE)
+        )
+        return np.hstack([forms @ self._states(unit) for unit in units])
 
     def _states(self, amplitudes: Complexes) -> Complexes:
         states = self._circuit.solve(self.emf @ amplitudes, self.load_currents @ amplitudes)
