@@ -1,1 +1,60 @@
-"""State estimation for unbalanced four-wire distribution grids."""
+"""State estimation for unbalanced four-wire distribution grids. docs/python.md is the reference.
+
+Each name loads on first use, so that a program pays for Pyomo and CasADi only if it needs them.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from fourwire.errors import (
+    ConvergenceError,
+    EstimationError,
+    FourwireError,
+    FourwireWarning,
+    InputError,
+    ModelError,
+    SolverUnavailableError,
+    UnobservableError,
+)
+
+_HOMES = {
+    "read_network": "cases.bundled",
+    "read_readings": "cases.bundled",
+    "read_plan": "cases.bundled",
+    "read_state": "data_io.states",
+    "read_profiles": "data_io.profiles",
+    "Network": "grid.network",
+    "Readings": "grid.readings",
+    "State": "grid.state",
+    "estimate": "estimation.estimate",
+    "build_model": "estimation.estimate",
+    "solve": "estimation.estimate",
+    "Result": "estimation.result",
+    "sensitivity": "estimation.sensitivity",
+    "powerflow": "simulation.powerflow",
+    "simulate": "simulation.simulate",
+    "default_plan": "simulation.plans",
+    "place": "estimation.placement.place",
+}
+
+__all__ = [
+    "ConvergenceError",
+    "EstimationError",
+    "FourwireError",
+    "FourwireWarning",
+    "InputError",
+    "ModelError",
+    "SolverUnavailableError",
+    "UnobservableError",
+    *_HOMES,
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fourwire' has no attribute '{name}'")
+    return getattr(import_module(f"fourwire.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -12,7 +12,7 @@ PYOMO_SOLVERS = ("ipopt", "cyipopt", "ipopt-exe")
 NUMPY_SOLVERS = ("newton", "current-based")
 SOURCES = ("free", "balanced")
 ANGLE_REFERENCES = ("none", "mean", "band")
-CRITERIA = ("wls", "wlav", "huber", "ps", "robust")
+CRITERIA = ("wls", "wlav", "huber", "ps", "lnr", "robust")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +29,13 @@ class ConstraintReport:
     multiplier: float  # how much the objective rises as the active bound rises by one
 
 
+class Prior(NamedTuple):
+    """The objective term |rows @ point − target|², dense in an engine's own unknowns."""
+
+    rows: Floats
+    target: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """One snapshot as a solver left it. Arrays over channels are in SI units."""
@@ -45,7 +52,9 @@ class Solution:
     constraints: tuple[ConstraintReport, ...] = ()
     variables: dict[str, float] = field(default_factory=dict)  # a user's own, by name
     multipliers: Floats | None = None  # in the engine's own order
+    is_active: Bools | None = None  # of the constraints, in the same order
     parameters: Floats | None = None
+    prior: Prior | None = None
     # Set by an engine whose own factorisation has shown full rank; it spares the rank test.
     free_unknowns: int | None = None
     flagged: Bools | None = None  # the readings that a robust criterion distrusts
@@ -114,6 +123,6 @@ class Engine(Protocol):
     def linearize(self, solution: Solution, *, exact: bool = False) -> Linearization:
         """At `solution.point`, which the caller may have replaced.
 
-        Without `solution.multipliers`, an inequality is active where it is met or broken.
+        Without `solution.is_active`, an inequality is active where it is met or broken.
         """
         ...

@@ -1,0 +1,78 @@
+"""An engine's point at a given state, which names voltages only.
+
+Currents that the voltages leave open, such as those of two customers on one node or of a closed
+switch, are fitted to the readings. The network's laws hold; assumptions need not.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from fourwire.arrays import Complexes, Floats, Matrix
+from fourwire.matrices import row_norms, scale_rows, stack
+from fourwire.solvers.engine import Engine, Linearization, Solution
+
+FINEST_PU = 1e-9  # the precision granted to a state that obeys the laws exactly
+LOOSE = 1e-2  # weight that holds in place what neither the state nor the readings settle
+STEPS = 12
+
+
+def fit_state(engine: Engine, begun: Solution, voltages: Complexes) -> Solution:
+    """`voltages` has a phasor for each node, or NaN. `begun` has the readings and a start.
+
+    The result has no multipliers, and the status of `begun`.
+    """
+    network = engine.problem.network
+    given = np.flatnonzero(np.isfinite(voltages))
+    per_unit = 1 / network.node_nominal_volt[given]
+    solution = replace(begun, multipliers=None, is_active=None, constraints=())
+    at = engine.linearize(solution)
+    whole = at.state_matrix if at.is_sparse else at.to_state(np.eye(len(begun.point)))
+    slopes = scale_rows(per_unit, whole[given])
+    rows = stack([slopes.real, slopes.imag])
+
+    def misfit(at: Linearization) -> Floats:
+        error = (voltages[given] - at.state[given]) * per_unit
+        return np.concatenate([error.real, error.imag])
+
+    precision = FINEST_PU
+    for step in range(STEPS):
+        errors = np.nan_to_num(solution.values - at.estimates) * np.sqrt(at.precisions)
+        change = _least_squares(at, errors, rows / precision, misfit(at) / precision)
+        solution = replace(solution, point=solution.point + change)
+        at = engine.linearize(solution)
+        if step == 0 and len(given):
+            # A rounded state is trusted only as far as it obeys the laws.
+            precision = max(FINEST_PU, 2 * float(np.sqrt(np.mean(misfit(at) ** 2))))
+        elif np.abs(change).max() < 1e-9:
+            break
+    return replace(solution, estimates=at.estimates)
+
+
+def _least_squares(at: Linearization, errors: Floats, rows: Matrix, targets: Floats) -> Floats:
+    """One Gauss–Newton step on the readings' weighted `errors`, and rows @ step = targets."""
+    size = at.jacobian.shape[1]
+    laws = np.arange(len(at.violations))
+    laws = laws if at.is_assumed is None else laws[~at.is_assumed]
+    identity = sp.eye_array(size, format="csr") if at.is_sparse else np.eye(size)
+    weighted = stack([rows, scale_rows(np.sqrt(at.precisions), at.jacobian), LOOSE * identity])
+    wanted = np.concatenate([targets, errors, np.zeros(size)])
+    constraints, shifts = at.constraints[laws], -at.violations[laws]
+    if at.is_sparse:
+        # Each row is scaled to length 1 and its weight moves to the diagonal, as in Hachtel's form.
+        norms = row_norms(weighted, LOOSE)
+        weighted = scale_rows(1 / norms, weighted)
+        slack = sp.diags_array(-((1e3 / norms) ** 2))
+        blocks = [[None, weighted.T, constraints.T], [weighted, slack, None]]
+        matrix = sp.block_array([*blocks, [constraints, None, None]], format="csc")
+        given = np.concatenate([np.zeros(size), wanted / norms, shifts])
+        return np.asarray(splu(matrix).solve(given)[:size])
+    moved, basis = np.zeros(size), np.eye(size)
+    if len(laws):
+        moved, basis = la.lstsq(constraints, shifts)[0], la.null_space(constraints)
+        wanted, weighted = wanted - weighted @ moved, weighted @ basis
+    triangle = la.qr(np.column_stack([weighted, wanted]), mode="r")[0][: basis.shape[1]]
+    return np.asarray(moved + basis @ la.solve_triangular(triangle[:, :-1], triangle[:, -1]))

@@ -1,0 +1,147 @@
+"""Arguments and options that several commands share."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fourwire.errors import InputError
+from fourwire.options import ANGLE_REFERENCES, CRITERIA, SOURCES
+
+NetworkArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="NETWORK",
+        help="An OpenDSS or pandapower file, a folder or workbook of tables, or a bundled case: "
+        "four-bus, lv-76, mv-43.",
+    ),
+]
+ReadingsArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="READINGS",
+        help="A CSV, Excel or Parquet file, or four-bus:standard or four-bus:synthetic.",
+    ),
+]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write into.")]
+DEFAULT_OUT = Path("fourwire-out")
+Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same numbers.")]
+Jobs = Annotated[int, typer.Option(min=1, help="Local processes.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")]
+Tables = Annotated[str | None, typer.Option(metavar="A,B", help="Write only these tables.")]
+NoUncertainty = Annotated[bool, typer.Option("--no-uncertainty", help="Skip the sigmas.")]
+Report = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
+
+
+def _option(kind: Any, panel: str, text: str, *flags: str, metavar: str | None = None) -> Any:
+    return Annotated[
+        kind | None, typer.Option(*flags, help=text, metavar=metavar, rich_help_panel=panel)
+    ]
+
+
+def _estimator(kind: Any, text: str, *flags: str, metavar: str | None = None) -> Any:
+    return _option(kind, "Estimator", text, *flags, metavar=metavar)
+
+
+ESTIMATOR = {
+    "solver": _estimator(
+        str, "ipopt (default), cyipopt, ipopt-exe, pyomo:NAME, newton or current-based."
+    ),
+    "solver_options": _estimator(
+        list[str],
+        "Passed to the solver, such as max_iter=50. May be repeated.",
+        *("--solver-option", "--ipopt-option"),
+        metavar="NAME=VALUE",
+    ),
+    "source": _estimator(
+        str, "Default: free for tables, balanced otherwise.", metavar="|".join(SOURCES)
+    ),
+    "root": _estimator(str, "Estimate only downstream of this bus.", metavar="BUS"),
+    "angle_reference": _estimator(str, "Default: none.", metavar="|".join(ANGLE_REFERENCES)),
+    "reference_angles": _estimator(
+        str, "Of phases b and c from a, in degrees. Default: -120,120.", metavar="B,C"
+    ),
+    "band_tolerance": _estimator(float, "Of the band angle reference. Default: 1e-4."),
+    "criterion": _estimator(str, f"{', '.join(CRITERIA)}. Default: wls."),
+    "tp": _estimator(float, "The de-weighting threshold of the 2022 paper."),
+    "y": _estimator(float, "The de-weighting step of the 2022 paper.", "--y"),
+    "balance_sigma_kw": _estimator(
+        float, "Assume that each three-phase total is balanced to within this."
+    ),
+    "extend": _estimator(Path, "Call its extend(model) before the solve.", metavar="FILE.py"),
+    "base_kva": _estimator(float, "The model's base power for each phase."),
+    "presolve": _estimator(
+        bool, "Eliminate the network's laws. Default: if cheaper.", "--presolve/--no-presolve"
+    ),
+}
+DIALECT = {
+    "decimal": _option(str, "Files", "Where a file is ambiguous.", metavar="point|comma"),
+    "date_order": _option(str, "Files", "Where a file is ambiguous.", metavar="dmy|mdy|ymd"),
+    "timezone": _option(str, "Files", "Of local times, such as Europe/Madrid."),
+    "encoding": _option(str, "Files", "Where it is not UTF-8, UTF-16 or Windows-1252."),
+}
+
+
+def shared_options(*without: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Turn a command's parameters `options` and `dialect` into the flags of each group.
+
+    The command gets each as a dictionary of keywords, with only those that the user gave.
+    """
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        own = inspect.signature(command, eval_str=True).parameters
+        groups = {
+            name: {
+                key: kind for key, kind in group.items() if key not in without and key not in own
+            }
+            for name, group in (("options", ESTIMATOR), ("dialect", DIALECT))
+            if name in own
+        }
+
+        @wraps(command)
+        def run(**given: Any) -> None:
+            for name, group in groups.items():
+                chosen = {key: given.pop(key) for key in group}
+                given[name] = _parsed({key: x for key, x in chosen.items() if x not in (None, [])})
+            command(**given)
+
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        parameters = [x.replace(kind=keyword) for name, x in own.items() if name not in groups]
+        parameters += [
+            inspect.Parameter(key, keyword, default=None, annotation=kind)
+            for group in groups.values()
+            for key, kind in group.items()
+        ]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate
+
+
+def _parsed(given: Mapping[str, Any]) -> dict[str, Any]:
+    parsed = dict(given)
+    if "solver_options" in given:
+        parsed["solver_options"] = dict(map(_solver_option, given["solver_options"]))
+    if "reference_angles" in given:
+        try:
+            parts = given["reference_angles"].replace(",", " ").replace("−", "-").split()
+            parsed["reference_angles"] = tuple(map(float, parts))
+        except ValueError:
+            raise InputError("--reference-angles takes two numbers, such as -123,120") from None
+    return parsed
+
+
+def _solver_option(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals):
+        raise InputError(f"--solver-option takes NAME=VALUE, not '{text}'")
+    for kind in (int, float):
+        try:
+            return name, kind(value)
+        except ValueError:
+            continue
+    return name, value

@@ -1,0 +1,65 @@
+"""All that a command prints. Names from users' files are never read as markup."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+QUIET_SECONDS = 2.0  # shorter work shows no progress
+LOG_SECONDS = 10.0  # between lines of progress where there is no terminal
+
+
+def say(text: str = "") -> None:
+    _write(sys.stdout, text)
+
+
+def complain(text: str) -> None:
+    _write(sys.stderr, "\n".join(f"error: {line}" for line in text.splitlines()))
+
+
+def say_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"note: {note}")
+
+
+def show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    _write(sys.stderr, f"warning: {message}")
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a callback `(done, total)`: a bar on a terminal, and a line now and then in a log."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console = Console(stderr=True)
+    bar = Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(), console=console, transient=True
+    )
+    task = bar.add_task(description, total=None)
+    due = time.monotonic() + QUIET_SECONDS
+
+    def advance(done: int, total: int) -> None:
+        nonlocal due
+        bar.update(task, completed=done, total=total or None)
+        if time.monotonic() < due or done == total:
+            return
+        if console.is_terminal:
+            bar.start()
+        else:
+            due = time.monotonic() + LOG_SECONDS
+            _write(sys.stderr, f"{description}: {done:,}" + f" of {total:,}" * bool(total))
+
+    try:
+        yield advance
+    finally:
+        if console.is_terminal:
+            bar.stop()
+
+
+def _write(stream: TextIO, text: str) -> None:
+    """A console with a legacy code page gets `?` for what it lacks, and no error."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    stream.write(text.encode(encoding, "replace").decode(encoding) + "\n")
+    stream.flush()

@@ -1,0 +1,47 @@
+"""`fourwire sensitivity`"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fourwire.cli import common
+from fourwire.cli.console import say
+
+
+@common.shared_options()
+def sensitivity(
+    network: common.NetworkArgument,
+    readings: common.ReadingsArgument,
+    *,
+    at: Annotated[
+        Path | None, typer.Option(metavar="STATE.csv", help="Default: at the estimate.")
+    ] = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="The derivative of the noisy estimate itself.")
+    ] = False,
+    time: Annotated[str | None, typer.Option(help="Which snapshot of a series.")] = None,
+    out: common.Out = common.DEFAULT_OUT,
+    options: dict[str, Any],
+    dialect: dict[str, Any],
+) -> None:
+    """Write M_xz: how much each voltage and angle follows each reading."""
+    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.cli.summary import summarize
+    from fourwire.data_io.states import read_state
+    from fourwire.data_io.writing import OutputFolder
+    from fourwire.estimation.estimate import estimate
+    from fourwire.estimation.sensitivity import one_snapshot
+    from fourwire.estimation.sensitivity import sensitivity as run
+
+    grid = read_network(network, **dialect)
+    table = one_snapshot(read_readings(readings, network=grid, **dialect), time)
+    state = None if at is None else read_state(at, **dialect)
+    folder = OutputFolder(out, inputs=[grid, table, state, options.get("extend")], names=["mxz"])
+    result = estimate(grid, table, tables=["constraints"], raise_on_failure=False, **options)
+    matrix = run(result, at=state, exact=exact)
+    folder.write("mxz", matrix)
+    summarize(result)
+    form = "the exact derivative" if exact else "Hachtel's form"
+    say(f"M_xz, {len(matrix):,} by {matrix.shape[1]:,}: {form} at {at or 'the estimate'}")
+    say(f"written to {out}")

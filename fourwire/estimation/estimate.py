@@ -1,0 +1,148 @@
+"""Three doors to one estimator: one call; build, edit and solve; or `extend` before the solve."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
+from fourwire.errors import FourwireWarning, InputError
+from fourwire.estimation.estimator import Estimator
+from fourwire.estimation.result import Result, choose_tables, join_times
+from fourwire.estimation.runner import Runner
+from fourwire.estimation.workers import ordered_map
+from fourwire.grid.readings import Readings, group_snapshots
+from fourwire.options import NUMPY_SOLVERS, Options
+
+Progress = Callable[[int, int], object]  # snapshots done, and in all
+SOLVE_OPTIONS = ("solver", "solver_options", "presolve")
+
+
+def estimate(
+    network: Any,
+    readings: Any,
+    *,
+    tables: str | Iterable[str] | None = None,
+    uncertainty: bool = True,
+    raise_on_failure: bool | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate every snapshot of the readings. docs/python.md lists the options.
+
+    By default, readings without times raise an `EstimationError` if there is no estimate, while a
+    series records each failure in `result.snapshots` and goes on.
+    """
+    chosen = Options.from_keywords(options)
+    network = read_network(network)
+    readings = read_readings(readings, network=network)
+    setup = partial(
+        Runner,
+        network,
+        chosen,
+        channels=group_snapshots(readings).channels,
+        tables=choose_tables(tables),
+        uncertainty=uncertainty,
+    )
+    result = _run(setup, readings, batch_size(chosen), jobs, scheduler, progress)
+    return _deliver(result, readings, raise_on_failure)
+
+
+def build_model(network: Any, readings: Any, **options: Any) -> Any:
+    """The estimation as a plain `ConcreteModel`, with its variables at the starting point.
+
+    Of a series, its Params hold each channel's first reading, and `solve` solves every snapshot.
+    """
+    chosen = Options.from_keywords(options)
+    _require_pyomo_solver(chosen)
+    network = read_network(network)
+    readings = read_readings(readings, network=network)
+    estimator = Estimator(network, group_snapshots(readings).channels, chosen)
+    model = estimator.model
+    del estimator.model  # a clone of the model must not drag the original along
+    model.fourwire.origin = (estimator, readings)
+    return model
+
+
+def solve(
+    model: Any,
+    *,
+    tables: str | Iterable[str] | None = None,
+    uncertainty: bool = True,
+    raise_on_failure: bool | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Result:
+    """Solve a model from `build_model` as it now stands, and leave the estimate in its variables.
+
+    Of the options, only `solver`, `solver_options` and `presolve` can still be chosen.
+    """
+    from fourwire.model.record import record_of
+
+    estimator, readings = record_of(model).origin
+    if fixed := sorted(set(options).difference(SOLVE_OPTIONS)):
+        Options.from_keywords(options)
+        raise InputError(f"{', '.join(fixed)} shapes the model: give it to build_model")
+    chosen = replace(estimator.problem.options, **options)
+    _require_pyomo_solver(chosen)
+    estimator = estimator.with_model(model, chosen)
+    channels = group_snapshots(readings).channels
+    runner = Runner.around(estimator, channels, choose_tables(tables), uncertainty)
+    result = _run(lambda: runner, readings, batch_size(chosen), 1, None, progress)
+    if result.snapshots["status"].iloc[-1] == "converged":
+        estimator.engine.store(result.solved[-1].solutions[-1])
+    return _deliver(result, readings, raise_on_failure)
+
+
+def batch_size(options: Options) -> int:
+    """Snapshots in one piece of work. It never depends on the jobs, and so no result does."""
+    return 512 if options.solver in NUMPY_SOLVERS and options.criterion == "wls" else 64
+
+
+def _run(
+    setup: Callable[[], Runner],
+    readings: Readings,
+    size: int,
+    jobs: int,
+    scheduler: str | None,
+    progress: Progress | None,
+) -> Result:
+    snapshot = np.zeros(len(readings), int)
+    if readings.has_time:
+        snapshot = pd.factorize(readings.table["time"], sort=True)[0]
+    total = int(snapshot.max(initial=0)) + 1
+    order = np.argsort(snapshot // size, kind="stable")
+    batches = np.split(order, np.flatnonzero(np.diff(snapshot[order] // size)) + 1)
+    pieces = (readings.take(rows) for rows in batches) if len(batches) > 1 else [readings]
+    results = []
+    for result in ordered_map(Runner.run, pieces, setup=setup, jobs=jobs, scheduler=scheduler):
+        results.append(result)
+        if progress is not None:
+            progress(min(len(results) * size, total), total)
+    joined = join_times(results)
+    if len(results) > 1 and "residuals" in joined.tables:
+        in_order = joined.residuals.take(np.argsort(order)).reset_index(drop=True)
+        joined = replace(joined, tables={**joined.tables, "residuals": in_order})
+    return joined
+
+
+def _deliver(result: Result, readings: Readings, raise_on_failure: bool | None) -> Result:
+    for warning in result.warnings:
+        warnings.warn(warning, FourwireWarning, stacklevel=3)
+    if raise_on_failure or (raise_on_failure is None and not readings.has_time):
+        result.raise_on_failure()
+    return result
+
+
+def _require_pyomo_solver(options: Options) -> None:
+    if options.solver in NUMPY_SOLVERS:
+        raise InputError(
+            f"the solver {options.solver} does not read a Pyomo model: call `estimate` with it"
+        )

@@ -1,0 +1,152 @@
+"""One network and one set of channels, ready to solve any number of snapshots."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.analysis.kkt import Kkt, factorize
+from fourwire.analysis.observability import diagnose
+from fourwire.arrays import Floats, Ints
+from fourwire.estimation.balance import balance_channels
+from fourwire.estimation.criteria import solve_snapshots
+from fourwire.estimation.extension import apply_extension
+from fourwire.grid.network import Network
+from fourwire.grid.probes import resolve_probes
+from fourwire.grid.problem import Problem
+from fourwire.grid.readings import Readings
+from fourwire.grid.topology import downstream_of
+from fourwire.options import NUMPY_SOLVERS, Options
+from fourwire.solvers.engine import CONVERGED, INFEASIBLE, UNOBSERVABLE, Engine, Solution
+from fourwire.solvers.start import ColdStart
+
+
+class Estimator:
+    """`channels` are the quantities that may be read. Arrays of values have a column for each.
+
+    The problem leaves out those beyond the root or in a dead part, and adds the pseudo-readings of
+    the balance assumption; `arrange` goes from the one order to the other.
+    """
+
+    def __init__(self, network: Network, channels: Readings, options: Options) -> None:
+        if options.root is not None:
+            network = downstream_of(network, str(options.root))
+        probes, self.inside = resolve_probes(network, channels)
+        kept = channels.take(self.inside)
+        self._totals: Ints = np.zeros(0, int)
+        if options.balance_sigma_kw is not None:
+            added, self._totals = balance_channels(kept, probes, options.balance_sigma_kw)
+            if len(added):
+                kept = replace(kept, table=pd.concat([kept.table, added.table]))
+                probes, _ = resolve_probes(network, kept)
+        self.problem = Problem(network, kept, probes, options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A compiled model cannot be pickled, and is built again when it is needed."""
+        return {key: value for key, value in vars(self).items() if key not in ("engine", "model")}
+
+    def with_model(self, model: Any, options: Options) -> "Estimator":
+        """The same channels on a model as a user has edited it, solved as `options` say."""
+        from fourwire.solvers.compiled.engine import PyomoEngine
+
+        twin = object.__new__(Estimator)
+        vars(twin).update(vars(self), model=model, engine=PyomoEngine(model, options))
+        vars(twin)["_edited"] = (model, options)
+        return twin
+
+    @cached_property
+    def model(self) -> Any:
+        """The Pyomo model, at the cold start of the channels' own values, and extended."""
+        from fourwire.model.formulation import formulate
+
+        problem = self.problem
+        model = formulate(problem)
+        emf, currents = (rows[0] for rows in ColdStart(problem)(problem.channels.values[None]))
+        model.fourwire.set_start(problem.circuit.solve(emf, currents), emf)
+        if problem.options.extend is not None:
+            apply_extension(model, problem.options.extend)
+        return model
+
+    @cached_property
+    def engine(self) -> Engine:
+        solver = self.problem.options.solver
+        if solver not in NUMPY_SOLVERS or "_edited" in vars(self):
+            from fourwire.solvers.compiled.engine import PyomoEngine
+
+            return PyomoEngine(*vars(self).get("_edited") or (self.model,))
+        if solver == "newton":
+            from fourwire.solvers.newton.engine import NewtonEngine
+
+            return NewtonEngine(self.problem)
+        from fourwire.solvers.current_based import CurrentBasedEngine
+
+        return CurrentBasedEngine(self.problem)
+
+    @property
+    def notes(self) -> list[str]:
+        problem = self.problem
+        notes = [
+            f"nothing sees the zero sequence of source {source.name}, so it is taken as 0 V"
+            for source in problem.pinned_sources
+        ]
+        if problem.options.angle_reference != "none" and not problem.has_free_source:
+            notes.append(
+                "the angle reference is left out, since a balanced source fixes those angles; "
+                "it applies to a free source (--source free)"
+            )
+        if len(self._totals):
+            notes.append(
+                f"{len(self._totals) // 2} three-phase totals are assumed balanced to within "
+                f"{problem.options.balance_sigma_kw:g} kW or kvar a phase"
+            )
+        return notes
+
+    def arrange(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
+        """Rows over the given channels, as rows over the problem's."""
+        if not self.inside.all():
+            values, sigmas = values[:, self.inside], sigmas[:, self.inside]
+        if not len(self._totals):
+            return values, sigmas
+        zeros = 0 * values[:, self._totals]
+        spread = np.broadcast_to(self.problem.channels.sigmas[values.shape[1] :], zeros.shape)
+        return np.hstack([values, zeros]), np.hstack([sigmas, spread])
+
+    def solve(self, values: Floats, sigmas: Floats) -> list[Solution]:
+        """Rows over the given channels, under the criterion. `judge` has yet to see them."""
+        return solve_snapshots(self.engine, *self.arrange(values, sigmas))
+
+    def judge(self, solution: Solution, *, factor: bool = False) -> tuple[Solution, Kkt | None]:
+        """Test observability. A solution that stays converged gets its `free_unknowns`.
+
+        `factor` asks for its factorised KKT matrix even if the solver has proved the rank.
+        """
+        is_converged = solution.status == CONVERGED
+        if is_converged and solution.free_unknowns is not None and not factor:
+            return solution, None
+        if solution.status == INFEASIBLE:
+            return solution, None
+        if not solution.weights.any() and not is_converged:
+            return replace(solution, status=UNOBSERVABLE, message="there are no readings"), None
+        at = solution
+        if not is_converged:  # the last iterate may be anywhere
+            start = self.engine.cold_start(solution.values, solution.sigmas).point
+            at = replace(solution, point=start, is_active=None)
+        kkt = factorize(self.engine.linearize(at))
+        if not kkt.is_observable:
+            return replace(solution, status=UNOBSERVABLE, message=self._explain(kkt)), None
+        if not is_converged:
+            message = solution.message or f"the solver stopped: {solution.status}"
+            return replace(solution, message=message), None
+        free = int(np.count_nonzero(solution.weights)) - kkt.dof
+        return replace(solution, free_unknowns=free), kkt
+
+    def _explain(self, kkt: Kkt) -> str:
+        if not kkt.linearization.precisions.any():
+            return "there are no readings"
+        message = str(diagnose(kkt, self.problem.network))
+        phases = set(self.problem.channels.table["phase"])
+        if "abc" in phases and "alpha" not in phases:
+            message += "; totals leave the split among phases open: see --balance-sigma-kw"
+        return message

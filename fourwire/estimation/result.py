@@ -1,0 +1,143 @@
+"""What an estimate returns."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+
+from fourwire.arrays import Ints
+from fourwire.errors import ConvergenceError, InputError, UnobservableError
+from fourwire.grid.network import Network
+from fourwire.grid.readings import Readings
+from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Solution
+
+if TYPE_CHECKING:
+    from fourwire.estimation.estimator import Estimator
+
+TABLES = (
+    *("voltages", "branches", "loads", "residuals", "snapshots"),
+    *("losses", "unbalance", "constraints", "variables"),
+)
+
+
+class Solved(NamedTuple):
+    """One island's solutions, kept for `sensitivity`."""
+
+    estimator: "Estimator"
+    times: pd.Index
+    solutions: Sequence[Solution]
+    row_snapshot: Ints  # for each row of `readings`
+    row_channel: Ints  # its channel in the estimator's problem, or -1
+    readings: Readings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Tables like the files of `fourwire estimate`; docs/results.md has their columns.
+
+    A snapshot that failed has its cause in `snapshots`, and no estimate in any table.
+    """
+
+    network: Network  # the part that was estimated
+    tables: Mapping[str, pd.DataFrame]
+    notes: tuple[str, ...] = ()  # assumptions that were made
+    warnings: tuple[str, ...] = ()
+    solved: Sequence[Solved] = field(default=(), repr=False)
+
+    def __repr__(self) -> str:
+        count = int((self.snapshots["status"] == CONVERGED).sum())
+        return f"<Result {self.network.name}: {count} of {len(self.snapshots)} snapshots estimated>"
+
+    @property
+    def converged(self) -> bool:
+        """Whether every snapshot has an estimate."""
+        return bool((self.snapshots["status"] == CONVERGED).all())
+
+    @property
+    def voltages(self) -> pd.DataFrame:
+        return self._table("voltages")
+
+    @property
+    def branches(self) -> pd.DataFrame:
+        return self._table("branches")
+
+    @property
+    def loads(self) -> pd.DataFrame:
+        return self._table("loads")
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._table("residuals")
+
+    @property
+    def snapshots(self) -> pd.DataFrame:
+        return self._table("snapshots")
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        return self._table("losses")
+
+    @property
+    def unbalance(self) -> pd.DataFrame:
+        return self._table("unbalance")
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """A user's constraints, bounds and fixed phasors, and the angle reference."""
+        return self._table("constraints")
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """A user's own variables."""
+        return self._table("variables")
+
+    def raise_on_failure(self) -> None:
+        """Raise the typed error of the first snapshot that has no estimate."""
+        failed = self.snapshots[self.snapshots["status"] != CONVERGED]
+        for time, status, message in failed[["time", "status", "message"]].itertuples(index=False):
+            error = UnobservableError if status == UNOBSERVABLE else ConvergenceError
+            raise error(message if pd.isna(time) else f"{time}: {message}", self)
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self.tables:
+            raise InputError(f"the table '{name}' was not asked for: add it to `tables`")
+        return self.tables[name]
+
+
+def choose_tables(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    """None means all of them. `snapshots` is always made, since it says what failed."""
+    if names is None:
+        return TABLES
+    listed = names.split(",") if isinstance(names, str) else names
+    wanted = {name.strip().lower().removesuffix(".csv") for name in listed} - {""}
+    if unknown := sorted(wanted.difference(TABLES)):
+        raise InputError(f"unknown table {', '.join(unknown)}: use {', '.join(TABLES)}")
+    return tuple(name for name in TABLES if name in wanted or name == "snapshots")
+
+
+def join_times(results: Sequence[Result]) -> Result:
+    """Results for successive times as one."""
+    if len(results) == 1:
+        return results[0]
+    tables = {name: concatenate([x.tables[name] for x in results]) for name in results[0].tables}
+    return Result(
+        results[0].network,
+        tables,
+        tuple(dict.fromkeys(note for result in results for note in result.notes)),
+        distinct_warnings([warning for result in results for warning in result.warnings]),
+        [solved for result in results for solved in result.solved],
+    )
+
+
+def concatenate(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    filled = [frame for frame in frames if len(frame)] or list(frames[:1])
+    return filled[0] if len(filled) == 1 else pd.concat(filled, ignore_index=True)
+
+
+def distinct_warnings(warnings: Sequence[str]) -> tuple[str, ...]:
+    """The first of those that differ only in their figures."""
+    first: dict[str, str] = {}
+    for warning in warnings:
+        first.setdefault("".join(filter(str.isalpha, warning))[:40], warning)
+    return tuple(first.values())

@@ -1,0 +1,180 @@
+"""From readings to a `Result`: by island, on models that are built once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from fourwire.arrays import Floats, Ints
+from fourwire.estimation.estimator import Estimator
+from fourwire.estimation.result import TABLES, Result, Solved, concatenate, distinct_warnings
+from fourwire.estimation.tabulate import Tabulated, Tabulator
+from fourwire.grid.network import Network
+from fourwire.grid.readings import CHANNEL, Readings, Snapshots, group_snapshots
+from fourwire.grid.topology import downstream_of, split_islands
+from fourwire.options import Options
+from fourwire.solvers.engine import CONVERGED, Solution
+
+SHOWN = 10
+
+
+class Runner:
+    """Give `run` any readings of the network. Channels that it has not seen rebuild the models."""
+
+    def __init__(
+        self,
+        network: Network,
+        options: Options,
+        *,
+        channels: Readings | None = None,
+        tables: Sequence[str] = TABLES,
+        uncertainty: bool = True,
+    ) -> None:
+        self.network = (
+            network if options.root is None else downstream_of(network, str(options.root))
+        )
+        self._options = replace(options, root=None)
+        self._tables, self._uncertainty = tables, uncertainty
+        self._channels: Readings | None = None
+        self._columns: dict[tuple[Any, ...], int] = {}
+        self._parts: list[Tabulator] = []
+        if channels is not None:
+            self._learn(channels)
+
+    @classmethod
+    def around(
+        cls, estimator: Estimator, channels: Readings, tables: Sequence[str], uncertainty: bool
+    ) -> "Runner":
+        """With an estimator that was made for `channels`."""
+        options = replace(estimator.problem.options, root=None)
+        runner = cls(estimator.problem.network, options, tables=tables, uncertainty=uncertainty)
+        runner._channels = channels
+        runner._columns = {key: k for k, key in enumerate(_keys(channels))}
+        runner._parts = [Tabulator(estimator, tables, uncertainty)]
+        return runner
+
+    def run(self, readings: Readings) -> Result:
+        snapshots = group_snapshots(readings)
+        columns = self._learn(snapshots.channels)
+        values, sigmas = (self._spread(x, columns) for x in (snapshots.values, snapshots.sigmas))
+        solutions = [part.estimator.solve(values, sigmas) for part in self._parts]
+        return self.result(readings, snapshots, solutions)
+
+    def result(
+        self, readings: Readings, snapshots: Snapshots, solutions: Sequence[Sequence[Solution]]
+    ) -> Result:
+        """`solutions` has, for each island, one for each of the snapshots that `readings` form."""
+        row_column = self._learn(snapshots.channels)[snapshots.row_channel]
+        parts = [
+            part(own, snapshots.times) for part, own in zip(self._parts, solutions, strict=True)
+        ]
+        solved = []
+        for tabulator, part in zip(self._parts, parts, strict=True):
+            inside = tabulator.estimator.inside
+            row_channel = np.where(inside, np.cumsum(inside) - 1, -1)[row_column]
+            where = (snapshots.row_snapshot, row_channel, readings)
+            solved.append(Solved(tabulator.estimator, snapshots.times, part.solutions, *where))
+
+        tables = {name: _join([part.tables[name] for part in parts]) for name in parts[0].tables}
+        if len(parts) > 1:
+            tables["snapshots"] = _join_snapshots([part.tables["snapshots"] for part in parts])
+        is_used = np.isfinite(readings.values) & np.any(
+            [x.row_channel >= 0 for x in solved], axis=0
+        )
+        skipped = np.bincount(snapshots.row_snapshot[~is_used], minlength=len(snapshots.times))
+        tables["snapshots"].insert(len(tables["snapshots"].columns) - 1, "skipped", skipped)
+        if "residuals" in self._tables:
+            tables["residuals"] = _residual_table(readings, solved, parts)
+        warnings = [warning for part in parts for warning in part.warnings]
+        return Result(
+            self.network,
+            {name: tables[name] for name in self._tables},
+            self._notes(),
+            distinct_warnings(warnings),
+            solved,
+        )
+
+    def _learn(self, channels: Readings) -> Ints:
+        """The column of each channel among all that were seen."""
+        keys = _keys(channels)
+        is_new = np.array([key not in self._columns for key in keys], bool)
+        if is_new.any() or self._channels is None:
+            new = channels.take(is_new)
+            if self._channels is not None:
+                new = replace(new, table=pd.concat([self._channels.table, new.table]))
+            self._channels = new
+            self._columns = {key: k for k, key in enumerate(_keys(new))}
+            # An extension may name any bus, so it gets one model of all the islands.
+            whole = self._options.extend is not None
+            self._parts = [
+                Tabulator(Estimator(part, new, self._options), self._tables, self._uncertainty)
+                for part in ([self.network] if whole else split_islands(self.network))
+            ]
+        return np.array([self._columns[key] for key in keys], int)
+
+    def _spread(self, array: Floats, columns: Ints) -> Floats:
+        spread = np.full((len(array), len(self._columns)), np.nan)
+        spread[:, columns] = array
+        return spread
+
+    def _notes(self) -> tuple[str, ...]:
+        notes = list(self.network.notes)
+        if dead := self.network.dead_buses:
+            more = f" and {len(dead) - SHOWN} more" * (len(dead) > SHOWN)
+            notes.append(f"dead buses, which no source reaches: {', '.join(dead[:SHOWN])}{more}")
+        if len(self._parts) > 1:
+            notes.append(f"the network has {len(self._parts)} islands, each estimated on its own")
+        return tuple(notes + [note for part in self._parts for note in part.estimator.notes])
+
+
+def _keys(channels: Readings) -> list[tuple[Any, ...]]:
+    """A quantity that one meter reads twice at one time has two channels."""
+    seen: dict[tuple[Any, ...], int] = {}
+    keys = []
+    for key in zip(*(channels.table[name].tolist() for name in CHANNEL), strict=True):
+        seen[key] = seen.get(key, 0) + 1
+        keys.append((*key, seen[key]))
+    return keys
+
+
+def _join(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    joined = concatenate(frames)
+    if len(frames) == 1 or joined["time"].isna().all():
+        return joined
+    return joined.sort_values("time", kind="stable", ignore_index=True)
+
+
+def _join_snapshots(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """One row a time: sums over the islands, and the first failure among them."""
+    joined = frames[0].copy()
+    for frame in frames[1:]:
+        for name in ("objective", "dof", "readings"):
+            joined[name] += frame[name]
+        joined["iterations"] = np.maximum(joined["iterations"], frame["iterations"])
+        joined["status"] = joined["status"].where(joined["status"] != CONVERGED, frame["status"])
+        joined["message"] = (joined["message"] + "; " + frame["message"]).str.strip("; ")
+    dof = joined["dof"].to_numpy(float, na_value=np.nan)
+    return joined.assign(p_value=chdtrc(np.where(dof > 0, dof, np.nan), joined["objective"]))
+
+
+def _residual_table(
+    readings: Readings, solved: Sequence[Solved], parts: Sequence[Tabulated]
+) -> pd.DataFrame:
+    """The readings as given, each beside its estimate in its own unit."""
+    columns: dict[str, Any] = {}
+    for where, part in zip(solved, parts, strict=True):
+        rows = np.flatnonzero(where.row_channel >= 0)
+        for name, array in part.by_channel.items():
+            blank = False if array.dtype == bool else np.nan
+            column = columns.setdefault(name, np.full(len(readings), blank))
+            column[rows] = array[where.row_snapshot[rows], where.row_channel[rows]]
+    estimate = columns.pop("estimate") / readings.unit_size
+    added = {"estimate": estimate, "residual": readings.table["value"].to_numpy() - estimate}
+    added |= columns | {"row": readings.table.index.to_numpy()}
+    table = readings.table.drop(columns=list(added), errors="ignore").reset_index(drop=True)
+    if not readings.has_time:
+        table.insert(0, "time", None)
+    return table.assign(**added)

@@ -1,0 +1,1 @@
+"""The Pyomo model, walked once into matrices and CasADi functions, and solved by IPOPT."""

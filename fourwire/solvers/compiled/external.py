@@ -1,0 +1,98 @@
+"""The Pyomo model itself, given to a solver of Pyomo's `SolverFactory`."""
+
+import logging
+import re
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+import scipy.sparse as sp
+from pyomo.common.errors import ApplicationError
+from pyomo.opt.solver import SystemCallSolver
+from scipy.sparse.linalg import spsolve
+
+from fourwire.arrays import Floats
+from fourwire.solvers.compiled.ipopt import Outcome
+from fourwire.solvers.compiled.nlp import Nlp
+from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ITERATION_LIMIT
+from fourwire.solvers.routes import external_solver
+
+ACTIVE_SLACK = 1e-3  # in `Nlp`'s scale, about standard deviations
+_Ended = pyo.TerminationCondition
+STATUSES = {
+    _Ended.optimal: CONVERGED,
+    _Ended.locallyOptimal: CONVERGED,
+    _Ended.globallyOptimal: CONVERGED,
+    _Ended.maxIterations: ITERATION_LIMIT,
+    _Ended.maxTimeLimit: ITERATION_LIMIT,
+    _Ended.maxEvaluations: ITERATION_LIMIT,
+    _Ended.infeasible: INFEASIBLE,
+}
+
+
+class ExternalSolver:
+    def __init__(
+        self, model: pyo.ConcreteModel, nlp: Nlp, route: str, options: Mapping[str, Any]
+    ) -> None:
+        self._model, self._nlp, self._options = model, nlp, dict(options)
+        self._solver = external_solver(route)
+
+    def __call__(self, parameters: Floats) -> Outcome:
+        """Solve the snapshot that the `Nlp` is prepared for. The model is left as it was."""
+        nlp, coordinates = self._nlp, self._nlp.coordinates
+        program = coordinates.program
+        held = program.parameter_values(), program.variable_values()
+        try:
+            program.store_parameters(parameters)
+            program.store(coordinates.expand(nlp.start))
+            status, message, iterations = self._run()
+            point = coordinates.select(program.variable_values())
+        finally:
+            program.store_parameters(held[0])
+            program.store(held[1])
+        y = (point - nlp.start) / nlp.column_scale
+        return Outcome(y, *self._multipliers(y), iterations, status, message)
+
+    def _run(self) -> tuple[str, str, int]:
+        logger = logging.getLogger("pyomo")
+        level = logger.level
+        logger.setLevel(logging.CRITICAL)  # a failure is reported through the status
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                log = Path(folder) / "solver.log"
+                extra: dict[str, Any] = {"options": self._options} if self._options else {}
+                if isinstance(self._solver, SystemCallSolver):
+                    extra["logfile"] = str(log)
+                results = self._solver.solve(self._model, load_solutions=False, **extra)
+                text = log.read_text(errors="replace") if log.exists() else ""
+            ended = results.solver.termination_condition
+            status = STATUSES.get(ended, FAILED)
+            if status == CONVERGED:
+                self._model.solutions.load_from(results)
+        except (ApplicationError, RuntimeError, ValueError) as error:
+            return FAILED, f"the solver failed: {error}", 0
+        finally:
+            logger.setLevel(level)
+        counted = re.search(r"Number of Iterations\.*: *(\d+)", text)
+        return status, f"the solver ended with {ended}", int(counted[1]) if counted else 0
+
+    def _multipliers(self, y: Floats) -> tuple[Floats, Floats]:
+        """By least squares from stationarity, since solvers differ in what they return."""
+        nlp = self._nlp
+        count = len(nlp.rows)
+        values = np.concatenate([nlp.constraints(y), y])
+        lower = np.concatenate([nlp.lower, nlp.lowest])
+        upper = np.concatenate([nlp.upper, nlp.highest])
+        active = np.flatnonzero(np.minimum(values - lower, upper - values) < ACTIVE_SLACK)
+        multipliers = np.zeros(len(values))
+        if len(active):
+            jacobian = sp.csr_array((nlp.jacobian(y), nlp.jacobianstructure()), (count, nlp.size))
+            rows = sp.vstack([jacobian, sp.eye_array(nlp.size)], format="csr")[active]
+            damping = -1e-14 * sp.eye_array(len(active))
+            matrix = sp.block_array([[sp.eye_array(nlp.size), rows.T], [rows, damping]])
+            given = np.concatenate([-nlp.gradient(y), np.zeros(len(active))])
+            multipliers[active] = spsolve(matrix.tocsc(), given)[nlp.size :]
+        return multipliers[:count], multipliers[count:]

@@ -1,0 +1,124 @@
+"""Any compiled model, solved by any route, with the answer checked against every row."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from fourwire.arrays import Bools, Floats
+from fourwire.errors import ConvergenceError, ModelError
+from fourwire.solvers.compiled.external import ExternalSolver
+from fourwire.solvers.compiled.ipopt import Ipopt, start_ipopt
+from fourwire.solvers.compiled.nlp import Nlp
+from fourwire.solvers.compiled.presolve import choose_coordinates
+from fourwire.solvers.compiled.program import Program
+from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ConstraintReport, Prior
+
+FEASIBLE = 1e-6  # of a row's limit or its own terms, whichever is larger, and at least of 1
+
+
+class Optimum(NamedTuple):
+    status: str
+    message: str
+    iterations: int
+    point: Floats
+    cost: float
+    multipliers: Floats  # for each of `Coordinates.rows`
+    is_active: Bools
+    constraints: tuple[ConstraintReport, ...]  # all but the network's laws
+
+
+class Optimizer:
+    def __init__(
+        self,
+        model: pyo.ConcreteModel,
+        solver: str,
+        solver_options: Mapping[str, Any],
+        presolve: bool | None,
+    ) -> None:
+        self.program = program = Program(model)
+        self.coordinates = choose_coordinates(program, presolve)
+        self._route, self._solver_options = solver, solver_options
+        self._reported = np.flatnonzero(~program.is_law[self.coordinates.rows])
+        self._names = [program.rows[k].name for k in self.coordinates.rows[self._reported]]
+        self._external = None
+        if solver not in ("ipopt", "cyipopt"):
+            self._external = ExternalSolver(model, self._nlp, solver, solver_options)
+
+    @cached_property
+    def _nlp(self) -> Nlp:
+        return Nlp(self.coordinates)
+
+    @cached_property
+    def _ipopt(self) -> Ipopt:
+        return start_ipopt(self._nlp, self._route, self._solver_options)
+
+    def solve(self, start: Floats, parameters: Floats, prior: Prior | None = None) -> Optimum:
+        if prior is not None and (self._external or not self.coordinates.is_dense):
+            raise ModelError("a dense prior needs the solver ipopt or cyipopt, and the presolve")
+        nlp = self._nlp
+        nlp.prepare(start, parameters, prior)
+        lower, upper = self.limits(parameters)
+        if (crossed := np.flatnonzero(~(lower <= upper))).size:
+            name = self.program.rows[self.coordinates.rows[crossed[0]]].name
+            raise ModelError(f"{name}: its lower limit is above its upper limit")
+        outcome = self._external(parameters) if self._external else self._ipopt()
+        point, status, message = nlp.point(outcome.y), outcome.status, outcome.message
+        multipliers, is_active = nlp.unscale(outcome.y, outcome.of_rows, outcome.of_bounds)
+        cost = nlp.objective(outcome.y) / nlp.objective_scale
+
+        values = self.row_values(point, parameters)
+        excess = np.maximum(lower - values, values - upper) / np.maximum(1, np.abs(values))
+        if excess.max(initial=0) > FEASIBLE and status in (CONVERGED, INFEASIBLE, FAILED):
+            status = FAILED if status == FAILED else INFEASIBLE
+            worst = self.program.rows[self.coordinates.rows[np.argmax(excess)]]
+            message = f"{worst.name} cannot be met" + (
+                f" ({message})" * (outcome.status != CONVERGED)
+            )
+        elif status == CONVERGED and not np.isfinite([cost, *values]).all():
+            status, message = (
+                FAILED,
+                "the objective or a constraint is not a number at the solution",
+            )
+        columns = (values, lower, upper, is_active, 0 - multipliers)
+        reported = zip(self._names, *(x[self._reported].tolist() for x in columns), strict=True)
+        return Optimum(
+            status,
+            "" if status == CONVERGED else message,
+            outcome.iterations,
+            point,
+            cost,
+            multipliers,
+            is_active,
+            tuple(ConstraintReport(*row) for row in reported) if status == CONVERGED else (),
+        )
+
+    def limits(self, parameters: Floats) -> tuple[Floats, Floats]:
+        lower, upper = self.program.limits(parameters)
+        return lower[self.coordinates.rows], upper[self.coordinates.rows]
+
+    def row_values(self, point: Floats, parameters: Floats) -> Floats:
+        coordinates = self.coordinates
+        if not len(coordinates.rows):
+            return np.zeros(0)
+        _, nonlinear = self.program.functions.values(coordinates.forms_at(point), parameters)
+        return np.concatenate([coordinates.linear @ point + coordinates.linear_offset, nonlinear])
+
+
+def solve_in_place(
+    model: pyo.ConcreteModel,
+    *,
+    solver: str = "ipopt",
+    solver_options: Mapping[str, Any] | None = None,
+) -> Optimum:
+    """Solve a model that holds several of ours as blocks, and leave the answer in its variables."""
+    optimizer = Optimizer(model, solver, solver_options or {}, None)
+    program, coordinates = optimizer.program, optimizer.coordinates
+    start = coordinates.select(program.variable_values())
+    optimum = optimizer.solve(start, program.parameter_values())
+    if optimum.status != CONVERGED:
+        raise ConvergenceError(optimum.message)
+    program.store(coordinates.expand(optimum.point))
+    return optimum
