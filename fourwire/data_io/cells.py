@@ -22,7 +22,7 @@ TYPED = "\x1a"
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>", "nat", "-", "--", "–", "—"]
 )
-INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u2060\u202a-\u202e\x1a]")
+INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e\x1a]")
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ def plain_column(column: Column) -> Column:
     if pa.types.is_dictionary(kind):
         if not (pa.types.is_string(kind.value_type) or pa.types.is_large_string(kind.value_type)):
             return plain_column(column.dictionary_decode())
-        return column
+        return used_only(column)
     if pa.types.is_large_string(kind) or pa.types.is_null(kind) or kind == pa.string_view():
         return column.cast(pa.string())
     if kind in (pa.string(), pa.float64(), pa.float32(), pa.bool_()):
@@ -158,6 +158,16 @@ def plain_column(column: Column) -> Column:
     if pa.types.is_integer(kind) or pa.types.is_timestamp(kind):
         return column
     return pa.array([cell_text(value) for value in column.to_pylist()], pa.string())
+
+
+def used_only(column: Column) -> Column:
+    """Coded text without the entries that no row has: each entry gets parsed and judged."""
+    if not pa.types.is_dictionary(column.type):
+        return column
+    recoded = column.indices.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(
+        recoded.indices, column.dictionary.take(recoded.dictionary)
+    )
 
 
 def _column(series: pd.Series) -> Column:

@@ -8,7 +8,7 @@ from fourwire.grid.elements import pair_name
 from fourwire.grid.probes import PHASE_SUMS, parse_conductors
 from fourwire.grid.readings import UNITS
 
-# What a spreadsheet would run. The writer puts an apostrophe before it, and the reader takes it off.
+# What a spreadsheet would run. The writer adds an apostrophe, and the reader takes it off.
 FORMULA = re.compile(r"'*\s*[=+\-@]|'+\d|'*[\t\r]")
 _TOTALS = ("123", "l123", "l1l2l3", "l1-l2-l3", "1-2-3", "a-b-c", "total", "sum", "3ph")
 _KINDS = {"u": "v", "voltage": "v", "current": "i", "active_power": "p", "reactive_power": "q"}

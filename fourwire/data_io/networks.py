@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.network_files import find_tables, given_tables
-from fourwire.data_io.network_tables import network_of_tables
+from fourwire.data_io.network_tables.files import find_tables, given_tables
+from fourwire.data_io.network_tables.reader import network_of_tables
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
 

@@ -72,7 +72,9 @@ def _wide(table: Table) -> pd.DataFrame:
     times = table.times("time")
     powers: dict[str, dict[str, Any]] = {}
     for name, header in table.headers.items():
-        if name != "time":
+        texts = table.text(name).categories if table.is_text(name) else ["0"]
+        # A column of words alone holds remarks.
+        if name != "time" and (not any(texts) or any(re.search(r"\d", text) for text in texts)):
             match = _WIDE_HEADER.fullmatch(header)
             load, unit = (match["load"], match["unit"].lower()) if match else (header, "kw")
             power, size = _POWERS[f"{'p' if unit.endswith('w') else 'q'}_{unit}"]

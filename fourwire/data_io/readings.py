@@ -123,7 +123,8 @@ def convert_readings(
 
 
 def _is_in(column: pd.Categorical, allowed: Any) -> Bools:
-    return np.array([text in allowed for text in column.categories], bool)[column.codes]
+    is_allowed = np.array([text in allowed for text in column.categories], bool)
+    return np.ones(len(column), bool) if is_allowed.all() else np.take(is_allowed, column.codes)
 
 
 def _check_words(table: Table, columns: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """One table's columns as text, numbers or times, with every fault noted by its row."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,16 +11,26 @@ import pyarrow.compute as pc
 
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.data_io import limits
-from fourwire.data_io.cells import MISSING, Cells, Column, Schema, cell_text
-from fourwire.data_io.decimals import IN_DOUBT, decimal_clues, parse_number
+from fourwire.data_io.cells import Cells, Column, Schema, cell_text
+from fourwire.data_io.columns import (
+    cast_numbers,
+    coded_column,
+    distinct_texts,
+    filler_rows,
+    is_text,
+    take,
+    telling_texts,
+)
+from fourwire.data_io.decimals import decimal_clues, parse_number
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_optional_name, clean_text, clean_word
 from fourwire.data_io.times import may_repeat, parse_times, second_pass
-from fourwire.errors import Fault, InputError
+from fourwire.errors import Fault, FourwireWarning, InputError
 
 _TRUTH = dict.fromkeys(["true", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "closed"], True)
 _TRUTH |= dict.fromkeys(["false", "no", "n", "0", "falsch", "faux", "falso", "open"], False)
 SHOWN_CHARACTERS = 60
+SERIAL_DATES = (36_526, 55_153)  # the years 2000 to 2050, as a spreadsheet counts days
 
 
 class Table:
@@ -49,7 +60,10 @@ class Table:
                 name += "_"
             if name and not name.startswith("unnamed_"):
                 self.columns[name], self.headers[name] = column, clean_text(header)
-        self._drop_filler()
+        if len(filler := filler_rows(list(self.columns.values()), list(self.headers.values()))):
+            kept = np.delete(np.arange(len(self)), filler)
+            self.columns = {name: take(column, kept) for name, column in self.columns.items()}
+            self.rows = self.rows[kept]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -59,7 +73,7 @@ class Table:
 
     def cells(self, rows: Ints) -> Cells:
         """Some rows, by position, to make another table of."""
-        columns = [column.take(rows) for column in self.columns.values()]
+        columns = [take(column, rows) for column in self.columns.values()]
         headers = list(self.headers.values())
         return Cells(self.file, headers, columns, self.rows[rows], self.delimiter)
 
@@ -103,6 +117,9 @@ class Table:
             self.fault(np.isnan(values) & ~is_refused & needed, f"{name} is missing")
         return values if np.isnan(default) else np.where(np.isnan(values), default, values)
 
+    def is_text(self, name: str) -> bool:
+        return is_text(self.columns[name])
+
     def is_given(self, name: str) -> Bools:
         codes, texts = self._distinct(name)
         return np.array([clean_word(text) != "" for text in texts], bool)[codes]
@@ -117,7 +134,7 @@ class Table:
     def other(self, name: str) -> Any:
         """A column that we have no use for: numbers or truth values where it holds only those."""
         column = self.columns[name]
-        if not _is_text(column):
+        if not is_text(column):
             return column.to_pandas().array
         codes, texts = self._distinct(name)
         words = [clean_text(text).lower() for text in texts]
@@ -179,6 +196,13 @@ class Table:
             times = times.tz_convert(self.dialect.timezone or "UTC")
         elif times.dtype == float and np.all((times == np.round(times)) & (abs(times) < 2**53)):
             times = times.astype(np.int64)
+        elif (
+            times.dtype == float and SERIAL_DATES[0] < times.min() <= times.max() < SERIAL_DATES[1]
+        ):
+            note = (
+                "look like a spreadsheet's serial dates, but count as seconds: save them as dates"
+            )
+            warnings.warn(f"{self.file}: the times {note}", FourwireWarning, stacklevel=2)
         return times.take(codes).array
 
     def _wall_clock(
@@ -203,9 +227,7 @@ class Table:
         if name not in self:
             return np.zeros(len(self), np.int64), [""]
         column = self.columns[name]
-        coded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
-        if len(coded.dictionary) and not _is_used(coded).all():
-            coded = coded.dictionary_decode().dictionary_encode()
+        coded = coded_column(column)
         texts = [cell_text(value) for value in coded.dictionary.to_pylist()]
         if coded.null_count:
             return coded.indices.cast(pa.int64()).fill_null(len(texts)).to_numpy(), [*texts, ""]
@@ -246,16 +268,16 @@ class Table:
             if len(marks) > 1 or (not marks and self.delimiter == ";"):
                 return None
             mark = marks[0] if marks else "."
-        return _cast(column, mark)
+        return cast_numbers(column, mark)
 
     def _number_columns(self) -> list[str]:
         is_any = not (self.schema.required or self.schema.numbers)
         names = [name for name in self.columns if is_any or self.schema.is_number(name)]
-        return [name for name in names if _is_text(self.columns[name])]
+        return [name for name in names if is_text(self.columns[name])]
 
     def _are_all_plain(self) -> bool:
         """Whether no column of numbers holds a comma."""
-        texts = [_texts(self.columns[name]).buffers()[2] for name in self._number_columns()]
+        texts = [distinct_texts(self.columns[name]).buffers()[2] for name in self._number_columns()]
         return not any(text is not None and b"," in text.to_pybytes() for text in texts)
 
     def _search_for_clues(self) -> None:
@@ -263,14 +285,7 @@ class Table:
             return
         self._has_searched = True
         for name in self._number_columns():
-            texts = _texts(self.columns[name])
-            # Cells of one shape prove the same, so one cell of each shape is enough.
-            texts = texts.filter(pc.invert(pc.match_substring_regex(texts, f"^{IN_DOUBT}$")))
-            for mark in ".,":
-                is_simple = pc.match_substring_regex(texts, f"^-?[0-9]+[{mark}][0-9]+$")
-                self.clues |= decimal_clues(texts.filter(is_simple)[:1].to_pylist())
-                texts = texts.filter(pc.invert(is_simple))
-            self.clues |= decimal_clues(texts.unique().drop_null().to_pylist())
+            self.clues |= decimal_clues(telling_texts(self.columns[name]))
 
     def _refuse(
         self, name: str, codes: Ints, texts: Sequence[str], causes: Mapping[int, str]
@@ -279,62 +294,8 @@ class Table:
         self.fault(is_refused, lambda k: f"{name} '{shown(texts[codes[k]])}' {causes[codes[k]]}")
         return is_refused
 
-    def _drop_filler(self) -> None:
-        """Drop empty rows, comments, and the header where joined files repeat it."""
-        rows = np.arange(len(self))
-        for position, (name, column) in enumerate(self.columns.items()):
-            if not len(rows):
-                return
-            column = column.take(rows) if position else column
-            if not _is_text(column):
-                rows = rows[column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)]
-                continue
-            coded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
-            texts = pc.utf8_trim(coded.dictionary, " \t\n\xa0\x1a\ufeff")
-            is_filler = pc.is_in(texts, pa.array(["", self.headers[name]], texts.type))
-            if not position:
-                is_filler = pc.or_(is_filler, pc.starts_with(texts, "#"))
-            is_filler = is_filler.take(coded.indices).fill_null(True)
-            rows = rows[is_filler.to_numpy(zero_copy_only=False)]
-        if len(rows):
-            kept = np.delete(np.arange(len(self)), rows)
-            self.columns = {name: column.take(kept) for name, column in self.columns.items()}
-            self.rows = self.rows[kept]
-
 
 def shown(text: str, length: int = SHOWN_CHARACTERS) -> str:
     """A cell as a message may quote it."""
     text = "".join(character for character in text[: length + 1] if character.isprintable())
     return text if len(text) <= length else text[:length] + "..."
-
-
-def _is_text(column: Column) -> bool:
-    return bool(column.type == pa.string() or pa.types.is_dictionary(column.type))
-
-
-def _is_used(coded: Column) -> Bools:
-    is_used = np.zeros(len(coded.dictionary), bool)
-    is_used[coded.indices.drop_null().to_numpy()] = True
-    return is_used
-
-
-def _texts(column: Column) -> Column:
-    return column.dictionary if pa.types.is_dictionary(column.type) else column
-
-
-def _cast(column: Column, mark: str) -> Floats | None:
-    if mark == ",":
-        if pc.any(pc.match_substring(column, ".")).as_py():
-            return None
-        column = pc.replace_substring(column, ",", ".")
-    for is_tidied in (False, True):
-        if is_tidied:
-            column = pc.ascii_lower(pc.ascii_trim_whitespace(column))
-            column = pc.if_else(pc.is_in(column, pa.array(sorted(MISSING))), None, column)
-        elif pc.min(pc.binary_length(column)).as_py() == 0:
-            column = pc.if_else(pc.equal(column, ""), None, column)
-        try:
-            return np.asarray(column.cast(pa.float64()).to_numpy(zero_copy_only=False))
-        except pa.ArrowInvalid:
-            continue
-    return None

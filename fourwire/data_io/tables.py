@@ -111,10 +111,14 @@ def plain_frame(columns: Mapping[str, Any] | pd.DataFrame, rows: Ints | pd.Index
     """Converted columns as a DataFrame of ordinary text, indexed by row number."""
     plain = {}
     for name, column in columns.items():
-        array = column.array if isinstance(column, pd.Series) else column
-        is_coded = isinstance(array, pd.Categorical)
-        plain[name] = array.categories.take(array.codes).array if is_coded else array
-    return pd.DataFrame(plain, index=pd.Index(rows), copy=False)
+        series = pd.Series(column, copy=False).reset_index(drop=True)
+        if isinstance(coded := series.array, pd.Categorical):
+            texts = coded.categories.take(coded.codes)
+            series = pd.Series(texts, dtype=texts.dtype, copy=False)
+        plain[name] = series
+    frame = pd.DataFrame(plain, copy=False)
+    frame.index = pd.Index(rows)
+    return frame
 
 
 def _read_parquet(path: Path, most_rows: int, block_rows: int) -> Iterator[Cells]:

@@ -69,7 +69,7 @@ def _utf8_blocks(path: Path, encoding: str | None, size: int) -> Iterator[bytes]
                     converted = decoder.decode(data, final=not data).encode()
                     is_ascii = is_ascii and converted.isascii()
             except UnicodeError as error:
-                if encoding is None and is_ascii:
+                if encoding is None and is_ascii and not _is_mostly_utf8(data):
                     encoding, data = "cp1252", decoder.getstate()[0] + data
                     decoder = codecs.getincrementaldecoder(encoding)()
                     note = f"{path} is not UTF-8 and is read as Windows-1252; see --encoding"
@@ -88,6 +88,12 @@ def _utf8_blocks(path: Path, encoding: str | None, size: int) -> Iterator[bytes]
             yield converted
             lines += _count(converted, "\n")
             data = stream.read(size)
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Then a stray byte is damage, and reading all as Windows-1252 would garble the rest."""
+    text = data.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
 
 
 def _marked_encoding(head: bytes, given: str | None) -> str | None:

@@ -70,7 +70,7 @@ def may_repeat(times: pd.DatetimeIndex, timezone: str | None) -> Bools:
     month, day = times.month, times.day
     # Europe; North America; Australia and New Zealand.
     is_week = ((month == 10) & (day >= 25)) | (month.isin([11, 4]) & (day <= 7))
-    return np.asarray(is_week & (times.dayofweek == 6) & times.hour.isin([1, 2, 3]))
+    return np.asarray(is_week & (times.day_of_week == 6) & times.hour.isin([1, 2, 3]))
 
 
 def second_pass(
@@ -117,7 +117,7 @@ def _is_label(text: str) -> bool:
 
 
 def _unread(texts: Sequence[str], values: pd.Index, cause: str) -> dict[int, str]:
-    return {int(k): cause for k in np.flatnonzero(values.isna()) if texts[k]}
+    return {k: cause for k in np.flatnonzero(values.isna()).tolist() if texts[k]}
 
 
 def _stamps(
@@ -193,7 +193,7 @@ def _order(match: re.Match[str], given: str | None, clues: set[str]) -> str:
     if match["mark"] == "." or int(first) == int(second) or min(int(first), int(second)) > 12:
         return "dmy"  # nobody writes the month first with points
     raise ValueError(
-        "is ambiguous: give --date-order dmy if the day is first, or --date-order mdy if the month is"
+        "is ambiguous: give --date-order dmy for day first, or --date-order mdy for month first"
     )
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from fourwire.arrays import Floats
+from fourwire.arrays import Bools, Floats
 from fourwire.data_io.cells import Cells, Column
+from fourwire.data_io.columns import take
 from fourwire.data_io.names import clean_kind, clean_phase, clean_unit
 from fourwire.data_io.table import Table
 from fourwire.errors import Fault, InputError
-from fourwire.grid.elements import Branch
+from fourwire.grid.elements import Branch, Element
 from fourwire.grid.network import Network
 from fourwire.grid.readings import UNITS
 
@@ -83,10 +84,10 @@ def lengthen(table: Table, network: Network | None, *, is_plan: bool) -> Table:
         return table
     places = _places(table, network)
     parts = [_part(table, name, named, places) for name in wanted]
-    if causes := [cause for part in parts if isinstance(part, str) and (cause := part)]:
+    if causes := [part for part in parts if isinstance(part, str)]:
         raise InputError(Fault(cause, table.file) for cause in causes)
     columns = [part for part in parts if isinstance(part, dict)]
-    count = len(table)
+    count, roles = len(table), {"sigma", *table.columns, *(q.role for q in named.values())}
     # A blank cell is an unavailable reading, unless nothing shows that there is a meter.
     is_kept = np.stack([_has_meter(part) for part in columns], axis=1)
     rows, which = np.nonzero(is_kept)
@@ -95,12 +96,11 @@ def lengthen(table: Table, network: Network | None, *, is_plan: bool) -> Table:
             which * count + rows
         )
         for name in columns[0]
-        if name not in _ROLES or any(not np.isnan(part[name]).all() for part in columns)
+        if name not in _ROLES or name in roles
     }
-    long.setdefault("sigma", pa.nulls(len(rows), pa.float64()))
     for name, column in table.columns.items():
         if name not in named and name not in long:
-            long[name] = column.take(rows)
+            long[name] = take(column, rows)
     faults = tuple(table.faults)
     cells = Cells(table.file, list(long), list(long.values()), table.rows[rows], "", faults)
     return Table(cells, replace(table.schema, is_quantity=None), table.dialect, table.clues)
@@ -108,9 +108,9 @@ def lengthen(table: Table, network: Network | None, *, is_plan: bool) -> Table:
 
 def _settled(quantity: Quantity, table: Table, name: str) -> Quantity:
     """In `i_a` and `I (A)`, the a is the unit if it is in brackets or a column gives the phase."""
-    if quantity.kind == "i" and quantity.phase == "a" and not quantity.unit:
-        if "phase" in table or re.search(r"[(\[]\s*a\s*[)\]]", table.headers[name].lower()):
-            return replace(quantity, phase="", unit="A")
+    is_unit = "phase" in table or re.search(r"[(\[]\s*a\s*[)\]]", table.headers[name].lower())
+    if (quantity.kind, quantity.phase, quantity.unit) == ("i", "a", "") and is_unit:
+        return replace(quantity, phase="", unit="A")
     return quantity
 
 
@@ -123,7 +123,8 @@ def _places(table: Table, network: Network | None) -> dict[str, list[tuple[str, 
     for bus in network.buses:
         for spelling in {spell(bus.name), spell(f"bus {bus.name}"), spell(f"bus{bus.name}")}:
             places.setdefault(spelling, []).append((bus.name, ""))
-    for element in (*network.loads, *network.branches):
+    elements: list[Element] = [*network.loads, *network.branches]
+    for element in elements:
         for bus_name in element.buses if isinstance(element, Branch) else (element.bus,):
             names = {element.name, f"{bus_name} {element.name}", f"{element.name} {bus_name}"}
             for spelling in map(spell, names):
@@ -168,7 +169,9 @@ def _part(
     for role in _ROLES:
         values = table.numbers(helpers.get(role, role))
         unit = named[helpers[role]].unit if role in helpers and role in _IN_UNITS else ""
-        if unit and (own := part["unit"]) is not None and isinstance(own, str) and unit != own:
+        if unit and not isinstance(part["unit"], str):
+            return f"column '{table.headers[helpers[role]]}' has a unit, but '{header}' has none"
+        if unit and isinstance(own := part["unit"], str) and unit != own:
             if UNITS[unit][0] != quantity.kind:
                 return f"the unit of column '{table.headers[helpers[role]]}' does not fit its kind"
             values = values * UNITS[unit][1] / UNITS[own][1]
@@ -176,7 +179,7 @@ def _part(
     return part
 
 
-def _has_meter(part: dict[str, Floats | Column | str]) -> Floats:
+def _has_meter(part: dict[str, Floats | Column | str]) -> Bools:
     numbers = np.array([part[role] for role in ("value", *_ROLES)], float)
     has_meter = ~np.isnan(numbers).all(axis=0)
     if part["kind"] in ("v", "i") and not isinstance(part["phase"], str):

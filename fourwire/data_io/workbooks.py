@@ -78,7 +78,8 @@ def _check_expansion(path: Path) -> None:
 
 def _records(sheet: Any, path: Path) -> Records:
     sheet.reset_dimensions()  # some programs state a size that is too small
-    records, cells = [], 0
+    records: Records = []
+    cells = 0
     for row in sheet.iter_rows():
         cells += len(row)
         limits.check_limit(path, cells, limits.MAX_WORKBOOK_CELLS, "cells in a sheet")

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from fourwire.data_io.cells import TYPED, Column, cell_text
 from fourwire.data_io.names import FORMULA
-from fourwire.data_io.network_files import is_network_folder, table_named
+from fourwire.data_io.network_tables.files import is_network_folder, table_named
 from fourwire.errors import Fault, InputError
 
 FORMATS = ("csv", "parquet")
@@ -86,6 +86,7 @@ class OutputFolder:
         return self.folder / (name if Path(name).suffix else f"{name}.{self.format}")
 
     def _objection(self, path: Path) -> str:
+        path = Path(os.path.realpath(path.parent)) / path.name  # also through a folder yet to come
         if any(_is_same(path, given) for given in self.inputs):
             return "this result would replace an input: choose another --out"
         if table_named(path) and is_network_folder(path.parent):

@@ -8,7 +8,7 @@ import numpy as np
 
 from fourwire.arrays import Complexes
 from fourwire.data_io.names import clean_phase, conductors_of
-from fourwire.data_io.network_rows import NetworkRows, Row
+from fourwire.data_io.network_tables.rows import NetworkRows, Row
 from fourwire.data_io.table import shown
 from fourwire.errors import InputError
 from fourwire.grid import equipment
@@ -50,7 +50,7 @@ def switches(rows: NetworkRows, four_wire_buses: set[str]) -> Iterator[Listed]:
 def full_matrices(
     entries: Sequence[Row], conductors: Sequence[str], own: Sequence[complex]
 ) -> tuple[Complexes, Complexes]:
-    """Impedance and shunt admittance. An entry stands for its mirror image too, if that is absent."""
+    """Impedance and shunt admittance. An entry also stands for an absent mirror image."""
     impedance = np.diag(np.array(own, complex))
     shunt = np.zeros_like(impedance)
     given: set[tuple[int, int]] = set()
@@ -68,7 +68,7 @@ def full_matrices(
             if entry.has("r_ohm") or entry.has("x_ohm"):
                 impedance[place] = complex(entry.number("r_ohm"), entry.number("x_ohm"))
             shunt[place] = complex(entry.number("g_siemens", 0), entry.number("b_siemens", 0))
-    for k in np.flatnonzero(np.isnan(np.diagonal(impedance))):
+    for k in np.flatnonzero(np.isnan(np.diagonal(impedance))).tolist():
         name, conductor = entries[0]["element"], conductors[k]
         entries[0].fault(f"'{name}' has no impedance for row {conductor}, column {conductor}")
     return impedance, shunt
@@ -132,7 +132,7 @@ def capacitors(rows: NetworkRows, conductors_at: dict[str, set[str]]) -> Iterato
 def legs_of(row: Row, first: Row, conductors_at: dict[str, set[str]]) -> list[tuple[str, str]]:
     """The pairs of conductors that a row of a load or a capacitor lies across."""
     bus, phase = row["bus"], clean_phase(row["phase"])
-    if bus != first["bus"]:
+    if bus and first["bus"] and bus != first["bus"]:
         row.fault(f"row {first.row} has the same name at bus '{first['bus']}'")
     present = conductors_at.get(bus)
     if present is None:
@@ -152,6 +152,10 @@ def legs_of(row: Row, first: Row, conductors_at: dict[str, set[str]]) -> list[tu
         if row["phase"]:
             row.fault(f"unknown phase '{shown(row['phase'])}': use a, b, c, ab, ..., abc or delta")
         return []
+    if row.cells.get("returns") and (returns := row.conductor("returns")):
+        legs = [(start, returns) for start, _ in legs]
+        if any(start == returns for start, _ in legs):
+            row.fault(f"the load cannot return on its own phase {returns}")
     # A load may return on a conductor of its own: a star point that nothing else touches.
     if present and (
         absent := [a for a, _ in legs if a not in present]

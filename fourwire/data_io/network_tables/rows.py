@@ -14,7 +14,7 @@ from fourwire.grid.elements import EARTH
 # No impedance, power or voltage comes near it, and products of such numbers stay finite.
 LARGEST = 1e30
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "lv_bus")
-_FLAGS = {"closed": True, "isolating": False}
+_FLAGS = {"closed": True, "isolating": False, "rated_at_limits": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class NetworkRows:
             raise InputError(faults)
 
     def unread_columns(self) -> list[str]:
-        """Notes on columns that look like data of ours under a name that we do not know."""
+        """A note for each: a misspelt optional column would otherwise pass unseen."""
         return [
             f"{table.file}: column '{shown(header)}' is not used"
             for table in self.tables.values()

@@ -27,8 +27,8 @@ SCHEMAS = {
     ),
     "loads": Schema(
         required=("load", "bus", "phase"),
-        numbers=("p_kw", "q_kvar", "rated_volt", "v_min_pu", "v_max_pu"),
-        others=("kind", "p_law", "q_law"),
+        numbers=("p_kw", "q_kvar", "rated_volt", "v_min_pu", "v_max_pu", "v_low_pu", "v_cutoff_pu"),
+        others=("returns", "kind", "p_law", "q_law", "rated_at_limits"),
         aliases={"name": "load"},
     ),
     "buses": Schema(required=("bus",), numbers=("x", "y", "kv"), aliases={"name": "bus"}),

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fourwire.data_io import network_branches
-from fourwire.data_io.network_branches import Listed, full_matrices, legs_of
-from fourwire.data_io.network_rows import NetworkRows, Row
+from fourwire.data_io.network_tables import branches
+from fourwire.data_io.network_tables.branches import Listed, full_matrices, legs_of
+from fourwire.data_io.network_tables.rows import NetworkRows, Row
+from fourwire.data_io.opendss.laws import RampedLaw
 from fourwire.data_io.table import Table, shown
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import assemble_network
@@ -34,12 +35,12 @@ def network_of_tables(name: str, tables: Mapping[str, Table], files: Sequence[Pa
     rows = NetworkRows(tables)
     matrices = rows.grouped("impedances", "element")
     listed = [
-        *network_branches.lines(rows, matrices),
-        *network_branches.transformers(rows),
-        *network_branches.general_branches(rows),
+        *branches.lines(rows, matrices),
+        *branches.transformers(rows),
+        *branches.general_branches(rows),
     ]
     four_wire = {bus for bus, present in _conductors(listed).items() if NEUTRAL in present}
-    listed += network_branches.switches(rows, four_wire)
+    listed += branches.switches(rows, four_wire)
     conductors_at = _conductors(listed)
     sources = list(_sources(rows, matrices, conductors_at))
     for entries in matrices.values():
@@ -49,7 +50,7 @@ def network_of_tables(name: str, tables: Mapping[str, Table], files: Sequence[Pa
     for row in rows["transformers"]:  # one with a fault of its own still puts its buses there
         conductors_at.setdefault(row["hv_bus"], set())
         conductors_at.setdefault(row["lv_bus"], set())
-    listed += network_branches.capacitors(rows, conductors_at)
+    listed += branches.capacitors(rows, conductors_at)
     listed += _earthing(rows, sources, conductors_at)
     _check_names(listed)
     loads = list(_loads(rows, conductors_at))
@@ -188,19 +189,23 @@ def _loads(rows: NetworkRows, conductors_at: dict[str, set[str]]) -> Iterator[Lo
             bus=first["bus"],
             legs=tuple(legs.values()),
             rated_volt=first.positive("rated_volt") if first.has("rated_volt") else None,
-            law=VoltageLaw(
-                p_terms=_law(first, "p_law"),
-                q_terms=_law(first, "q_law"),
-                v_min=first.number("v_min_pu", 0, least=0),
-                v_max=first.positive("v_max_pu", math.inf),
-            ),
+            law=_law(first),
             shape=_shape(shapes.pop(key)) if key in shapes else None,
         )
     for group in shapes.values():
         group[0].fault(f"unknown load '{shown(group[0]['load'])}'")
 
 
-def _law(row: Row, name: str) -> Terms:
+def _law(row: Row) -> VoltageLaw:
+    terms = _terms(row, "p_law"), _terms(row, "q_law")
+    limits = row.number("v_min_pu", 0.0, least=0), row.positive("v_max_pu", math.inf)
+    if not row.has("v_low_pu"):
+        return VoltageLaw(*terms, *limits)
+    v_low, v_cutoff = row.number("v_low_pu", least=0), row.number("v_cutoff_pu", 0.0, least=0)
+    return RampedLaw(*terms, *limits, v_low, row["rated_at_limits"], v_cutoff)
+
+
+def _terms(row: Row, name: str) -> Terms:
     text = row[name].lower().replace(" ", "")
     if text in _NAMED_LAWS:
         return ((1.0, _NAMED_LAWS[text]),)

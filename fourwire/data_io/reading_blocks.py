@@ -1,0 +1,89 @@
+"""A readings file converted block by block, to the same rows as when it is read whole."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from fourwire.arrays import Bools
+from fourwire.data_io import limits
+from fourwire.data_io.cells import Cells
+from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.readings import SCHEMA, Verdicts, convert_readings, long_table
+from fourwire.data_io.table import Table
+from fourwire.data_io.tables import TableSource, join_cells, read_blocks
+from fourwire.data_io.times import may_repeat
+from fourwire.errors import Fault, InputError
+from fourwire.grid.network import Network
+from fourwire.grid.readings import Readings
+
+MOST_FAULTS = 10 * limits.MAX_FAULTS_OF_A_KIND
+# These overrule what an earlier block took for granted: 1.234, and 03.04.2026.
+_SURPRISES = {"decimal ,", "mdy"}
+
+
+class CluesChanged(Exception):
+    """A block has settled what earlier ones left open. Start again with the same `clues`."""
+
+
+def reading_blocks(
+    source: TableSource,
+    network: Network | None,
+    dialect: Dialect,
+    clues: set[str],
+    block_bytes: int,
+) -> Iterator[Readings]:
+    """Blocks with categorical text. The faults of all of them are raised after the last."""
+    faults: list[Fault] = []
+    verdicts: Verdicts = {}
+    file, rows, known = "", 0, None
+    for table in _tables(source, dialect, clues, block_bytes):
+        table = long_table(table, network)
+        readings = convert_readings(table, network, verdicts=verdicts)
+        if known is not None and (news := clues - known):
+            is_contradicted = {"dmy", "mdy"} <= clues or {"decimal .", "decimal ,"} <= clues
+            if faults or news & _SURPRISES or is_contradicted:
+                raise CluesChanged
+        file, rows, known = table.file, rows + len(table), set(clues)
+        faults += table.faults[: MOST_FAULTS - len(faults)]
+        if len(table) and not faults:
+            yield readings
+    if faults:
+        raise InputError(sorted(dict.fromkeys(faults), key=lambda fault: fault.row or 0))
+    if not rows:
+        raise InputError(Fault("the table has a header but no rows", file))
+
+
+def _tables(
+    source: TableSource, dialect: Dialect, clues: set[str], block_bytes: int
+) -> Iterator[Table]:
+    """The hours around a change of the clocks come last and together: they explain each other."""
+    held: list[Cells] = []
+    blocks = read_blocks(source, SCHEMA, name="readings", dialect=dialect, block_bytes=block_bytes)
+    cells, is_first = next(blocks), True
+    while True:
+        following = next(blocks, None)
+        table = Table(cells, SCHEMA, dialect, clues)
+        table.join_date_and_time()
+        is_whole = is_first and following is None
+        if not is_whole and (is_held := _is_near_a_repeat(table)).any():
+            held.append(table.cells(np.flatnonzero(is_held)))
+            faults = table.faults
+            table = Table(table.cells(np.flatnonzero(~is_held)), SCHEMA, dialect, clues)
+            table.faults = faults
+        yield table
+        if following is None:
+            break
+        cells, is_first = following, False
+    if held:
+        yield Table(join_cells(held), SCHEMA, dialect, clues)
+
+
+def _is_near_a_repeat(table: Table) -> Bools:
+    if "time" in table:
+        codes, times, _ = table.distinct_times()
+        if isinstance(times, pd.DatetimeIndex) and times.tz is None:
+            hours = [times + pd.Timedelta(hours=shift) for shift in (-1, 0, 1)]
+            is_near = np.any([may_repeat(x, table.dialect.timezone) for x in hours], axis=0)
+            return np.asarray(is_near[codes])
+    return np.zeros(len(table), bool)
