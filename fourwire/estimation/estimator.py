@@ -11,7 +11,7 @@ from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import diagnose
 from fourwire.arrays import Floats, Ints
 from fourwire.estimation.balance import balance_channels
-from fourwire.estimation.criteria import solve_snapshots
+from fourwire.estimation.criteria import Criterion
 from fourwire.estimation.extension import apply_extension
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
@@ -45,7 +45,8 @@ class Estimator:
 
     def __getstate__(self) -> dict[str, Any]:
         """A compiled model cannot be pickled, and is built again when it is needed."""
-        return {key: value for key, value in vars(self).items() if key not in ("engine", "model")}
+        built = ("engine", "model", "criterion")
+        return {key: value for key, value in vars(self).items() if key not in built}
 
     def with_model(self, model: Any, options: Options) -> "Estimator":
         """The same channels on a model as a user has edited it, solved as `options` say."""
@@ -53,6 +54,7 @@ class Estimator:
 
         twin = object.__new__(Estimator)
         vars(twin).update(vars(self), model=model, engine=PyomoEngine(model, options))
+        vars(twin).pop("criterion", None)
         vars(twin)["_edited"] = (model, options)
         return twin
 
@@ -83,6 +85,10 @@ class Estimator:
         from fourwire.solvers.current_based import CurrentBasedEngine
 
         return CurrentBasedEngine(self.problem)
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        return Criterion(self.engine)
 
     @property
     def notes(self) -> list[str]:
@@ -115,7 +121,7 @@ class Estimator:
 
     def solve(self, values: Floats, sigmas: Floats) -> list[Solution]:
         """Rows over the given channels, under the criterion. `judge` has yet to see them."""
-        return solve_snapshots(self.engine, *self.arrange(values, sigmas))
+        return self.criterion.solve(*self.arrange(values, sigmas))
 
     def judge(self, solution: Solution, *, factor: bool = False) -> tuple[Solution, Kkt | None]:
         """Test observability. A solution that stays converged gets its `free_unknowns`.

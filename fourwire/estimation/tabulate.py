@@ -127,9 +127,8 @@ def _snapshot_table(solutions: Sequence[Solution], times: pd.Index) -> pd.DataFr
     )
     is_done = np.array([solution.status == CONVERGED for solution in solutions], bool)
     with np.errstate(all="ignore"):  # the last iterate of a failed solve may be anything
-        objective = np.where(
-            is_done, np.nansum(((values - estimates) / sigmas) ** 2, axis=1), np.nan
-        )
+        squares = np.where(weights > 0, (values - estimates) / sigmas, 0) ** 2
+        objective = np.where(is_done, np.nansum(squares, axis=1), np.nan)
     free = np.array([solution.free_unknowns or 0 for solution in solutions])
     dof = np.count_nonzero(weights, axis=1) - free
     return pd.DataFrame(

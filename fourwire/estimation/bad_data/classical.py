@@ -3,26 +3,37 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
+import pandas as pd
+from scipy.special import chdtri
 
 from fourwire.analysis.kkt import factorize
 from fourwire.analysis.residuals import normalize_residuals
-from fourwire.arrays import Bools, Floats
-from fourwire.estimation.bad_data.snapshot import Snapshot
+from fourwire.errors import InputError
+from fourwire.estimation.bad_data.snapshot import Snapshot, standardized
+from fourwire.estimation.result import Result
 from fourwire.solvers.engine import CONVERGED, Solution
 
 LEVEL = 0.01  # the share of clean snapshots that fail the χ² test
 THRESHOLD = 3.0  # of a normalised residual, as in Ahmed et al. 2022, section V-B
 
 
-def p_value(objective: float, dof: int) -> float:
-    """The chance that noise alone gives an objective so large; NaN without redundancy."""
-    return float(chdtrc(dof, objective)) if dof > 0 else np.nan
+def chi_squared_test(result: Result, *, level: float = LEVEL) -> pd.DataFrame:
+    """For each snapshot, whether its objective is too large for noise alone.
 
-
-def suspects(objective: float, dof: int, normalized: Floats) -> Bools:
-    """What `wls` flags: large normalised residuals in a snapshot that fails the χ² test."""
-    return (np.abs(np.nan_to_num(normalized)) > THRESHOLD) & (p_value(objective, dof) < LEVEL)
+    `bad_data` is missing where there is nothing to test: no estimate, or no redundancy. A result
+    with no estimate at all raises its `EstimationError`.
+    """
+    if not 0 < level < 1:
+        raise InputError(f"the level must lie between 0 and 1, not {level}")
+    snapshots = result.snapshots
+    if not (snapshots["status"] == CONVERGED).any():
+        result.raise_on_failure()
+    dof = snapshots["dof"].to_numpy(float, na_value=np.nan)
+    p_values = snapshots["p_value"].to_numpy(float)
+    return snapshots[["time", "status", "objective", "dof", "p_value"]].assign(
+        threshold=chdtri(np.where(dof > 0, dof, np.nan), level),
+        bad_data=pd.arrays.BooleanArray(p_values < level, np.isnan(p_values)),
+    )
 
 
 def remove_largest_residuals(snapshot: Snapshot) -> Solution:
@@ -37,8 +48,8 @@ def remove_largest_residuals(snapshot: Snapshot) -> Solution:
         if not kkt.is_observable:
             break
         normalized = np.nan_to_num(normalize_residuals(kkt, solution).normalized) * weights
-        kept = replace(solution, values=np.where(solution.weights > 0, solution.values, np.nan))
-        if not suspects(kept.objective, kkt.dof, normalized).any():
+        objective = (standardized(solution) ** 2) @ solution.weights
+        if np.abs(normalized).max() <= THRESHOLD or objective <= chdtri(kkt.dof, LEVEL):
             break
         weights[np.abs(normalized).argmax()] = 0
         solution = snapshot.solve(weights)

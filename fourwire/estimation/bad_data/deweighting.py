@@ -1,4 +1,4 @@
-"""The criterion `ps`: de-weighting under projection statistics (Ahmed et al. 2022, eq. 12 to 17)."""
+"""The criterion `ps`: de-weighting by projection statistics (Ahmed et al. 2022, eq. 12 to 17)."""
 
 from dataclasses import replace
 

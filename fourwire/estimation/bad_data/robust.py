@@ -53,7 +53,7 @@ class RobustFit:
             read, true = values[reading], solution.estimates[reading]
             is_gross = abs(read - true) > max(GROSS_RATIO * true, 100 * solution.sigmas[reading])
             if kinds[reading] == "v" and is_gross:
-                # Keep its active power only if it would stand out, were it wrong by the same factor.
+                # Keep its P only if that would stand out, were it wrong by the same factor.
                 least = np.maximum(np.abs(values / solution.sigmas) - 2, 0)
                 error = least * abs(true - read) / max(abs(read), 1e-3 * true)
                 is_hidden = error * np.sqrt(np.maximum(variances, 0)) < VISIBLE_SIGMAS

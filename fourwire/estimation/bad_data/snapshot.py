@@ -43,13 +43,15 @@ class Snapshot:
         """
         solution = self._plausible_start()
         weights = np.zeros(len(self.values))
+        start = solution.point if self.start is None else self.start
         for _ in range(RESISTANT_ROUNDS):
             excess = worst_in_set((standardized(solution) / GROSS_SIGMAS) ** 2, sets)
             wanted = np.maximum(1 / np.maximum(excess, 1), LIGHTEST)
             if np.allclose(wanted, weights, rtol=0.5, atol=0):
                 break
             weights = wanted
-            solution = self.solve(weights, solution.point)
+            solution = self.solve(weights, start)
+            start = solution.point
             if solution.status != CONVERGED:
                 break
         return solution, weights
