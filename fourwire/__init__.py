@@ -39,6 +39,14 @@ _HOMES = {
     "simulate": "simulation.simulate",
     "default_plan": "simulation.plans",
     "place": "estimation.placement.place",
+    "pseudo_measurements": "simulation.pseudo.measurements",
+    "fit_chain": "simulation.pseudo.chain",
+    "default_chain": "simulation.pseudo.defaults",
+    "read_meter_folder": "data_io.meter_folder",
+    "screen_readings": "analysis.screening",
+    "validate": "estimation.validation.validate",
+    "match_phases": "estimation.phase_labels",
+    "estimate_taps": "estimation.taps",
 }
 
 __all__ = [

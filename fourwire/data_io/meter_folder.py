@@ -17,7 +17,7 @@ from fourwire.data_io.tables import TableSource, plain_frame, read_table
 from fourwire.data_io.wide import parse_quantity
 from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.network import Network
-from fourwire.grid.probes import resolve_probe
+from fourwire.grid.probes import probe_faults
 from fourwire.grid.readings import UNITS, Readings
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
@@ -68,11 +68,9 @@ def read_meter_folder(
             faults += error.faults
             continue
         parts += [channel for channel in channels if len(channel)]
-        for channel in channels if network and len(table) else ():
-            try:
-                resolve_probe(network, *channel[["kind", "bus", "element", "phase"]].iloc[0])
-            except InputError as error:
-                faults.append(Fault(str(error), source, row))
+        if network is not None and len(table) and channels:
+            firsts = pd.concat([channel[:1] for channel in channels])
+            faults += probe_faults(network, Readings(firsts.set_axis([row] * len(firsts)), source))
     if faults or not parts:
         raise InputError(dict.fromkeys(faults) or Fault("the files have no rows", str(folder)))
     if len({(part["time"].dtype.kind, hasattr(part["time"].dtype, "tz")) for part in parts}) > 1:

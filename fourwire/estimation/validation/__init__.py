@@ -1,0 +1,1 @@
+"""Estimates judged against meters that they were not shown."""
