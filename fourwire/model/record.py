@@ -35,6 +35,8 @@ class Record:
     # The network's linear laws settle every other variable once these are given.
     independent: list[Any] = field(default_factory=list)
     laws: list[Any] = field(default_factory=list)
+    # Each free source phase, then the currents of the loads on it, as pairs of variables.
+    turning: list[list[tuple[Any, Any]]] = field(default_factory=list)
     # Values and sigmas as first loaded: a Param that differs has been set by the user.
     loaded: tuple[Floats, Floats] = (np.zeros(0), np.zeros(0))
     origin: Any = None  # what `build_model` made it from, for `solve`

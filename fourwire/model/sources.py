@@ -1,5 +1,8 @@
 """What is assumed of the sources: `free` phasors, or a `balanced` set behind an impedance."""
 
+from typing import Any
+
+import numpy as np
 import pyomo.environ as pyo
 
 from fourwire.grid.elements import Node
@@ -42,6 +45,9 @@ def add_sources(model: pyo.ConcreteModel) -> None:
             angle[source.name] = (pattern[0].conjugate() * own[0]).im == 0
             del independent[int(abs(pattern[0].real) >= abs(pattern[0].imag))]
         record.independent += independent
+        if problem.has_free_source and source.nominal_volt and source not in problem.pinned_sources:
+            for phase in source.phases[source in network.reference_sources :]:
+                record.turning.append(_turning_with(model, (source.name, phase)))
 
     model.source_law = equations(terminal, "terminal voltage = emf − Z i; Z is 0 if it is free")
     model.source_balance = equations(balance, "equal magnitudes, 120° apart")
@@ -53,3 +59,15 @@ def add_sources(model: pyo.ConcreteModel) -> None:
         model.source_zero_sequence,
         model.source_angle,
     ]
+
+
+def _turning_with(model: pyo.ConcreteModel, feed: tuple[str, str]) -> list[tuple[Any, Any]]:
+    """A source phase, and the currents of the load legs whose voltage comes from it alone."""
+    network = model.fourwire.problem.network
+    layout = network.layout
+    alone = network.nominal_emf * [key == feed for key in model.feeds]
+    state = model.fourwire.problem.circuit.solve(alone, np.zeros(len(layout.legs), complex))
+    shares = (layout.leg_voltages @ state) / (layout.leg_voltages @ network.no_load)
+    legs = [leg for leg, share in zip(model.legs, shares, strict=True) if abs(share - 1) < 0.1]
+    currents = [(model.i_load_re[leg], model.i_load_im[leg]) for leg in legs]
+    return [(model.emf_re[feed], model.emf_im[feed]), *currents]

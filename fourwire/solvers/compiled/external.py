@@ -53,7 +53,7 @@ class ExternalSolver:
         finally:
             program.store_parameters(held[0])
             program.store(held[1])
-        y = (point - nlp.start) / nlp.column_scale
+        y = nlp.chart.locate(point)
         return Outcome(y, *self._multipliers(y), iterations, status, message)
 
     def _run(self) -> tuple[str, str, int]:

@@ -1,13 +1,13 @@
 """One snapshot's nonlinear program as IPOPT wants it: scaled, with fixed sparsity patterns.
 
-The unknowns are y = (w − start) / column scale, in about standard deviations, so that one tolerance
-suits every grid. The method names are those of cyipopt's problem object.
+The unknowns are the y of a `Chart`. The method names are those of cyipopt's problem object.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
 from fourwire.arrays import Bools, Floats, Ints, Matrix, Sparse
+from fourwire.solvers.compiled.chart import Chart, Turning
 from fourwire.solvers.compiled.presolve import Coordinates, redundant_rows
 from fourwire.solvers.engine import Prior
 
@@ -24,6 +24,7 @@ class Nlp:
         self.size = coordinates.size
 
         count = coordinates.linear.shape[0]
+        self._turning = self._find_turning()
         self.bound_rows, self.bound_columns = self._find_bounds()
         dropped = np.union1d(redundant_rows(coordinates), self.bound_rows)
         self.rows = np.setdiff1d(np.arange(len(coordinates.rows)), dropped)  # of coordinates.rows
@@ -32,6 +33,7 @@ class Nlp:
 
         self._slopes, self._curvature = self._functions.slopes, self._functions.curvature
         self._g_pattern, self._h_pattern = self._slopes.patterns[1], self._curvature.patterns[0]
+        self._only_f = np.eye(1, 1 + self._g_pattern.shape[0]).ravel()
         self._on_diagonal = self._h_pattern.rows == self._h_pattern.columns
         if coordinates.is_dense:
             self._jacobian_at = np.divmod(np.arange(len(self.rows) * self.size), self.size)
@@ -44,42 +46,37 @@ class Nlp:
         """Set the snapshot, and scale it by its curvature at the start."""
         self.start, self._parameters, self._prior = start, parameters, prior
         self._prior_hessian = None if prior is None else 2 * prior.rows.T @ prior.rows
-        self._at: Floats | None = None
-        self.column_scale, self.objective_scale = np.ones(self.size), 1.0
-        self._move(np.zeros(self.size))
-        factors = np.eye(1, 1 + self._g_pattern.shape[0]).ravel()
-        (entries,) = self._curvature(self._u, parameters, factors)
-        in_forms = np.zeros(len(self._u))
-        in_forms[self._h_pattern.rows[self._on_diagonal]] = np.abs(entries[self._on_diagonal])
-        curvature = np.nan_to_num(in_forms, posinf=0) @ self._forms_squared
-        if self._prior_hessian is not None:
-            curvature += np.diagonal(self._prior_hessian)
+        curvature = self._curvature_at(start)
         usual = np.median(curvature[curvature > 0]) if curvature.any() else USUAL_CURVATURE
         self.objective_scale = min(1.0, 100 * USUAL_CURVATURE / usual)
         # In the sparse case most variables are in no reading, and move with those that are.
         floor = usual * (1e-3 if self.coordinates.is_dense else 1)
-        self.column_scale = (self.objective_scale * np.maximum(curvature, floor)) ** -0.5
+        scale = (self.objective_scale * np.maximum(curvature, floor)) ** -0.5
+        self.chart = Chart(start, scale, self._turning)
+        self._at = b""
 
-        rows, columns = self._jacobian_at
-        self._jacobian_scale = self.column_scale[columns]
+        self.row_scale = np.ones(len(self.rows))
         entries = np.nan_to_num(self.jacobian(np.zeros(self.size)), posinf=0, neginf=0)
-        norms = np.sqrt(np.bincount(rows, entries**2, len(self.rows)))
+        norms = np.sqrt(np.bincount(self._jacobian_at[0], entries**2, len(self.rows)))
         fallback = (self.objective_scale * usual) ** -0.5  # for a row that is flat at the start
         self.row_scale = 1 / np.where(norms > 1e-6 * fallback, norms, fallback)
-        self._jacobian_scale = self._jacobian_scale * self.row_scale[rows]
 
-        lower, upper = (x[self.coordinates.rows] for x in self._program_limits())
+        program = self.coordinates.program
+        lower, upper = (limit[self.coordinates.rows] for limit in program.limits(parameters))
         # Limits are moved to zero where they can be, so that IPOPT's rounding is that of y.
-        self._shift = np.nan_to_num(np.where(np.isfinite(upper), upper, lower), neginf=0)[self.rows]
+        self._shift = np.where(upper < np.inf, upper, np.where(lower > -np.inf, lower, 0))[
+            self.rows
+        ]
         self.lower = (lower[self.rows] - self._shift) * self.row_scale
         self.upper = (upper[self.rows] - self._shift) * self.row_scale
         self.lowest, self.highest = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         for ends, limit in ((self.lowest, lower), (self.highest, upper)):
             at, bound = self.bound_columns, limit[self.bound_rows] / self._bound_sizes
-            ends[at] = (bound - start[at]) / self.column_scale[at]
+            ends[at] = (bound - start[at]) / scale[at]
 
     def point(self, y: Floats) -> Floats:
-        return self.start + self.column_scale * y
+        self._move(y)
+        return self._w
 
     def unscale(self, y: Floats, of_rows: Floats, of_bounds: Floats) -> tuple[Floats, Bools]:
         """For each of `coordinates.rows`: its λ in f + λᵀc, and whether it is active.
@@ -91,7 +88,7 @@ class Nlp:
         values, at = self.constraints(y), self.bound_columns
         multipliers[self.rows] = of_rows * self.row_scale
         is_active[self.rows] = np.minimum(values - self.lower, self.upper - values) < abs(of_rows)
-        multipliers[self.bound_rows] = of_bounds[at] / self.column_scale[at] / self._bound_sizes
+        multipliers[self.bound_rows] = of_bounds[at] / self.chart.scale[at] / self._bound_sizes
         slack = np.minimum(y - self.lowest, self.highest - y)
         is_active[self.bound_rows] = slack[at] < abs(of_bounds[at])
         is_active |= self.coordinates.program.is_equality[self.coordinates.rows]
@@ -103,11 +100,7 @@ class Nlp:
 
     def gradient(self, y: Floats) -> Floats:
         self._move(y)
-        in_forms, _ = self._slopes(self._u, self._parameters)
-        gradient = in_forms @ self._forms
-        if self._prior is not None:
-            gradient += 2 * self._off_prior @ self._prior.rows
-        return np.asarray(gradient * (self.objective_scale * self.column_scale))
+        return self.chart.pull(self._slopes_in_w()[0]) * self.objective_scale
 
     def constraints(self, y: Floats) -> Floats:
         self._move(y)
@@ -121,12 +114,11 @@ class Nlp:
         if not len(self.rows):
             return np.zeros(0)
         self._move(y)
-        _, entries = self._slopes(self._u, self._parameters)
+        _, in_w = self._slopes_in_w()
         if self.coordinates.is_dense:
-            matrix = np.vstack([self._linear, self._g_pattern.times(entries, self._forms)])
-            return np.asarray(matrix.ravel() * self._jacobian_scale)
-        entries = np.concatenate([self._linear.data, self._jacobian_map @ entries])
-        return np.asarray(entries * self._jacobian_scale)
+            return np.asarray((self.chart.pull(in_w.T) * self.row_scale).T.ravel())
+        rows, columns = self._jacobian_at
+        return np.asarray(in_w * self.row_scale[rows] * self.chart.scale[columns])
 
     def hessianstructure(self) -> tuple[Ints, Ints]:
         """The lower triangle, row by row."""
@@ -134,33 +126,87 @@ class Nlp:
 
     def hessian(self, y: Floats, multipliers: Floats, objective_factor: float) -> Floats:
         self._move(y)
-        of_g = (multipliers * self.row_scale)[self._linear.shape[0] :]
-        factors = np.concatenate([[objective_factor * self.objective_scale], of_g])
+        of_f, of_rows = objective_factor * self.objective_scale, multipliers * self.row_scale
+        factors = np.concatenate([[of_f], of_rows[self._linear.shape[0] :]])
         (entries,) = self._curvature(self._u, self._parameters, factors)
-        scale = self.column_scale
-        if self.coordinates.is_dense:
-            matrix = self._forms.T @ self._h_pattern.times(entries, self._forms)
-            if self._prior_hessian is not None:
-                matrix += factors[0] * self._prior_hessian
-            return np.asarray((matrix * scale * scale[:, None]).ravel()[self._hessian_flat])
-        rows, columns = self._hessian_at
-        return np.asarray(self._hessian_map @ entries * scale[rows] * scale[columns])
+        if not self.coordinates.is_dense:
+            (rows, columns), scale = self._hessian_at, self.chart.scale
+            return np.asarray(self._hessian_map @ entries * scale[rows] * scale[columns])
+        matrix = self._dense_hessian(entries, of_f)
+        if not self.chart.is_linear:
+            gradient, jacobian = self._slopes_in_w()
+            self.chart.bend(matrix, of_f * gradient + of_rows @ jacobian)
+        return np.asarray(matrix.ravel()[self._hessian_flat])
 
-    def _program_limits(self) -> tuple[Floats, Floats]:
-        return self.coordinates.program.limits(self._parameters)
+    def gauss_newton(self, y: Floats) -> Floats:
+        """The objective's dense Hessian as it would be if every residual were zero."""
+        self._move(y)
+        estimates, _ = self._functions.estimates(self._u, self._parameters)
+        noiseless = np.concatenate([estimates, self._parameters[len(estimates) :]])
+        (entries,) = self._curvature(self._u, noiseless, self._only_f * self.objective_scale)
+        return self._dense_hessian(entries, self.objective_scale)
+
+    def _dense_hessian(self, entries: Floats, objective_factor: float) -> Floats:
+        matrix = self._forms.T @ self._h_pattern.times(entries, self._forms)
+        if self._prior_hessian is not None:
+            matrix += objective_factor * self._prior_hessian
+        return self.chart.pull(self.chart.pull(matrix).T)
+
+    def _curvature_at(self, start: Floats) -> Floats:
+        """About the diagonal of the objective's Hessian in w."""
+        u = self.coordinates.forms_at(start)
+        (entries,) = self._curvature(u, self._parameters, self._only_f)
+        in_forms = np.zeros(len(u))
+        in_forms[self._h_pattern.rows[self._on_diagonal]] = np.abs(entries[self._on_diagonal])
+        curvature: Floats = np.where(np.isfinite(in_forms), in_forms, 0) @ self._forms_squared
+        if self._prior_hessian is not None:
+            curvature += np.diagonal(self._prior_hessian)
+        return curvature
 
     def _move(self, y: Floats) -> None:
-        if self._at is None or not np.array_equal(y, self._at):
-            self._at, self._w = y.copy(), self.point(y)
+        if (key := y.tobytes()) != self._at:
+            self._at, self._w = key, self.chart.move(y)
             self._u = self.coordinates.forms_at(self._w)
             self._f, self._g = self._functions.values(self._u, self._parameters)
             prior = self._prior
             self._off_prior = np.zeros(0) if prior is None else prior.rows @ self._w - prior.target
+            self._slopes_here: tuple[Floats, Floats] | None = None
+
+    def _slopes_in_w(self) -> tuple[Floats, Floats]:
+        """The gradient, and the Jacobian: a matrix if it is dense, or else its entries."""
+        if self._slopes_here is None:
+            in_forms, entries = self._slopes(self._u, self._parameters)
+            gradient = in_forms @ self._forms
+            if self._prior is not None:
+                gradient += 2 * self._off_prior @ self._prior.rows
+            if not self.coordinates.is_dense:
+                jacobian = np.concatenate([self._linear.data, self._jacobian_map @ entries])
+            elif self._g_pattern.shape[0]:
+                jacobian = np.vstack([self._linear, self._g_pattern.times(entries, self._forms)])
+            else:
+                jacobian = self._linear
+            self._slopes_here = gradient, jacobian
+        return self._slopes_here
+
+    def _find_turning(self) -> list[Turning]:
+        """Only after the presolve: turning would make the network's laws nonlinear."""
+        coordinates, program = self.coordinates, self.coordinates.program
+        if not coordinates.is_dense:
+            return []
+        place = {
+            id(program.variables[x]): k for k, x in enumerate(coordinates.independent.tolist())
+        }
+        return [
+            Turning(*np.array([[place[id(part)] for part in pair] for pair in group]).T)
+            for record in program.records
+            for group in record.turning
+        ]
 
     def _find_bounds(self) -> tuple[Ints, Ints]:
         """Bounds on an entry of w, which IPOPT never crosses: a logarithm may depend on that."""
         coordinates, program = self.coordinates, self.coordinates.program
-        place = {column: k for k, column in enumerate(coordinates.independent.tolist())}
+        turning = {k for group in self._turning for part in group for k in part.tolist()}
+        place = {x: k for k, x in enumerate(coordinates.independent.tolist()) if k not in turning}
         found = [
             (k, place[column])
             for k, row in enumerate(program.rows[r] for r in coordinates.rows.tolist())
