@@ -1,10 +1,7 @@
-"""A private OpenDSS engine that leaves the process as it found it."""
+"""A private OpenDSS engine, and what it can say of an element."""
 
-import os
-import tempfile
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,29 +14,18 @@ from fourwire.grid.elements import EARTH, Node, conductor_name
 Dss: TypeAlias = Any  # an OpenDSSDirect.py context
 EngineError = opendssdirect.DSSException
 
-# Every engine of a process shares these switches, so they are restored and held under a lock.
-SHARED_SWITCHES = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms", "AdvancedTypes")
-_LOCK = threading.RLock()
-
 
 @contextmanager
-def private_engine() -> Iterator[tuple[Dss, Path]]:
-    """A new engine, and the temporary folder that is the only one it knows."""
-    shared = opendssdirect.dss
-    with _LOCK, ExitStack() as undo:
-        scratch = undo.enter_context(
-            tempfile.TemporaryDirectory(prefix="fourwire-", ignore_cleanup_errors=True)
-        )
-        undo.callback(os.chdir, Path.cwd())
-        wanted = [(getattr(shared.Basic, name), False) for name in SHARED_SWITCHES]
-        wanted += [(shared.Error.UseExceptions, True), (shared.Error.ExtendedErrors, True)]
-        for switch, value in wanted:
-            undo.callback(switch, switch())
-            switch(value)
-        dss = shared.NewContext()
-        undo.callback(dss.Basic.ClearAll)
-        dss.Basic.DataPath(scratch)
-        yield dss, Path(scratch)
+def private_engine(scratch: Path) -> Iterator[Dss]:
+    """A new engine that starts no program, and knows no folder but `scratch`."""
+    for switch in ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms"):
+        getattr(opendssdirect.Basic, switch)(False)  # these hold for every engine of the process
+    dss = opendssdirect.NewContext()
+    dss.Basic.DataPath(str(scratch))
+    try:
+        yield dss
+    finally:
+        dss.Basic.ClearAll()
 
 
 def engine_message(error: Exception) -> str:

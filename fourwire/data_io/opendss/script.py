@@ -5,7 +5,7 @@ Windows paths work, errors get their line, and the engine never learns of the us
 """
 
 import re
-from functools import cache
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from fourwire.data_io.opendss import commands
@@ -21,13 +21,17 @@ REDEFINED = 266  # the engine's warning that `New` names an element that exists
 
 
 class Script:
-    """`frequency`, if given, holds from the first line on, whatever the script sets."""
+    """`frequency` overrules the script's own; `trace` hears of each line before it runs."""
 
-    def __init__(self, dss: Dss, scratch: Path, frequency: float | None = None) -> None:
+    def __init__(
+        self, dss: Dss, scratch: Path, frequency: float | None, trace: Callable[[str], None] | None
+    ) -> None:
         self.files: dict[Path, None] = {}
         self.notes: list[str] = []
         self.sets_frequency = False
         self._dss, self._scratch, self._frequency = dss, scratch, frequency
+        self._trace = trace
+        self._properties: dict[str, list[str]] = {}
         self._send = dss.Text.Command
         names = dss.Executive
         self._commands = [names.Command(k + 1).lower() for k in range(names.NumCommands())]
@@ -55,6 +59,8 @@ class Script:
                 in_comment = "*/" not in line
                 continue
             self._place = f"{path.name}, line {number}"
+            if self._trace and line:
+                self._trace(f"{path}, line {number}")
             try:
                 self._run_line(line)
             except EngineError as error:
@@ -115,8 +121,7 @@ class Script:
         if not dot:
             kind = self._dss.ActiveClass.ActiveClassName().lower() if self._has_circuit() else ""
         self._has_controls |= kind in commands.CHANGED_BY_SOLVING
-        if not dot or kind in commands.LIBRARY_CLASSES:
-            self._refuse_libraries(kind, list(given))
+        self._refuse_libraries(kind, given)
         if commands.FILE_PROPERTY.search(rest):
             end = max(parameter.end for parameter in parameters(rest))
             rest = commands.FILE_PROPERTY.sub(self._file_property, rest[:end])
@@ -131,8 +136,11 @@ class Script:
     def _has_circuit(self) -> bool:
         return bool(self._dss.Basic.NumCircuits())
 
-    def _refuse_libraries(self, kind: str, given: list[Parameter]) -> None:
-        names = _property_names()[kind] if kind in commands.LIBRARY_CLASSES else []
+    def _refuse_libraries(self, kind: str, given: Iterable[Parameter]) -> None:
+        if kind not in commands.LIBRARY_CLASSES:
+            return
+        self._properties = self._properties or _property_names(self._scratch)
+        names = self._properties[kind]
         position = -1
         for parameter in given:
             name = full_name(parameter.name, names)
@@ -259,11 +267,10 @@ class Script:
         self.notes.append(f"{self._place}: {text}")
 
 
-@cache
-def _property_names() -> dict[str, list[str]]:
+def _property_names(scratch: Path) -> dict[str, list[str]]:
     """The properties, in order, of each class that can load a library."""
     names = {}
-    with private_engine() as (dss, _):
+    with private_engine(scratch) as dss:
         dss.Text.Commands(["new circuit.c", "new capacitor.c bus1=sourcebus"])
         for kind in commands.LIBRARY_CLASSES:
             needs = "capacitor=c element=capacitor.c" if kind == "capcontrol" else ""

@@ -7,7 +7,6 @@ import pytest
 from support.circuits import CIRCUITS, LV, MV, write_circuit
 from support.opendss import Reference
 
-from fourwire.data_io.opendss import script
 from fourwire.data_io.opendss.reader import read_opendss
 from fourwire.errors import InputError
 from fourwire.grid.connectivity import EARTH_NODE, Groups, galvanic_links
@@ -75,14 +74,14 @@ def test_switches_stay_as_controls_and_commands_leave_them(tmp_path, solve):
     assert not network.find_elements("c")[0].shunt.any()
 
 
-def test_a_long_series_is_cut_to_its_last_steps(tmp_path, monkeypatch):
+def test_a_long_series_is_cut_to_its_last_steps(tmp_path, set_limit):
     lines = """
         new loadshape.rise npts=4 interval=1 mult=[.1 .1 .1 3]
         batchedit load..* yearly=rise
         solve mode=yearly number=40
     """
     whole = read(tmp_path, CIRCUITS["regulators"] + lines)
-    monkeypatch.setattr(script, "MAX_NODE_STEPS", 100)
+    set_limit("MAX_NODE_STEPS", 100)
     cut = read(tmp_path, CIRCUITS["regulators"] + lines)
     assert "only the last 6 of 40 steps" in cut.notes[0]
     assert powerflow(cut).state == pytest.approx(powerflow(whole).state)

@@ -8,7 +8,7 @@ import opendssdirect
 import pytest
 from support.circuits import LV, MV, write_circuit
 
-from fourwire.data_io.opendss import script
+from fourwire.data_io.opendss import isolation
 from fourwire.data_io.opendss.reader import read_opendss
 from fourwire.errors import InputError
 from fourwire.simulation.powerflow import powerflow
@@ -191,13 +191,27 @@ def test_the_published_spanish_feeder_names_its_missing_include(public_data):
     assert "RF1_as_published.dss, line 7: cannot find the file 'Loadshape.txt'" in message
 
 
-def test_includes_have_limits(tmp_path, monkeypatch):
+def test_includes_have_limits(tmp_path, set_limit):
     for level in range(60):
         write_circuit(tmp_path, f"redirect {level + 1}.dss\n" * 2, f"{level}.dss")
     write_circuit(tmp_path, "", "60.dss")
     assert "nested past the limit of 40" in refusal(tmp_path / "0.dss")
-    monkeypatch.setattr(script, "MAX_INCLUDES", 100)
+    set_limit("MAX_INCLUDES", 100)
     assert "number of includes is past the limit of 100" in refusal(tmp_path / "30.dss")
+
+
+def test_a_crash_of_the_engine_is_an_error_with_a_line(tmp_path, monkeypatch, clean_state):
+    # The engine's own crashes depend on the state of its heap, so one is staged.
+    staged = (
+        "import os; from fourwire.data_io.opendss.script import Script; "
+        "Script._solve = lambda self: os._exit(134); serve()"
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(isolation, "_START", isolation._START.replace("serve()", staged))
+        isolation._stop()
+        message = refusal(write_circuit(tmp_path, f"{SOURCE}\nsolve\n{FEEDER}"))
+    assert "master.dss, line 2: the OpenDSS engine crashed" in message
+    assert state(write_circuit(tmp_path, MV)) == pytest.approx(clean_state)
 
 
 def test_files_that_hold_no_circuit(tmp_path):

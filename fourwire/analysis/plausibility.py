@@ -1,0 +1,209 @@
+"""Mistakes of unit and sign, which give a confident wrong estimate or none, named by their cause.
+
+Everything here is judged on the network linearised at no load, before any solve.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import block_diag
+from scipy.sparse.linalg import spsolve
+
+from fourwire.arrays import Bools, Complexes, Floats
+from fourwire.grid.connectivity import Groups, galvanic_links, point
+from fourwire.grid.elements import Node
+from fourwire.grid.problem import Problem
+
+SNAPSHOTS = 12  # spread over the series: such a mistake is in all of them
+VOLTAGE_MARGIN = 1.18  # about a suspicious ratio; √3 / 1.18 is still far above any real voltage
+IMPOSSIBLE_DROP = 0.7  # of the voltage, to first order; a load's voltage collapses at 0.5 or less
+IMPOSSIBLE_AMP = 20e3
+METERED_SHARE = 0.9  # of the load legs; with fewer, unmetered loads could explain the voltages
+EVIDENCE = 16  # in Σ((z − h)/σ)²: noise gives as much to a wrong cause once in 30,000 times
+UNEXPLAINED = 0.25  # the share of the misfit that a cause may leave
+
+KILOVOLTS_AS_VOLTS = "are about 1,000 times too low: probably kilovolts (kV) with the unit V"
+VOLTS_AS_KILOVOLTS = "are about 1,000 times too high: probably volts (V) with the unit kV"
+BETWEEN_PHASES = (
+    "are about 1.73 times too high: probably phase-to-phase (line-to-line) voltages given as "
+    "phase-to-neutral; write their phase as ab, bc or ca"
+)
+TO_NEUTRAL = (
+    "are about 1.73 times too low: probably phase-to-neutral voltages given as phase-to-phase; "
+    "write their phase as a, b or c"
+)
+PER_UNIT = "are near 1: probably per unit, where V or kV is needed"
+TOO_LARGE = (
+    "the powers are more than this grid can carry: probably watts (W) with the unit kW, or "
+    "kilowatts with the unit MW"
+)
+TOO_SMALL = (
+    "the voltages fall about 1,000 times more than the powers explain: probably kilowatts (kW) "
+    "with the unit W, or megawatts with the unit kW"
+)
+WRONG_SIGN = (
+    "the voltages rise where the powers say that they should fall: probably every power has the "
+    "wrong sign; consumption is positive and generation negative"
+)
+
+
+def reading_warnings(problem: Problem, values: Floats, sigmas: Floats) -> list[str]:
+    """The likely mistakes in rows of snapshots by channels, in SI units with NaN where unread."""
+    values, sigmas = np.atleast_2d(values), np.atleast_2d(sigmas)
+    rows = np.flatnonzero(np.isfinite(values).any(axis=1))
+    if not len(rows):
+        return []
+    rows = np.unique(rows[np.linspace(0, len(rows) - 1, SNAPSHOTS).astype(int)])
+    readings = _Readings(problem, values[rows], sigmas[rows])
+    return readings.voltage_warnings() + (readings.size_warnings() or readings.sign_warnings())
+
+
+class _Readings:
+    def __init__(self, problem: Problem, values: Floats, sigmas: Floats) -> None:
+        self._problem, self._values, self._sigmas = problem, values, sigmas
+        network, probes = problem.network, problem.probes
+        self._layout = network.layout
+        self._phasors: Complexes = probes.voltage @ network.no_load  # of each term
+        # For each channel: its voltage at no load, or the sum of them for a total.
+        self._no_load: Floats = probes.summation @ np.abs(self._phasors)
+        nominal = abs(probes.voltage[:, self._layout.voltages]).multiply(network.node_nominal_volt)
+        self._nominal: Floats = probes.summation @ nominal.max(axis=1).toarray().ravel()
+        self._is_live: Bools = self._no_load > 0.3 * self._nominal
+        self._is_voltage: Bools = self._is_live & (probes.kinds == "v")
+        self._is_power: Bools = self._is_live & np.isin(probes.kinds, ("p", "q"))
+        self._currents, self._is_metered = self._load_currents()
+
+    def voltage_warnings(self) -> list[str]:
+        read = np.where(self._is_voltage & (self._values > 0), self._values, np.nan)
+        middle = np.isfinite(read).sum(axis=0) // 2
+        typical = np.sort(read, axis=0)[middle.clip(max=len(read) - 1), np.arange(read.shape[1])]
+        ratio = typical / np.where(self._is_voltage, self._no_load, np.nan)
+        root3, is_between_phases = math.sqrt(3), self._no_load > 1.5 * self._nominal
+
+        def near(numbers: Floats, target: float, margin: float = VOLTAGE_MARGIN) -> Bools:
+            return (numbers > target / margin) & (numbers < target * margin)
+
+        is_near_one = near(typical / self._problem.channels.unit_size, 1) & ~near(ratio, 1, 1.4)
+        causes = {
+            KILOVOLTS_AS_VOLTS: near(ratio, 1e-3, 2),
+            VOLTS_AS_KILOVOLTS: near(ratio, 1e3, 2),
+            BETWEEN_PHASES: near(ratio, root3),
+            TO_NEUTRAL: near(ratio, 1 / root3) & is_between_phases,
+            PER_UNIT: is_near_one,
+        }
+        warnings, is_named = [], np.zeros(len(ratio), bool)
+        for cause, is_hit in causes.items():
+            if len(hits := np.flatnonzero(is_hit & ~is_named)):
+                first = int(hits[0])
+                warnings.append(
+                    f"the voltages of {len(hits)} of {self._is_voltage.sum()} channels {cause} "
+                    f"({self._describe(first, typical[first])}, where about "
+                    f"{self._no_load[first]:.5g} V is expected)"
+                )
+                is_named |= is_hit
+        return warnings
+
+    def size_warnings(self) -> list[str]:
+        amps = np.abs(np.nan_to_num(self._values)) / np.where(self._is_power, self._no_load, np.inf)
+        if amps.max(initial=0) < IMPOSSIBLE_AMP and not self._would_collapse():
+            return []
+        row, channel = np.unravel_index(amps.argmax(), amps.shape)
+        return [f"{TOO_LARGE} ({self._describe(int(channel), self._values[row, channel])})"]
+
+    def sign_warnings(self) -> list[str]:
+        """Whether the voltages fall along the feeder as the powers say that they should."""
+        channels = np.flatnonzero(self._is_voltage)
+        if len(channels) < 2 or not self._is_metered.any():
+            return []
+        no_load = self._no_load[channels]
+        leg_volt = self._layout.leg_voltages @ self._problem.network.no_load
+        active = (self._currents * leg_volt.conj()).real / leg_volt.conj()
+        effects = self._voltage_changes(np.vstack([active, self._currents - active]))[:, channels]
+        by_p, by_q = np.split(effects, 2)
+        by_source = self._source_changes()[:, channels]
+
+        products, freedom = np.zeros((3, 3)), 0
+        for k in np.flatnonzero(self._is_metered.mean(axis=1) >= METERED_SHARE):
+            change, sigma = self._values[k, channels] - no_load, self._sigmas[k, channels]
+            used = (np.abs(change) < 0.4 * no_load) & (sigma > 0)
+            columns = np.column_stack([change, by_p[k], by_q[k]])[used] / sigma[used, None]
+            unknown = by_source.T[used] / sigma[used, None]
+            fitted, _, rank, _ = np.linalg.lstsq(unknown, columns, rcond=1e-6)
+            columns -= unknown @ fitted
+            products += columns.T @ columns
+            freedom += int(used.sum() - rank)
+
+        def misfit(p_factor: float, q_factor: float) -> float:
+            factors = np.array([1, -p_factor, -q_factor])
+            return float(factors @ products @ factors)
+
+        as_given = misfit(1, 1)
+        best, warning = min(
+            (misfit(-1, -1), WRONG_SIGN), (misfit(-1, 1), WRONG_SIGN), (misfit(1e3, 1e3), TOO_SMALL)
+        )
+        noise = freedom + 3 * math.sqrt(2 * freedom)
+        is_explained = best - noise < UNEXPLAINED * (as_given - best)
+        return [warning] if as_given - best > EVIDENCE and is_explained else []
+
+    def _load_currents(self) -> tuple[Complexes, Bools]:
+        """For each snapshot, the least currents that give the customers' power readings."""
+        probes, span = self._problem.probes, self._layout.load_currents
+        on_legs = probes.current[:, span]
+        elsewhere = probes.summation @ (abs(probes.current).sum(axis=1) - abs(on_legs).sum(axis=1))
+        turn = np.where(probes.kinds == "q", -1j, 1)[probes.owner]
+        slopes = probes.summation @ sp.diags_array(turn * self._phasors) @ on_legs
+        slopes = sp.hstack([slopes.real, slopes.imag], format="csr")
+        count = on_legs.shape[1]
+        currents = np.zeros((len(self._values), count), complex)
+        is_metered = np.zeros(currents.shape, bool)
+        for k, values in enumerate(self._values):
+            used = np.flatnonzero(self._is_power & (np.abs(elsewhere) < 1e-9) & np.isfinite(values))
+            if count and len(used):
+                rows = sp.diags_array(1 / self._no_load[used]) @ slopes[used]
+                normal = (rows.T @ rows + 1e-6 * sp.eye_array(2 * count)).tocsc()
+                parts = spsolve(normal, rows.T @ (values[used] / self._no_load[used]))
+                currents[k] = parts[:count] + 1j * parts[count:]
+                is_metered[k] = normal.diagonal().reshape(2, count).sum(axis=0) > 1e-3
+        return currents, is_metered
+
+    def _would_collapse(self) -> bool:
+        if not self._is_metered.any() or self._worst_drop(self._currents) < IMPOSSIBLE_DROP:
+            return False
+        # Where only stray capacitance closes a leg's circuit, the meters' noise is enough for that.
+        copper = Groups(galvanic_links(self._problem.network.branches))
+        for source in self._problem.network.sources:
+            copper.join([point(Node(source.bus, end)) for end in (*source.phases, source.returns)])
+        is_closed = [
+            copper.joined(point(Node(load.bus, leg.phase)), point(Node(load.bus, leg.returns)))
+            for load, leg in self._layout.legs
+        ]
+        return self._worst_drop(self._currents * is_closed) >= IMPOSSIBLE_DROP
+
+    def _worst_drop(self, currents: Complexes) -> float:
+        across, network = self._layout.leg_voltages, self._problem.network
+        emf = np.zeros((len(self._layout.feeds), len(currents)), complex)
+        drops = across @ network.circuit.solve(emf, currents.T)
+        return float(np.abs(drops.T / (across @ network.no_load)).max())
+
+    def _voltage_changes(self, currents: Complexes, emf: Complexes | None = None) -> Floats:
+        """The first-order change of each channel's voltage, for rows of currents and of emf."""
+        if emf is None:
+            emf = np.zeros((len(currents), len(self._layout.feeds)), complex)
+        probes = self._problem.probes
+        changes = probes.voltage @ self._problem.network.circuit.solve(emf.T, currents.T)
+        along = np.exp(-1j * np.angle(self._phasors))[:, None] * changes
+        return np.asarray((probes.summation @ along.real).T)
+
+    def _source_changes(self) -> Floats:
+        """The same for each magnitude that is unknown at the sources."""
+        patterns = [source.pattern for source in self._problem.network.sources]
+        is_free = self._problem.has_free_source
+        emf = np.diag(np.concatenate(patterns)) if is_free else block_diag(*patterns)
+        return self._voltage_changes(np.zeros((len(emf), len(self._layout.legs)), complex), emf)
+
+    def _describe(self, channel: int, value: float) -> str:
+        channels = self._problem.channels
+        row = channels.table.iloc[channel]
+        shown = value / channels.unit_size[channel]
+        return f"such as {shown:.6g} {row['unit']} at bus {row['bus']}, phase {row['phase']}"
