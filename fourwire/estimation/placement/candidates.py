@@ -66,7 +66,7 @@ class Offer:
             freed = [places.pop(row) for row in old] or [np.inf]
             places |= {row: freed[min(k, len(freed) - 1)] for k, row in enumerate(new)}
         order = np.array(sorted(places, key=places.__getitem__), np.int64)
-        return _joined([plan.table, self.readings.table]).iloc[order], order
+        return joined([plan.table, self.readings.table]).iloc[order], order
 
 
 def meter_names(readings: Readings) -> list[str]:
@@ -147,7 +147,7 @@ def proposed_offer(network: Network, plan: Readings) -> Offer:
         positions = np.arange(count, count := count + len(old))
         candidates.append(Candidate(_unused(name, uses), REWIRING, bus, 0.0, positions, old))
         tables.append(table)
-    return Offer(Readings(_joined(tables), "proposed meters"), tuple(candidates))
+    return Offer(Readings(joined(tables), "proposed meters"), tuple(candidates))
 
 
 def _new_meters(
@@ -156,7 +156,7 @@ def _new_meters(
     meters, first = Meters(network), network.layout.first_current
     for load in network.loads:
         if not metered.issuperset(range(first[load.name], first[load.name] + len(load.legs))):
-            name = load.name if not uses[load.name.lower()] else f"SM-{load.name}"
+            name = load.name if not uses[load.name.lower()] else f"{load.name}-new"
             yield SMART_METER, load.bus, meters.smart_meter(load, _unused(name, uses))
     # Voltages to earth would change what the estimator assumes of a source behind delta windings.
     floating = {s.nominal_volt for s in network.sources if hides_zero_sequence(network, s)}
@@ -241,9 +241,9 @@ def _cost(name: str, cells: list[str]) -> float:
     return float(_only(name, "cost", numbers) or 1)
 
 
-def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     filled = [table for table in tables if len(table)] or tables[:1]
     if any("pseudo" in table for table in filled):
         filled = [table.assign(pseudo=is_pseudo(Readings(table))) for table in filled]
-    joined = pd.concat(filled, ignore_index=True)
-    return joined.set_axis(joined.index + 2)
+    whole = pd.concat(filled, ignore_index=True)
+    return whole.set_axis(whole.index + 2)

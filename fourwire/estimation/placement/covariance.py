@@ -13,11 +13,10 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
+from fourwire.analysis.kkt import RANK_TOLERANCE, SHORTEST_ROW
 from fourwire.arrays import Bools, Floats, Ints
+from fourwire.matrices import row_norms, sum_squares
 
-# A direction whose standard deviation passes this many "large changes" is unobservable.
-LARGEST_SIGMA = 1e7
-ROUNDING = 1e-14  # relative to the most precise reading
 REFRESH = 1e5  # summed condition numbers of updates, at which the root is computed afresh
 LOST = 1e-11  # the share of information in some direction that a score cannot tell from none
 WATCHED = 48  # quantities that join the watch list at a time
@@ -35,10 +34,9 @@ class Information:
     watched: set[int] = field(default_factory=set)
 
     @cached_property
-    def floor(self) -> float:
-        """The singular value of `rows` below which a direction is not seen."""
-        largest = np.linalg.norm(self.rows, axis=1).max(initial=0)
-        return max(1 / LARGEST_SIGMA, ROUNDING * float(largest))
+    def lengths(self) -> Floats:
+        """As in the estimator, the rank is judged on rows of length 1, so no sigma affects it."""
+        return row_norms(self.rows, SHORTEST_ROW)
 
     def as_rms(self) -> "Information":
         target = compressed(self.target) / math.sqrt(len(self.target))
@@ -46,16 +44,16 @@ class Information:
 
     def unseen(self, active: Bools) -> Floats:
         """Orthonormal columns that span what the active readings leave open."""
-        triangle = _triangle(self.rows[active])
-        if _root(triangle, self.floor) is not None:
-            return np.zeros((len(triangle), 0))
-        _, sizes, directions = la.svd(triangle)
-        return np.asarray(directions[sizes <= max(self.floor, sizes[-1])].T)
+        _, sizes, directions = la.svd(_triangle(self.rows[active] / self.lengths[active, None]))
+        return np.asarray(directions[sizes < RANK_TOLERANCE].T)
 
     def covariance(self, active: Bools) -> "Covariance | None":
         """From a fresh factorisation; None if the active readings leave the state open."""
-        root = _root(_triangle(self.rows[active]), self.floor)
-        if root is None:
+        root, zero_pivot = la.lapack.dtrtri(_triangle(self.rows[active]))
+        if zero_pivot or not np.isfinite(root).all():
+            return None
+        is_clear = la.norm(root.ravel()) * self.lengths[active].max() * RANK_TOLERANCE < 1
+        if not is_clear and self.unseen(active).shape[1]:
             return None
         log_volume = float(np.log(np.abs(np.diagonal(root))).sum())
         return Covariance(self, active, self.rows @ root, self.target @ root, log_volume)
@@ -65,7 +63,7 @@ class Information:
         whitened, triangle = la.qr(self.rows[active], mode="economic")
         root = la.solve_triangular(triangle, np.eye(len(triangle)))
         target, position = self.target @ root, np.cumsum(active) - 1
-        variances = np.einsum("ij,ij->i", target, target)
+        variances = sum_squares(target)
         log_volume = float(np.log(np.abs(np.diagonal(root))).sum())
         values = np.full(len(groups), np.inf)
         for first in range(0, len(groups), 64):
@@ -76,8 +74,9 @@ class Information:
             parts = [np.hsplit(matrix @ stacked, edges) for matrix in (whitened, root, target)]
             for k, (lost, seen, moved, felt) in enumerate(zip(batch, *parts, strict=True), first):
                 seen[lost] = 0
-                _, kept, turn = np.linalg.svd(seen, full_matrices=False)
-                if (kept > self.floor * np.linalg.norm(moved @ turn.T, axis=0)).all():
+                left, kept, turn = np.linalg.svd(seen, full_matrices=False)
+                heard = kept * np.linalg.norm(left / self.lengths[active, None], axis=0)
+                if (heard >= RANK_TOLERANCE * np.linalg.norm(moved @ turn.T, axis=0)).all():
                     grown = variances + (felt @ turn.T) ** 2 @ (kept**-2 - 1)
                     values[k] = self.value(grown, log_volume - np.log(kept).sum())
         return values
@@ -102,7 +101,7 @@ class Covariance:
 
     @cached_property
     def variances(self) -> Floats:
-        return np.asarray(np.einsum("ij,ij->i", self.target, self.target))
+        return sum_squares(self.target)
 
     @cached_property
     def value(self) -> float:
@@ -220,11 +219,3 @@ def _triangle(matrix: Floats) -> Floats:
     if matrix.size:
         triangle[: len(matrix)] = la.qr(matrix, mode="raw", check_finite=False)[1]
     return triangle
-
-
-def _root(triangle: Floats, floor: float) -> Floats | None:
-    """The inverse, unless a singular value is near `floor` or below."""
-    if np.abs(np.diagonal(triangle)).min(initial=np.inf) <= floor:
-        return None
-    root: Floats = la.solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
-    return root if la.norm(root.ravel(), check_finite=False) * floor < 1 else None

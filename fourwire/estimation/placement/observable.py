@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fourwire.analysis.kkt import RANK_TOLERANCE
 from fourwire.arrays import Bools, Floats
 from fourwire.estimation.placement.covariance import Information
 from fourwire.estimation.placement.selection import Choices
 
-WELL_SEEN = 1.0  # a singular value at which a direction's sigma is no more than a large change
+WELL_SEEN = 1e-3  # a singular value of rows of length 1
 
 
 def open_directions(points: Sequence[Information], active: Bools) -> int:
@@ -36,7 +37,7 @@ def _steps(
     point: Information, choices: Choices, before: list[int], left: set[int], unseen: Floats
 ) -> list[int]:
     """Some further candidates, struck from `left`, found by projections instead of new factors."""
-    seen = np.vstack([point.rows @ unseen, np.zeros(unseen.shape[1])])
+    seen = np.vstack([point.rows @ unseen / point.lengths[:, None], np.zeros(unseen.shape[1])])
     remaining = unseen.shape[1]
     steps: list[int] = []
     while remaining:
@@ -49,13 +50,13 @@ def _steps(
         for count in np.unique(counts):
             found = np.linalg.svd(seen[table[counts == count, :count]], compute_uv=False)
             sizes[counts == count, : found.shape[1]] = found
-        is_seen = sizes > 10 * point.floor
+        is_seen = sizes > 3 * RANK_TOLERANCE
         # A direction that is barely seen counts for little: it would leave the estimate useless.
         gains = (is_seen * np.minimum(sizes / WELL_SEEN, 1)).sum(axis=1)
         if not gains.any():
             break
         rates = gains / np.maximum(choices.costs[free], 1e-100)
-        best = np.lexsort((np.log1p(sizes).sum(axis=1), rates))[-1]
+        best = np.lexsort((np.log1p(sizes / WELL_SEEN).sum(axis=1), rates))[-1]
         candidate = free[best]
         left.discard(candidate)
         if not choices.only_adds[candidate]:

@@ -52,6 +52,8 @@ class Search:
 
     def run(self, budget: float = math.inf, accuracy: float = 0.0) -> Outcome:
         """The cheapest choice that reaches `accuracy`, or else the best within `budget`."""
+        if self._existing is not None and self._existing.value <= accuracy:
+            return Outcome([], [self._existing.value], is_exact=True)
         order, start = self._observable(self._everyone)
         if start is None:
             return self._unobservable(order, budget, math.inf)
