@@ -1,7 +1,7 @@
 """The factorised KKT matrix of the estimator, in Hachtel's form (Cano et al. 2021, eq. 1).
 
 With A the weighted rows [W^½ H; P] and C the active constraints, Σ is the first block of the
-inverse of [AᵀA Cᵀ; C 0]. AᵀA itself is never formed: that would square the condition number.
+inverse of [AᵀA Cᵀ; C 0].
 """
 
 from abc import ABC, abstractmethod
@@ -24,6 +24,7 @@ from fourwire.solvers.engine import Linearization
 # standard set's weak angles give 1e-4 or more, and a true deficiency 1e-10 or less.
 RANK_TOLERANCE = 1e-7
 SHORTEST_ROW = 1e-3  # sigmas per large change; a shorter row is rounding and is not stretched
+MILD_CONDITION = 1e4  # up to here Cholesky, which squares it, keeps eight digits; beyond, QR
 CHUNK = 128  # right-hand sides at a time
 LONG_ROW = 64  # entries; the variance of a longer row takes a solve of its own
 
@@ -97,7 +98,7 @@ class Kkt(ABC):
 
 
 class DenseKkt(Kkt):
-    """By a basis of the constraints' null space and a QR factorisation."""
+    """By a basis of the constraints' null space and a triangular factor."""
 
     def __init__(self, linearization: Linearization) -> None:
         super().__init__(linearization)
@@ -111,11 +112,8 @@ class DenseKkt(Kkt):
         norms = row_norms(self._rows, SHORTEST_ROW)
         self._root, is_regular = np.zeros((free, 0)), free == 0
         if 0 < free <= len(rows):
-            triangle = la.qr(rows, mode="r", check_finite=False)[0][:free]
-            self._root, zero_pivot = la.lapack.dtrtri(triangle)
-            with np.errstate(over="ignore", invalid="ignore"):  # a lower bound that spares the SVD
-                bound = np.linalg.norm(self._root) * norms.max() * RANK_TOLERANCE
-            is_regular = not zero_pivot and bound < 1
+            self._root, condition = _inverse_root(rows, float(norms.max()))
+            is_regular = condition * RANK_TOLERANCE < 1  # a bound that usually spares the SVD
         null = np.zeros((free, 0))
         if not is_regular:
             padded = np.vstack([rows / norms[:, None], np.zeros((max(free - len(rows), 0), free))])
@@ -237,6 +235,21 @@ class SparseKkt(Kkt):
         weakest = vectors[: self._size]
         is_unseen = np.linalg.norm(unit_rows @ weakest, axis=0) < RANK_TOLERANCE
         return weakest[:, is_unseen & weakest.any(axis=0)]
+
+
+def _inverse_root(rows: Floats, longest: float) -> tuple[Floats, float]:
+    """R⁻¹ with RᵀR = rowsᵀ rows, and a bound on the condition number."""
+    for is_quick in (True, False):
+        if is_quick:
+            triangle, is_singular = la.lapack.dpotrf(rows.T @ rows)
+        else:
+            triangle, is_singular = la.qr(rows, mode="r", check_finite=False)[0][: rows.shape[1]], 0
+        root, zero_pivot = la.lapack.dtrtri(triangle)
+        with np.errstate(over="ignore", invalid="ignore"):
+            condition = np.inf if is_singular or zero_pivot else np.linalg.norm(root) * longest
+        if condition < MILD_CONDITION:
+            break
+    return root, float(condition)
 
 
 def factorize(linearization: Linearization) -> Kkt:

@@ -56,15 +56,15 @@ class Outcome(NamedTuple):
     message: str
 
 
-Ipopt = Callable[[], Outcome]  # solves the snapshot that its `Nlp` was last prepared for
+Ipopt = Callable[[Floats], Outcome]  # from a y, the snapshot that its `Nlp` is prepared for
 
 
 def start_ipopt(nlp: Nlp, route: str, solver_options: Mapping[str, Any]) -> Ipopt:
     options = DEFAULTS | (DENSE_DEFAULTS if nlp.coordinates.is_dense else {}) | {**solver_options}
     solve: Ipopt = (_Cyipopt if route == "cyipopt" else _Bundled)(nlp, options)
 
-    def checked() -> Outcome:
-        outcome = solve()
+    def checked(y: Floats) -> Outcome:
+        outcome = solve(y)
         if outcome.message.endswith("invalid option"):
             raise InputError(
                 f"IPOPT cannot work with the options {dict(solver_options)}; for a linear solver "
@@ -86,7 +86,7 @@ class _Cyipopt:
     def intermediate(self, mode: int, iteration: int, *progress: float) -> None:
         self._iterations = iteration
 
-    def __call__(self) -> Outcome:
+    def __call__(self, start: Floats) -> Outcome:
         nlp = self._nlp
         limits = (nlp.lowest, nlp.highest, nlp.lower, nlp.upper)
         problem = self._cyipopt.Problem(nlp.size, len(nlp.rows), self, *limits)
@@ -99,7 +99,7 @@ class _Cyipopt:
                     continue
             else:
                 raise InputError(f"IPOPT refuses the option {name}={value}")
-        y, info = problem.solve(np.zeros(nlp.size))
+        y, info = problem.solve(start)
         verdict, _ = STATUSES.get(info["status"], (f"status {info['status']}", FAILED))
         of_bounds = info["mult_x_U"] - info["mult_x_L"]
         return Outcome(y, info["mult_g"], of_bounds, self._iterations, *_judge(verdict))
@@ -151,10 +151,11 @@ class _Bundled:
         for k, array in enumerate(self._found.values()):
             self._buffer.set_res(k, memoryview(array))
 
-    def __call__(self) -> Outcome:
+    def __call__(self, start: Floats) -> Outcome:
         nlp, given, found = self._nlp, self._given, self._found
         given["lbx"][:], given["ubx"][:] = nlp.lowest, nlp.highest
         given["lbg"][:], given["ubg"][:] = nlp.lower, nlp.upper
+        given["x0"][:] = start
         self._evaluate()
         stats = self._buffer.stats()
         if self._errors:

@@ -116,7 +116,7 @@ class Nlp:
         self._move(y)
         _, in_w = self._slopes_in_w()
         if self.coordinates.is_dense:
-            return np.asarray((self.chart.pull(in_w.T) * self.row_scale).T.ravel())
+            return np.asarray((self.chart.pull_rows(in_w) * self.row_scale[:, None]).ravel())
         rows, columns = self._jacobian_at
         return np.asarray(in_w * self.row_scale[rows] * self.chart.scale[columns])
 
@@ -150,7 +150,7 @@ class Nlp:
         matrix = self._forms.T @ self._h_pattern.times(entries, self._forms)
         if self._prior_hessian is not None:
             matrix += objective_factor * self._prior_hessian
-        return self.chart.pull(self.chart.pull(matrix).T)
+        return self.chart.pull_rows(matrix, twice=True)
 
     def _curvature_at(self, start: Floats) -> Floats:
         """About the diagonal of the objective's Hessian in w."""
@@ -188,24 +188,19 @@ class Nlp:
             self._slopes_here = gradient, jacobian
         return self._slopes_here
 
-    def _find_turning(self) -> list[Turning]:
+    def _find_turning(self) -> Turning:
         """Only after the presolve: turning would make the network's laws nonlinear."""
         coordinates, program = self.coordinates, self.coordinates.program
-        if not coordinates.is_dense:
-            return []
-        place = {
-            id(program.variables[x]): k for k, x in enumerate(coordinates.independent.tolist())
-        }
-        return [
-            Turning(*np.array([[place[id(part)] for part in pair] for pair in group]).T)
-            for record in program.records
-            for group in record.turning
-        ]
+        groups = [x for record in program.records for x in record.turning if coordinates.is_dense]
+        columns = coordinates.independent.tolist() if groups else []
+        place = {id(program.variables[column]): k for k, column in enumerate(columns)}
+        places = [(place[id(re)], place[id(im)], k) for k, x in enumerate(groups) for re, im in x]
+        return Turning(*np.array(places, int).reshape(-1, 3).T)
 
     def _find_bounds(self) -> tuple[Ints, Ints]:
         """Bounds on an entry of w, which IPOPT never crosses: a logarithm may depend on that."""
         coordinates, program = self.coordinates, self.coordinates.program
-        turning = {k for group in self._turning for part in group for k in part.tolist()}
+        turning = {*self._turning.re.tolist(), *self._turning.im.tolist()}
         place = {x: k for k, x in enumerate(coordinates.independent.tolist()) if k not in turning}
         found = [
             (k, place[column])

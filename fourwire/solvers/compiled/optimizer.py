@@ -14,6 +14,7 @@ from fourwire.solvers.compiled.ipopt import Ipopt, start_ipopt
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.compiled.presolve import choose_coordinates
 from fourwire.solvers.compiled.program import Program
+from fourwire.solvers.compiled.warm_up import warm_up
 from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ConstraintReport, Prior
 
 FEASIBLE = 1e-6  # of a row's limit or its own terms, whichever is larger, and at least of 1
@@ -64,7 +65,10 @@ class Optimizer:
         if (crossed := np.flatnonzero(~(lower <= upper))).size:
             name = self.program.rows[self.coordinates.rows[crossed[0]]].name
             raise ModelError(f"{name}: its lower limit is above its upper limit")
-        outcome = self._external(parameters) if self._external else self._ipopt()
+        if self._external:
+            outcome = self._external(parameters)
+        else:  # whoever sets IPOPT's options wants to see IPOPT do all of the work
+            outcome = self._ipopt(np.zeros(nlp.size) if self._solver_options else warm_up(nlp))
         point, status, message = nlp.point(outcome.y), outcome.status, outcome.message
         multipliers, is_active = nlp.unscale(outcome.y, outcome.of_rows, outcome.of_bounds)
         cost = nlp.objective(outcome.y) / nlp.objective_scale
