@@ -41,17 +41,19 @@ class Snapshot:
         the good readings. The start, which rests on the customers' powers, shows it at once. Each
         round judges afresh, so a reading that only the start had wrong comes back.
         """
+        if self.start is not None:  # usually nothing is gross, and one warm solve shows it
+            solution = self.solve()
+            if solution.status == CONVERGED and abs(standardized(solution)).max() < GROSS_SIGMAS:
+                return solution, np.ones(len(self.values))
         solution = self._plausible_start()
         weights = np.zeros(len(self.values))
-        start = solution.point if self.start is None else self.start
         for _ in range(RESISTANT_ROUNDS):
             excess = worst_in_set((standardized(solution) / GROSS_SIGMAS) ** 2, sets)
             wanted = np.maximum(1 / np.maximum(excess, 1), LIGHTEST)
             if np.allclose(wanted, weights, rtol=0.5, atol=0):
                 break
             weights = wanted
-            solution = self.solve(weights, start)
-            start = solution.point
+            solution = self.solve(weights, solution.point)
             if solution.status != CONVERGED:
                 break
         return solution, weights

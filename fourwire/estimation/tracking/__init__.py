@@ -1,0 +1,1 @@
+"""Estimates from a stream of readings that are taken one after another."""
