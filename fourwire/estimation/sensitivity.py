@@ -39,7 +39,7 @@ def sensitivity(
     if exact and at is not None:
         raise InputError("the exact derivative exists only at the estimate: leave out the state")
     chosen = _snapshot(result, time)
-    state = None if at is None else _state_at(at, chosen[0][0].times[chosen[0][1]])
+    state = None if at is None else state_at(at, chosen[0][0].times[chosen[0][1]])
     wanted = None if buses is None else _buses(result.network, buses)
     return pd.concat([_of_island(*where, state, exact, wanted) for where in chosen])
 
@@ -131,7 +131,7 @@ def _find_time(times: pd.Index, time: Any) -> int:
         raise InputError(f"no snapshot has the time {time}; the first is {times[0]}") from None
 
 
-def _state_at(source: Any, time: Any) -> State:
+def state_at(source: Any, time: Any) -> State:
     """`source` may also be anything with a table of `voltages`, such as a power flow."""
     is_holder = isinstance(getattr(source, "voltages", None), pd.DataFrame)
     state = read_state(source.voltages if is_holder else source)

@@ -84,7 +84,7 @@ class CurrentBasedEngine(NumpyEngine):
             is_small = (lengths < self.tol**2) | (np.abs(steps).max(axis=1) < 1e-5 * self.tol)
             goes_on = ~is_small & np.isfinite(lengths)
             for k in np.flatnonzero(~goes_on):
-                outcomes[active[k]] = (
+                outcomes[int(active[k])] = (
                     Outcome(CONVERGED, iteration, reduced[k] + steps[k])
                     if is_small[k]
                     else Outcome(FAILED, iteration, reduced[k], "the iteration diverges")
@@ -145,7 +145,7 @@ class CurrentBasedEngine(NumpyEngine):
         rows = np.zeros((len(places), size))
         rows[np.arange(len(places)), places] = 1
         variances = np.array([row @ blocks.respond(factor, row) for row in rows])
-        return rows[variances > UNSEEN_ANGLE**2]
+        return np.asarray(rows[variances > UNSEEN_ANGLE**2])
 
 
 def _partners(problem: Problem) -> Ints:

@@ -114,14 +114,16 @@ class NumpyEngine(ABC):
             Solution(
                 outcome.status,
                 outcome.iterations,
-                *arrays,
+                points[k],
+                estimates[k],
+                values[k],
+                sigmas[k],
+                weights[k],
                 message=outcome.message,
-                cost=cost,
+                cost=costs[k],
                 free_unknowns=free if outcome.has_full_rank else None,
             )
-            for outcome, cost, *arrays in zip(
-                outcomes, costs, points, estimates, values, sigmas, weights, strict=True
-            )
+            for k, outcome in enumerate(outcomes)
         ]
 
 

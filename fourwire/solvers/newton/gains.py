@@ -3,8 +3,8 @@
 It only shapes the steps. Each snapshot keeps its exact gradient, so its optimum does not move.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,12 +18,14 @@ from fourwire.solvers.newton.meters import TINY, parts
 LARGEST_VARIANCE = 1e3  # per unit squared
 LARGEST_CONDITION = 1e10  # of one unknown: its variance times its diagonal entry
 
+Operator: TypeAlias = Any  # a matrix, or a function that multiplies rows by it
+
 
 @dataclass(frozen=True)
 class Gain:
     """The inverse for all unknowns but the angles, and for all readings but the loose ones."""
 
-    inverse: Floats | Callable[[Floats], Floats]  # a matrix, or what multiplies rows by it
+    inverse: Operator
     reach: Floats  # the loose phasors' rows times the inverse
 
 
@@ -123,10 +125,11 @@ class Preconditioner:
         found *= self._scales
         return found
 
-    def _times(self, vectors: Floats, matrix: Floats | Callable[[Floats], Floats]) -> Floats:
+    def _times(self, vectors: Floats, matrix: Operator) -> Floats:
         return _shared(vectors, matrix) if self._is_shared else vectors @ matrix
 
 
-def _shared(vectors: Floats, matrix: Floats | Callable[[Floats], Floats]) -> Floats:
+def _shared(vectors: Floats, matrix: Operator) -> Floats:
     rows = vectors.reshape(-1, vectors.shape[-1])
-    return (matrix(rows) if callable(matrix) else rows @ matrix).reshape(*vectors.shape[:2], -1)
+    found: Floats = matrix(rows) if callable(matrix) else rows @ matrix
+    return found.reshape(*vectors.shape[:2], -1)

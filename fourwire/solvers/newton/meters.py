@@ -20,7 +20,8 @@ class Meters:
 
     def __init__(self, problem: Problem) -> None:
         numbers: dict[Form, int] = {}
-        magnitudes, products = [], []
+        magnitudes: list[tuple[int, ...]] = []
+        products: list[tuple[int, ...]] = []
         for channel, probe in enumerate(problem.probes.probes):
             for term in probe.terms:
                 forms = term if probe.kind in "pq" else (term[0] + term[1],)
@@ -30,10 +31,8 @@ class Meters:
         self.kinds = problem.probes.kinds
         self.shape = (len(self.kinds), 2 * len(numbers))
         # Each magnitude's channel and phasor; each product's channel, voltage and current.
-        self.magnitude_channel, self.magnitude = np.array(magnitudes, int).reshape(-1, 2).T.copy()
-        self.product_channel, self.voltage, self.current = (
-            np.array(products, int).reshape(-1, 3).T.copy()
-        )
+        self.magnitude_channel, self.magnitude = _columns(magnitudes, 2)
+        self.product_channel, self.voltage, self.current = _columns(products, 3)
         # A product is Re(voltage · conj(turn · current)): p for a turn of 1, and q for j.
         self.turn = np.where(self.kinds[self.product_channel] == "q", 1j, 1)
         # A steady phasor is a voltage that stays near its value at no load; the rest get 0 here.
@@ -163,9 +162,13 @@ class Pattern:
 
 def parts(phasors: Ints) -> Ints:
     """Where the real and the imaginary part of each phasor stand."""
-    return (2 * phasors[:, None] + [0, 1]).ravel()
+    return np.column_stack([2 * phasors, 2 * phasors + 1]).ravel()
 
 
 def blocks(rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
     """The places of the 2 by 2 blocks that join pairs of phasors, row by row."""
-    return (2 * rows[:, None] + [0, 0, 1, 1]).ravel(), (2 * columns[:, None] + [0, 1, 0, 1]).ravel()
+    return np.repeat(parts(rows), 2), parts(np.repeat(columns, 2))
+
+
+def _columns(rows: list[tuple[int, ...]], width: int) -> list[Ints]:
+    return list(np.array(rows, np.int64).reshape(-1, width).T.copy())

@@ -1,0 +1,142 @@
+"""`fourwire crosscheck`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fourwire.cli import common
+from fourwire.cli.console import progress_bar, say, say_notes
+
+if TYPE_CHECKING:
+    from fourwire.estimation.audit import Audit
+    from fourwire.estimation.crosscheck import Crosscheck
+
+SHOWN = 3
+FILES = ("crosscheck.json", "comparison", "differences", "matrices.npz", "matrices.mat")
+AUDIT_TABLES = ("voltages", "readings", "constraints")
+
+
+@common.shared_options()
+def crosscheck(
+    network: common.NetworkArgument,
+    readings: common.ReadingsArgument,
+    *,
+    state: Annotated[
+        Path | None, typer.Option(metavar="STATE.csv", help="Audit this answer too.")
+    ] = None,
+    time: Annotated[str | None, typer.Option(help="Only this snapshot of a series.")] = None,
+    tolerance_volt: Annotated[
+        float, typer.Option(help="Phasors agree if they are this close.")
+    ] = 5e-3,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with status 1 if anything disagrees.")
+    ] = False,
+    out: common.Out = common.DEFAULT_OUT,
+    options: dict[str, Any],
+    dialect: dict[str, Any],
+) -> None:
+    """Compare IPOPT with the independent Newton solver, audit a state, and export H, C and R."""
+    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.data_io.matrix_files import write_mat, write_npz
+    from fourwire.data_io.states import read_state
+    from fourwire.data_io.writing import OutputFolder
+    from fourwire.estimation.crosscheck import crosscheck as run
+
+    grid = read_network(network, **dialect)
+    table = read_readings(readings, network=grid, **dialect)
+    given = None if state is None else read_state(state, **dialect)
+    names = [*FILES, *(f"audit_{name}" for name in AUDIT_TABLES if given)]
+    folder = OutputFolder(out, inputs=[grid, table, given], names=names)
+    with progress_bar("snapshots") as progress:
+        check = run(
+            grid,
+            table,
+            state=given,
+            time=time,
+            tolerance_volt=tolerance_volt,
+            progress=progress,
+            **options,
+        )
+    folder.write("comparison", check.snapshots)
+    folder.write("differences", check.voltages)
+    folder.write_json("crosscheck", _figures(check))
+    _say_comparison(check)
+    if check.audit:
+        for name in AUDIT_TABLES:
+            folder.write(f"audit_{name}", getattr(check.audit, name))
+        _say_audit(check.audit, str(state), tolerance_volt)
+    if check.snapshots[["objective", "objective_newton"]].notna().any(axis=None):
+        arrays = check.matrices().arrays()
+        write_npz(arrays, folder.path("matrices.npz"))
+        write_mat(arrays, folder.path("matrices.mat"))
+    say_notes(check.notes)
+    say(f"written to {out}")
+    raise typer.Exit(0 if check.converged and (check.agrees or not strict) else 1)
+
+
+def _figures(check: "Crosscheck") -> dict[str, Any]:
+    table = check.snapshots
+    differences = ("difference_volt", "objective_difference", "mxz_difference")
+    return {
+        "agrees": check.agrees,
+        "solvers": [check.solver, "newton"],
+        "snapshots": len(table),
+        "snapshots_agreeing": table["agrees"].sum(),
+        **{name: table[name].abs().max() for name in differences},
+        "audit": check.audit.figures() if check.audit else None,
+    }
+
+
+def _say_comparison(check: "Crosscheck") -> None:
+    table, figures = check.snapshots, _figures(check)
+    count = f" on {table['agrees'].sum():,} of {len(table):,} snapshots" * (len(table) > 1)
+    is_compared = table["difference_volt"].notna()
+    verdict = "agree" if table["agrees"].any() else "DISAGREE"
+    say(
+        f"{check.solver} and newton {verdict if is_compared.any() else 'cannot be compared'}{count}"
+    )
+    if is_compared.any():
+        worst = table.loc[table["difference_volt"].idxmax()]
+        say(f"  state      differs by at most {figures['difference_volt']:.2g} V")
+        say(
+            f"  objective  {worst['objective']:.8g} and {worst['objective_newton']:.8g}"
+            + " there" * bool(count)
+        )
+        say(f"  M_xz       differs by at most {100 * figures['mxz_difference']:.2g}%")
+    if check.solver != "current-based" and (~table["agrees"] & is_compared).any():
+        say("  weak angles can leave several optima: try synthetic wiring or --angle-reference")
+    for row in table[~is_compared].head(SHOWN).itertuples():
+        when = f"{row.time}: " * bool(count)
+        say(f"  {when}{check.solver} {row.status}, newton {row.status_newton}: {row.message}")
+
+
+def _say_audit(audit: "Audit", name: str, tolerance_volt: float) -> None:
+    say(f"{name} is {'' if audit.is_optimum else 'NOT '}the optimum, to {tolerance_volt:g} V")
+    say(
+        f"  objective     {audit.objective:.8g}; at the nearest state that obeys the network "
+        f"{audit.objective_nearest:.8g}; at the optimum {audit.objective_optimum:.8g}"
+    )
+    say(f"  violation     {audit.violation_volt:.2g} V")
+    say(
+        f"  stationarity  {audit.stationarity_sigma:.2g} standard deviations to a Gauss-Newton step"
+    )
+    worst = audit.voltages.iloc[0]
+    say(
+        f"  distance      {audit.distance_sigma:.2g} standard deviations; "
+        f"{audit.difference_volt:.2g} V at bus {worst['bus']}, phase {worst['phase']}"
+    )
+    if audit.missing_nodes:
+        say(f"  {audit.missing_nodes:,} voltages that it does not give were fitted")
+    if audit.is_optimum:
+        return
+    for row in audit.readings.head(SHOWN).itertuples():
+        say(
+            f"  reading {row.reading} is {row.residual_sigma:+.3g} sigma off, "
+            f"and {row.residual_optimum_sigma:+.3g} at the optimum"
+        )
+    broken = audit.constraints[audit.constraints["violation_volt"] > tolerance_volt / 10]
+    for row in broken.head(SHOWN).itertuples():
+        say(
+            f"  constraint {row.constraint} at {row.where} is off by {row.violation:.3g} {row.unit}"
+        )
