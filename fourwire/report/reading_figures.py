@@ -30,7 +30,7 @@ def reading_names(readings: pd.DataFrame) -> list[str]:
     """Short names, such as `SM2 p a`."""
     columns = ["meter", "element", "bus", "kind", "phase", "voltage_phase"]
     return [
-        f"{meter or element or bus} {kind} {phase}" + (f"/{probe}" if probe else "")
+        f"{meter or element or bus} {kind} {phase}" + (f">{probe}" if probe else "")
         for meter, element, bus, kind, phase, probe in readings[columns].to_numpy(object)
     ]
 

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from fourwire.arrays import Bools, Complexes, Floats, Ints
+from fourwire.data_io.networks import read_network
 from fourwire.errors import ConvergenceError, InputError
 from fourwire.grid.circuit import Circuit
 from fourwire.grid.load_laws import VoltageLaw
@@ -268,6 +270,7 @@ class PowerFlowResult:
         return unbalance_quantities(self.network).frame(self.state[None], [None])
 
 
-def powerflow(network: Network) -> PowerFlowResult:
+def powerflow(network: Any) -> PowerFlowResult:
     """The state with the network's own source voltages and load powers."""
+    network = read_network(network)
     return PowerFlowResult(network, PowerFlow(network).states()[0])

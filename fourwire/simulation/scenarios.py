@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Complexes, Floats
+from fourwire.data_io.profiles import read_profiles
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import PHASES, Load
 from fourwire.grid.load_laws import LoadShape
@@ -68,7 +70,9 @@ def make_scenario(
         elif profiles == "shapes":
             powers, span_s, natural_step_s = _shape_powers(network)
         else:
-            raise InputError(f"unknown profiles '{profiles}': use {', '.join(PROFILE_NAMES)}")
+            raise InputError(
+                f"unknown profiles '{profiles}': use {', '.join(PROFILE_NAMES)} or a file"
+            )
         if snapshots is None and start is None and not span_s:
             times, seconds = pd.Index([None]), np.zeros(1)
         else:
@@ -76,6 +80,13 @@ def make_scenario(
             times, seconds = _clock(start, step_s, snapshots or max(1, round(span_s / step_s)))
     emf = _source_signal(network, seed, source_drift_percent, source_unbalance_deg)
     return Scenario(times, seconds, lambda instants: scale * powers(instants), emf)
+
+
+def choose_profiles(source: Any, **dialect: Any) -> str | pd.DataFrame:
+    """One of `PROFILE_NAMES` as it is, and a file or a DataFrame as `make_scenario` takes it."""
+    if isinstance(source, str) and source.isalpha() and not Path(source).is_file():
+        return source.lower()
+    return read_profiles(source, **dialect)
 
 
 def _check(

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Complexes, Floats
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
@@ -16,7 +18,7 @@ from fourwire.grid.quantities import Quantities, voltage_quantities
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.simulation.plans import default_plan
 from fourwire.simulation.powerflow import PowerFlow, PowerFlowError
-from fourwire.simulation.scenarios import Scenario, make_scenario
+from fourwire.simulation.scenarios import Scenario, choose_profiles, make_scenario
 
 CHUNK_ENTRIES = 1_000_000  # of the states in one part of a long run
 SMALLEST_SHARE = 1e-3  # of a typical value: below it, an accuracy in percent shrinks σ no further
@@ -125,8 +127,8 @@ class Simulator:
         self.scenario = make_scenario(network, seed=seed) if scenario is None else scenario
         plan = default_plan(network) if plan is None else plan
         self._is_read = None
+        self.skipped_rows = int((~resolve_probes(network, plan)[1]).sum())  # on dead parts
         if plan.has_time:
-            resolve_probes(network, plan)  # so that every faulty row is named
             grouped = group_snapshots(plan)
             plan = grouped.channels
             if self.scenario.times[0] is None:  # the plan says when each meter is read
@@ -183,12 +185,12 @@ class Simulator:
 
 
 def simulate(
-    network: Network,
-    plan: Readings | None = None,
+    network: Any,
+    plan: Any = None,
     *,
     seed: int = 0,
     noise: bool = True,
-    profiles: str | pd.DataFrame = "rated",
+    profiles: Any = "rated",
     snapshots: int | None = None,
     step_s: float | None = None,
     start: Any = None,
@@ -202,10 +204,12 @@ def simulate(
     Plans with the same number of rows get the same noise from the same seed. docs/simulation.md
     describes the options.
     """
+    network = read_network(network)
+    plan = None if plan is None else read_plan(plan, network=network)
     scenario = make_scenario(
         network,
         seed=seed,
-        profiles=profiles,
+        profiles=choose_profiles(profiles),
         snapshots=snapshots,
         step_s=step_s,
         start=start,

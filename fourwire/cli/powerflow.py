@@ -1,0 +1,65 @@
+"""`fourwire powerflow`"""
+
+from typing import Annotated, Any
+
+import typer
+
+from fourwire.cli import common
+from fourwire.cli.console import say, say_notes
+from fourwire.errors import InputError
+
+TABLES = ("voltages", "branches", "loads", "losses", "unbalance")
+
+
+@common.shared_options()
+def powerflow(
+    network: common.NetworkArgument,
+    *,
+    out: common.Out = common.DEFAULT_OUT,
+    tables: Annotated[
+        str, typer.Option(metavar="A,B", help=f"Of {', '.join(TABLES)}.")
+    ] = "voltages,branches",
+    report: common.Report = False,
+    dialect: dict[str, Any],
+) -> None:
+    """Solve the unbalanced power flow with the network's own loads."""
+    from fourwire.cases.bundled import read_network
+    from fourwire.data_io.writing import OutputFolder
+    from fourwire.simulation.powerflow import powerflow as run
+
+    wanted = {name.strip().lower().removesuffix(".csv") for name in tables.split(",")} - {""}
+    if unknown := sorted(wanted.difference(TABLES)):
+        raise InputError(f"unknown table {', '.join(unknown)}: use {', '.join(TABLES)}")
+    names = [name for name in TABLES if name in wanted]
+    grid = read_network(network, **dialect)
+    folder = OutputFolder(out, inputs=[grid], names=[*names, *["report.html"] * report])
+    result = run(grid)
+    for name in names:
+        folder.write(name, getattr(result, name))
+    if report:
+        from fourwire.report.estimate_report import powerflow_report
+
+        folder.write_text("report.html", powerflow_report(result))
+
+    say(f"{grid.name}: {len(grid.buses):,} buses, {len(grid.loads):,} customers")
+    load, losses = result.loads["p_kw"].sum(), result.losses["loss_kw"].sum()
+    say(f"load {load:,.3f} kW, losses {losses:,.3f} kW")
+    live = result.voltages[result.voltages["v_pu"] > 0.3]
+    if len(live):
+        low = live.loc[live["v_pu"].idxmin()]
+        say(
+            f"voltages to earth from {low['v_pu']:.4f} pu (bus {low['bus']}, phase {low['phase']}) "
+            f"to {live['v_pu'].max():.4f} pu"
+        )
+    say_notes(network_notes(grid))
+    say(f"written to {out}")
+
+
+def network_notes(network: Any, uses_rated_powers: bool = True) -> list[str]:
+    notes, shown = list(network.notes), 10
+    if dead := network.dead_buses:
+        more = f" and {len(dead) - shown} more" * (len(dead) > shown)
+        notes.append(f"dead buses, which no source reaches: {', '.join(dead[:shown])}{more}")
+    if uses_rated_powers and not any(leg.power for _, leg in network.layout.legs):
+        notes.append("no customer has a power (p_kw, q_kvar), so the grid is idle")
+    return notes

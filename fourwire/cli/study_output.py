@@ -1,0 +1,25 @@
+"""The two files that every study writes."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fourwire.cli.console import say
+
+if TYPE_CHECKING:
+    from fourwire.data_io.writing import OutputFolder
+    from fourwire.report.page import Page
+
+
+def study_folder(out: Path, inputs: Iterable[object] = ()) -> "OutputFolder":
+    """Call it before the work, so that a folder that will not do is refused at once."""
+    from fourwire.data_io.writing import OutputFolder
+
+    return OutputFolder(out, inputs=inputs, names=["results.json", "report.html"])
+
+
+def write_study(out: Path, results: object, page: "Page", *, inputs: Iterable[object] = ()) -> None:
+    folder = study_folder(out, inputs)
+    folder.write_json("results.json", results)
+    folder.write_text("report.html", page.html())
+    say(f"results.json and report.html written to {out}")
