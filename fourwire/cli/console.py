@@ -28,8 +28,11 @@ def show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
-    """Yields a callback `(done, total)`: a bar on a terminal, and a line now and then in a log."""
+def progress_bar(description: str) -> Iterator[Callable[..., None]]:
+    """Yields a callback `(done, total)`: a bar on a terminal, and a line now and then in a log.
+
+    A third argument names a later stage of the work.
+    """
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -40,16 +43,16 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
     task = bar.add_task(description, total=None)
     due = time.monotonic() + QUIET_SECONDS
 
-    def advance(done: int, total: int) -> None:
+    def advance(done: int, total: int, stage: str = description) -> None:
         nonlocal due
-        bar.update(task, completed=done, total=total or None)
+        bar.update(task, completed=done, total=total or None, description=stage)
         if time.monotonic() < due or done == total:
             return
         if console.is_terminal:
             bar.start()
         else:
             due = time.monotonic() + LOG_SECONDS
-            _write(sys.stderr, f"{description}: {done:,}" + f" of {total:,}" * bool(total))
+            _write(sys.stderr, f"{stage}: {done:,}" + f" of {total:,}" * bool(total))
 
     try:
         yield advance

@@ -1,10 +1,11 @@
 """`fourwire estimate`"""
 
+from dataclasses import replace
 from typing import Any
 
 import typer
 
-from fourwire.cli import common
+from fourwire.cli import common, long_runs
 from fourwire.cli.console import progress_bar, say
 
 
@@ -17,41 +18,38 @@ def estimate(
     tables: common.Tables = None,
     no_uncertainty: common.NoUncertainty = False,
     report: common.Report = False,
+    format: long_runs.Format = "csv",
+    resume: long_runs.Resume = False,
     jobs: common.Jobs = 1,
     scheduler: common.Scheduler = None,
     options: dict[str, Any],
     dialect: dict[str, Any],
 ) -> None:
     """Estimate the state at each time of the readings."""
-    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.cases.bundled import bundled_readings, read_network, read_readings
     from fourwire.cli.summary import summarize
     from fourwire.data_io.writing import OutputFolder
-    from fourwire.estimation.estimate import estimate as run
-    from fourwire.estimation.result import choose_tables
+    from fourwire.estimation.long_run import LongRun
 
-    names = choose_tables(tables)
+    run = LongRun.from_keywords(tables, not no_uncertainty, format, resume, options | dialect)
     grid = read_network(network, **dialect)
-    table = read_readings(readings, network=grid, **dialect)
-    inputs = [grid, table, options.get("extend")]
-    folder = OutputFolder(out, inputs=inputs, names=[*names, *["report.html"] * report])
-    with progress_bar("snapshots") as progress:
-        result = run(
+    source = read_readings(readings) if bundled_readings(readings) else readings
+    inputs = [grid, source, run.options.extend]
+    folder = OutputFolder(out, inputs=inputs, names=["report.html"] * report)
+    with long_runs.resumable(out, can_resume=not report), progress_bar("reading rows") as progress:
+        summary, result = replace(run, keeps_result=report)(
             grid,
-            table,
-            tables=None if report else {*names, "constraints"},
-            uncertainty=not no_uncertainty,
-            raise_on_failure=False,
+            source,
+            out,
             jobs=jobs,
             scheduler=scheduler,
-            progress=progress,
-            **options,
+            on_rows=lambda rows: progress(rows, 0),
+            progress=lambda done, total: progress(done, total, "snapshots"),
         )
-    for name in names:
-        folder.write(name, result.tables[name])
-    if report:
+    if result is not None:
         from fourwire.report.estimate_report import estimate_report
 
         folder.write_text("report.html", estimate_report(result))
-    summarize(result)
+    summarize(summary)
     say(f"written to {out}")
-    raise typer.Exit(0 if result.converged else 1)
+    raise typer.Exit(0 if summary.converged else 1)

@@ -11,7 +11,7 @@ from fourwire.data_io.cells import Cells
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.readings import SCHEMA, Verdicts, convert_readings, long_table
 from fourwire.data_io.table import Table
-from fourwire.data_io.tables import TableSource, join_cells, read_blocks
+from fourwire.data_io.tables import join_cells
 from fourwire.data_io.times import may_repeat
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
@@ -27,17 +27,13 @@ class CluesChanged(Exception):
 
 
 def reading_blocks(
-    source: TableSource,
-    network: Network | None,
-    dialect: Dialect,
-    clues: set[str],
-    block_bytes: int,
+    blocks: Iterator[Cells], network: Network | None, dialect: Dialect, clues: set[str]
 ) -> Iterator[Readings]:
     """Blocks with categorical text. The faults of all of them are raised after the last."""
     faults: list[Fault] = []
     verdicts: Verdicts = {}
     file, rows, known = "", 0, None
-    for table in _tables(source, dialect, clues, block_bytes):
+    for table in _tables(blocks, dialect, clues):
         table = long_table(table, network)
         readings = convert_readings(table, network, verdicts=verdicts)
         if known is not None and (news := clues - known):
@@ -54,27 +50,18 @@ def reading_blocks(
         raise InputError(Fault("the table has a header but no rows", file))
 
 
-def _tables(
-    source: TableSource, dialect: Dialect, clues: set[str], block_bytes: int
-) -> Iterator[Table]:
+def _tables(blocks: Iterator[Cells], dialect: Dialect, clues: set[str]) -> Iterator[Table]:
     """The hours around a change of the clocks come last and together: they explain each other."""
     held: list[Cells] = []
-    blocks = read_blocks(source, SCHEMA, name="readings", dialect=dialect, block_bytes=block_bytes)
-    cells, is_first = next(blocks), True
-    while True:
-        following = next(blocks, None)
+    for cells in blocks:
         table = Table(cells, SCHEMA, dialect, clues)
         table.join_date_and_time()
-        is_whole = is_first and following is None
-        if not is_whole and (is_held := _is_near_a_repeat(table)).any():
+        if (is_held := _is_near_a_repeat(table)).any():
             held.append(table.cells(np.flatnonzero(is_held)))
             faults = table.faults
             table = Table(table.cells(np.flatnonzero(~is_held)), SCHEMA, dialect, clues)
             table.faults = faults
         yield table
-        if following is None:
-            break
-        cells, is_first = following, False
     if held:
         yield Table(join_cells(held), SCHEMA, dialect, clues)
 

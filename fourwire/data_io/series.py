@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +13,12 @@ import pandas as pd
 import pyarrow as pa
 
 from fourwire.arrays import Ints
+from fourwire.data_io.cells import Cells
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.reading_blocks import CluesChanged, reading_blocks
-from fourwire.data_io.readings import read_readings
+from fourwire.data_io.readings import SCHEMA, read_readings
 from fourwire.data_io.sorted_runs import KEY, SortedRuns
-from fourwire.data_io.tables import BLOCK_BYTES, TableSource, plain_frame
+from fourwire.data_io.tables import BLOCK_BYTES, TableSource, plain_frame, read_blocks
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings, Snapshots, first_rows, row_codes
@@ -61,7 +63,7 @@ class Series:
     """What `group_snapshots` gives, for readings that need not fit in memory or be in order.
 
     Making one reads the whole source and refuses all its faults. Beyond one block, the rows wait
-    in a scratch file in `folder` until `close`.
+    in a scratch file in `folder` until `close`. `reads_ahead` lets a second thread help.
     """
 
     def __init__(
@@ -72,15 +74,22 @@ class Series:
         dialect: Dialect | None = None,
         folder: Path | None = None,
         block_bytes: int = BLOCK_BYTES,
+        reads_ahead: bool = False,
         progress: Callable[[int], object] | None = None,
     ) -> None:
+        dialect = dialect or Dialect()
         clues: set[str] = set()
         while True:
             self._start(folder)
             if isinstance(source, Readings):
                 blocks = iter([read_readings(source, network=network)])
             else:
-                blocks = reading_blocks(source, network, dialect or Dialect(), clues, block_bytes)
+                cells = read_blocks(
+                    source, SCHEMA, name="readings", dialect=dialect, block_bytes=block_bytes
+                )
+                blocks = reading_blocks(
+                    _ahead(cells) if reads_ahead else cells, network, dialect, clues
+                )
             try:
                 for block in blocks:
                     self._add(block)
@@ -207,6 +216,14 @@ class Series:
                 for part, text in zip(parts, texts, strict=True)
             ]
         return _in_file_order(pa.concat_tables(parts).combine_chunks())
+
+
+def _ahead(blocks: Iterator[Cells]) -> Iterator[Cells]:
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(lambda: next(blocks, None))
+        while (block := coming.result()) is not None:
+            coming = thread.submit(lambda: next(blocks, None))
+            yield block
 
 
 def _arrow(column: pd.Series) -> pa.Array:

@@ -50,6 +50,7 @@ class OutputFolder:
         self.inputs = input_paths(inputs)
         self.written: list[Path] = []
         nearest = next(p for p in (self.folder, *self.folder.absolute().parents) if _exists(p))
+        self.nearest = nearest  # the folder, or the closest one above it that exists
         if not nearest.is_dir():
             raise InputError(Fault("is a file, so it cannot hold the results", str(nearest)))
         if not os.access(nearest, os.W_OK | os.X_OK):

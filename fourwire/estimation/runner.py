@@ -56,8 +56,9 @@ class Runner:
         runner._parts = [Tabulator(estimator, tables, uncertainty)]
         return runner
 
-    def run(self, readings: Readings) -> Result:
-        snapshots = group_snapshots(readings)
+    def run(self, readings: Readings, snapshots: Snapshots | None = None) -> Result:
+        """`snapshots` spares the grouping where the caller has done it."""
+        snapshots = snapshots or group_snapshots(readings)
         columns = self._learn(snapshots.channels)
         values, sigmas = (self._spread(x, columns) for x in (snapshots.values, snapshots.sigmas))
         solutions = [part.estimator.solve(values, sigmas) for part in self._parts]

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import uuid
@@ -53,8 +54,7 @@ def ordered_map(
     """
     check_jobs(jobs)
     if scheduler is None and jobs == 1:
-        worker = _Worker(function, setup)
-        return (worker.run(item) for item in items)
+        return _map_here(_Worker(function, setup), items)
     return _map_elsewhere(_Task.of(function, setup), items, jobs, scheduler)
 
 
@@ -76,6 +76,35 @@ class _Worker:
             self._threads = ThreadpoolController()  # anew: the set-up loads libraries
         with self._threads.limit(limits=1):
             return self._function(self._context, item)
+
+
+def _map_here(worker: _Worker, items: Iterable[Any]) -> Generator[Any, None, None]:
+    for item in items:
+        with _insistent_interrupt():
+            outcome = worker.run(item)
+        yield outcome
+
+
+@contextmanager
+def _insistent_interrupt() -> Iterator[None]:
+    """IPOPT swallows Ctrl-C and reports a failed solve, which must never pass for a result."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    heard = []
+
+    def interrupt(*_: object) -> None:
+        heard.append(True)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if heard:
+            raise KeyboardInterrupt
 
 
 @dataclass(frozen=True)
@@ -169,12 +198,29 @@ def _local_pool(task: _Task, jobs: int) -> Iterator[_Pool]:
         initargs=(task, os.getpid()),
         env=dict.fromkeys(THREAD_VARIABLES, "1"),
     )
+
+    def submit(item: Any) -> Any:
+        with _interrupt_held():  # a worker inherits this, and is deaf to Ctrl-C from its birth
+            return executor.submit(_run, None, item)
+
     try:
-        yield _Pool(lambda item: executor.submit(_run, None, item), lambda: jobs, (BrokenExecutor,))
+        yield _Pool(submit, lambda: jobs, (BrokenExecutor,))
     except BaseException:
         executor.shutdown(kill_workers=True)
         raise
     executor.shutdown()
+
+
+@contextmanager
+def _interrupt_held() -> Iterator[None]:
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
