@@ -10,7 +10,7 @@ import pandas as pd
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import diagnose
 from fourwire.arrays import Floats, Ints
-from fourwire.estimation.balance import balance_channels
+from fourwire.estimation.balance import balance_channels, own_splits
 from fourwire.estimation.criteria import Criterion
 from fourwire.estimation.extension import apply_extension
 from fourwire.grid.network import Network
@@ -38,6 +38,7 @@ class Estimator:
         self._totals: Ints = np.zeros(0, int)
         if options.balance_sigma_kw is not None:
             added, self._totals = balance_channels(kept, probes, options.balance_sigma_kw)
+            self._splits = own_splits(kept, self._totals)
             if len(added):
                 kept = replace(kept, table=pd.concat([kept.table, added.table]))
                 probes, _ = resolve_probes(network, kept)
@@ -105,7 +106,8 @@ class Estimator:
         if len(self._totals):
             notes.append(
                 f"{len(self._totals) // 2} three-phase totals are assumed balanced to within "
-                f"{problem.options.balance_sigma_kw:g} kW or kvar a phase"
+                f"{problem.options.balance_sigma_kw:g} kW or kvar a phase, "
+                "unless their phases are read"
             )
         return notes
 
@@ -115,7 +117,7 @@ class Estimator:
             values, sigmas = values[:, self.inside], sigmas[:, self.inside]
         if not len(self._totals):
             return values, sigmas
-        zeros = 0 * values[:, self._totals]
+        zeros = np.where(np.isfinite(values) @ self._splits.T, np.nan, 0 * values[:, self._totals])
         spread = np.broadcast_to(self.problem.channels.sigmas[values.shape[1] :], zeros.shape)
         return np.hstack([values, zeros]), np.hstack([sigmas, spread])
 

@@ -1,0 +1,24 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import fourwire as fw
+
+
+def test_phase_readings_replace_the_balance_assumption_only_at_their_own_time():
+    network = fw.read_network("four-bus")
+    table = fw.simulate(network, noise=False).readings.table
+    table = table[(table["kind"] == "v") | table["element"].isin([x.name for x in network.loads])]
+    is_split = (table["element"] == "SM4") & table["kind"].isin(["p", "q"])
+    totals = table[is_split].groupby("kind", as_index=False).first().assign(phase="abc")
+    totals["value"] = table[is_split].groupby("kind")["value"].sum().to_numpy()
+    rest = table[~is_split]
+    series = pd.concat(
+        [table.assign(time=1), totals.assign(time=1), rest.assign(time=2), totals.assign(time=2)]
+    )
+    result = fw.estimate(network, series, balance_sigma_kw=0.01, solver="newton")
+    assert result.converged
+    powers = result.loads.query("load == 'SM4'").groupby("time")["p_kw"]
+    true = table[is_split].query("kind == 'p'")["value"].to_numpy()
+    assert powers.get_group(1).to_numpy() == pytest.approx(true, abs=0.2)
+    assert np.ptp(powers.get_group(2)) < 0.05 < np.ptp(true)
