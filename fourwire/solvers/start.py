@@ -14,6 +14,7 @@ from fourwire.grid.problem import Problem
 
 SWEEPS = 2
 ROWS_AT_ONCE = 32  # bounds the memory of solves on a large network
+CHEAP_ENTRIES = 1_000_000  # legs by state entries: a few tens of milliseconds of sparse solves
 DENSE_LEGS = 750  # up to here a dense transfer matrix is cheaper than a sparse solve per sweep
 UNMETERED_SHARE = 0.02 * (1 + 0.3j)  # of the typical power, where nothing says more
 
@@ -30,7 +31,6 @@ class ColdStart:
         self._voltage_channels = np.flatnonzero((probes.kinds == "v") & (no_load > lowest))
         self._voltage_no_load = no_load[self._voltage_channels]
         self._shares = {kind: self._leg_shares(problem, kind) for kind in "pq"}
-        self._rows_seen = 0
 
     def __call__(self, values: Floats) -> tuple[Complexes, Complexes]:
         """Source voltages and load currents, a row for each row of `values` (NaN: not read)."""
@@ -39,9 +39,10 @@ class ColdStart:
         power = power + 1j * self._leg_powers(values, "q", UNMETERED_SHARE.imag)
         no_load = level * self._leg_no_load
         currents = (power / no_load).conj()
-        self._rows_seen += len(values)
         legs = len(self._layout.legs)
-        is_dense = 0 < legs <= min(DENSE_LEGS, SWEEPS * self._rows_seen)
+        # By this call alone: with a memory of earlier ones, the last digits would follow --jobs.
+        is_cheap = legs * self._layout.size <= CHEAP_ENTRIES or legs <= SWEEPS * len(values)
+        is_dense = is_cheap and 0 < legs <= DENSE_LEGS
         for _ in range(SWEEPS):
             drops = currents @ self._transfer if is_dense else self._leg_drops(currents)
             # A gross error must not drive the sweep into collapse.
@@ -51,7 +52,7 @@ class ColdStart:
 
     @cached_property
     def _transfer(self) -> Complexes:
-        """It costs a sparse solve for each leg, so it is made once as many have been spent."""
+        """It costs a sparse solve for each leg, so few rows on a large grid go without."""
         return self._leg_drops(np.eye(len(self._layout.legs), dtype=complex))
 
     def _leg_drops(self, currents: Complexes) -> Complexes:
