@@ -145,3 +145,8 @@ def _solver_option(text: str) -> tuple[str, Any]:
         except ValueError:
             continue
     return name, value
+
+
+def split_names(text: str) -> list[str]:
+    """The names in an option's comma-separated value."""
+    return [name for part in text.split(",") if (name := part.strip())]
