@@ -46,6 +46,8 @@ _HOMES = {
     "powerflow": "simulation.powerflow",
     "simulate": "simulation.simulate",
     "default_plan": "simulation.plans",
+    "rewire": "simulation.plans",
+    "random_grid": "simulation.grids",
     "place": "estimation.placement.place",
     "Placement": "estimation.placement.result",
     "pseudo_measurements": "simulation.pseudo.measurements",
