@@ -47,7 +47,7 @@ def sensitivity_figure(
     readings = _readings_at(result, voltages)
     panels = {}
     for row, quantity, name, unit in (
-        (lowest, "v", "Magnitude", "V"),
+        (lowest, "v", "Voltage to earth", "V"),
         (weakest, "angle", "Angle", "°"),
     ):
         moves = (

@@ -25,6 +25,7 @@ from fourwire.simulation.powerflow import PowerFlowResult
 from fourwire.solvers.engine import CONVERGED
 
 ROWS = 10
+MISFIT_P = 1e-4  # a sound day of minutes seldom has one snapshot below it
 
 
 def estimate_report(result: Result, *, time: Any = None) -> str:
@@ -49,6 +50,12 @@ def estimate_report(result: Result, *, time: Any = None) -> str:
     for warning in result.warnings:
         page.warning(f"{warning[0].upper()}{warning[1:]}.")
     _add_failures(page, snapshots)
+    if misfits := int((solved["p_value"] < MISFIT_P).sum()):
+        where = f"In {misfits:,} of the snapshots, the" if is_series else "The"
+        page.warning(
+            f"{where} readings disagree by far more than their sigmas allow, so the error bands "
+            "may be too narrow. Look at the residuals; --criterion robust resists bad readings."
+        )
     if not has_voltages:
         page.figure(network_map(network, marks={"customers": [x.bus for x in network.loads]}))
         _add_notes(page, result.notes)
@@ -88,7 +95,7 @@ def powerflow_report(result: PowerFlowResult) -> str:
 def _voltage_facts(result: HasVoltages) -> dict[str, str]:
     voltages = result.voltages
     live = phase_voltages(result.network, voltages)
-    facts = {"Phase voltages": f"{live['pu'].min():.3f} to {live['pu'].max():.3f} pu"}
+    facts = {"Phase to neutral": f"{live['pu'].min():.3f} to {live['pu'].max():.3f} pu"}
     neutrals = voltages.loc[voltages["phase"] == NEUTRAL, "v_volt"]
     if len(neutrals):
         facts["Highest neutral"] = f"{neutrals.max():.2f} V"

@@ -19,8 +19,9 @@ from fourwire.report.style import COLOURS, GREY, INK, add_legend, new_figure, pl
 
 PLACED_SHARE = 0.6  # of the buses must have coordinates for the map to use them
 MOST_NAMES = 45
+CROWDED_BUSES = 300
 MOST_MARK_LABELS = 30
-MARKERS = ("o", "D", "^", "v", "P", "X")
+MARKERS = (("o", 1.7), ("D", 0.6), ("^", 1.5), ("v", 1.5), ("P", 1.2))  # with sizes that nest
 
 Point = tuple[float, float]
 Marks = Mapping[str, Iterable[str] | Mapping[str, str]]
@@ -68,25 +69,30 @@ def _one_line_diagram(order: list[str], parents: dict[str, str]) -> dict[str, Po
     for bus in reversed(parents):
         reach[parents[bus]] = max(reach[parents[bus]], reach[bus] + 1)
     points: dict[str, Point] = {}
-    floor = 0.0
+    floor, is_crowded = 0.0, len(order) > CROWDED_BUSES
     for root in (bus for bus in order if bus not in parents):
         taken = {side: np.zeros(reach[root] + 2) for side in (1, -1)}  # rows, by depth
-        rows: dict[str, float] = {}
+        placed: dict[str, Point] = {}
         waiting = [(root, 0)]
         while waiting:
             first, side = waiting.pop()
             run = [first]
             while children[run[-1]]:
                 run.append(max(children[run[-1]], key=reach.__getitem__))
-            span, row = slice(max(depth[first] - 1, 0), depth[run[-1]] + 1), 0.0
+            start, row = max(depth[first] - 1, 0), 0.0
+            # In a large grid a lone service cable stands upright, and takes a single column.
+            is_stub = is_crowded and first != root and len(children[parents[first]]) == 2
+            is_stub = is_stub and all(len(children[bus]) < 2 for bus in run)
+            span = slice(start, (start if is_stub else depth[run[-1]]) + 1)
             if first != root:
                 side = side or (1 if taken[1][span].max() <= taken[-1][span].max() else -1)
                 taken[side][span] = row = taken[side][span].max() + 1
-            for bus, onward in zip(run, [*run[1:], None], strict=True):
-                rows[bus] = side * row
+            for k, (bus, onward) in enumerate(zip(run, [*run[1:], None], strict=True), 1):
+                upright = (start, side * (row - 1 + 0.7 * k / len(run)))
+                placed[bus] = upright if is_stub else (depth[bus], side * row)
                 waiting += [(child, side) for child in children[bus] if child != onward]
         floor -= taken[1].max()
-        points |= {bus: (float(depth[bus]), floor + row) for bus, row in rows.items()}
+        points |= {bus: (float(x), floor + y) for bus, (x, y) in placed.items()}
         floor -= taken[-1].max() + 2
     return points
 
@@ -178,17 +184,17 @@ def _path(layout: BusLayout, parent: str, bus: str) -> list[Point]:
 
 def _draw_marks(axes: Axes, points: dict[str, Point], marks: Marks) -> None:
     styles = zip(cycle(COLOURS[1:]), cycle(MARKERS), strict=False)
-    for (legend, buses), (colour, marker) in zip(marks.items(), styles, strict=False):
+    for (legend, buses), (colour, (marker, scale)) in zip(marks.items(), styles, strict=False):
         marked = [bus for bus in dict.fromkeys(buses) if bus in points]
         if not marked:
             continue
         x, y = np.array([points[bus] for bus in marked]).T
         size = float(np.clip(3000 / len(marked), 22, 150))
         style: dict[str, Any] = {"fc": "none", "ec": colour, "lw": 1.6 if size > 60 else 0.9}
-        axes.scatter(x, y, size, marker=marker, zorder=5, label=plain(legend), **style)
+        axes.scatter(x, y, scale * size, marker=marker, zorder=5, label=plain(legend), **style)
         if isinstance(buses, Mapping):
             for bus in marked[:MOST_MARK_LABELS]:
-                _write(axes, buses[bus], points[bus], (7, -13), colour, "bold")
+                _write(axes, buses[bus], points[bus], (9, -15), colour, "bold")
 
 
 def _write(axes: Axes, text: str, point: Point, offset: Point, colour: str, weight: str) -> None:

@@ -26,7 +26,7 @@ figcaption, .caption { font-size: 13.5px; max-width: 62em; }
 figure { margin: 16px 0; break-inside: avoid; }
 img { max-width: 100%; height: auto; }
 .facts { display: flex; flex-wrap: wrap; gap: 10px; margin: 16px 0; }
-.facts div { flex: 1 1 130px; background: #f5f7fa; border-radius: 6px; padding: 9px 13px; }
+.facts div { flex: 1 1 auto; background: #f5f7fa; border-radius: 6px; padding: 9px 13px; }
 .facts dt { font-size: 12.5px; color: #52606d; }
 .facts dd { font-size: 17px; font-weight: 600; margin: 0; }
 .table { overflow-x: auto; margin: 14px 0 6px; }
@@ -37,7 +37,7 @@ th.group { text-align: center; border-bottom: 1px solid #cbd2d9; border-inline: 
 th.group:empty { border-bottom: none; }
 tbody tr:nth-child(even) { background: #f5f7fa; }
 .number { text-align: right; }
-td.number { white-space: nowrap; }
+td.number, td.time { white-space: nowrap; }
 """
 
 
@@ -84,7 +84,7 @@ class Page:
         `formats` is a specification like ".3f", for all columns of floats or by column.
         """
         shown = frame.head(max_rows)
-        kinds = [' class="number"' if _is_numeric(dtype) else "" for dtype in shown.dtypes]
+        kinds = [_cell_class(dtype) for dtype in shown.dtypes]
         specs = [formats.get(c) if isinstance(formats, Mapping) else formats for c in shown.columns]
         names = shown.columns.get_level_values(-1)
         head = _row("th", kinds, map(str, names))
@@ -127,8 +127,8 @@ class Page:
         )
 
 
-def _is_numeric(dtype: Any) -> bool:
-    return pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_bool_dtype(dtype)
+def _cell_class(dtype: Any) -> str:
+    return ' class="number"' if dtype.kind in "iuf" else ' class="time"' * (dtype.kind == "M")
 
 
 def _row(tag: str, attributes: list[str], cells: Iterable[str]) -> str:

@@ -69,7 +69,7 @@ def time_axis(axes: Axes, times: Sequence[Any] | pd.Index) -> Any:
     index = pd.Index(times)
     if isinstance(index, pd.DatetimeIndex):
         locator = dates.AutoDateLocator(tz=index.tz)  # type: ignore[no-untyped-call]
-        formatter = dates.ConciseDateFormatter(locator, tz=index.tz)  # type: ignore[no-untyped-call]
+        formatter = dates.ConciseDateFormatter(locator, tz=index.tz, show_offset=False)  # type: ignore[no-untyped-call]
         axes.xaxis.set(major_locator=locator, major_formatter=formatter)
         return (index.tz_convert(None) if index.tz else index).to_numpy()
     if pd.api.types.is_numeric_dtype(index):

@@ -73,6 +73,8 @@ def make_scenario(
             raise InputError(
                 f"unknown profiles '{profiles}': use {', '.join(PROFILE_NAMES)} or a file"
             )
+        if snapshots is None and step_s is not None and not span_s:
+            raise InputError("with rated powers, a step needs a number of snapshots too")
         if snapshots is None and start is None and not span_s:
             times, seconds = pd.Index([None]), np.zeros(1)
         else:

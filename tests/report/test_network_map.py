@@ -27,6 +27,11 @@ def test_in_the_automatic_layout_no_line_runs_through_another_bus(seed):
         assert occupied.isdisjoint((x, y) for y in passed if y != start)
 
 
+def test_in_a_crowded_layout_every_bus_still_has_its_own_place():
+    layout = bus_layout(without_coordinates(random_grid(0, buses=400)))
+    assert len(set(layout.points.values())) == 400
+
+
 def test_coordinates_are_kept_and_a_bus_without_any_sits_on_its_neighbour():
     network = random_grid(0)
     points = bus_layout(without_coordinates(network, {"1"})).points

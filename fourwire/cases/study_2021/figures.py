@@ -14,17 +14,20 @@ from fourwire.report.style import COLOURS, add_legend, label_axes, new_figure, p
 SET_COLOURS = {"standard": COLOURS[1], "synthetic": COLOURS[0]}
 
 
-def sensitivity_figure(angles: Mapping[str, Mapping[str, pd.DataFrame]]) -> Figure:
-    """Fig. 5 and 7: a column for each angle, and a row for each set, on one scale."""
-    figure, grid = new_figure(2, len(angles), height=6.0, sharey=True)
+def sensitivity_figure(
+    angles: Mapping[str, Mapping[str, pd.DataFrame]], *, one_scale: bool
+) -> Figure:
+    """Fig. 5 and 7: a column for each angle, and a row for each set."""
+    figure, grid = new_figure(2, len(angles), height=6.0, sharey=True if one_scale else "row")
     for column, (angle, sets) in enumerate(angles.items()):
         for row, (name, table) in enumerate(sets.items()):
             axes, size = grid[row * len(angles) + column], table["rad_per_pu"].abs().to_numpy()
             draw_by_reading(axes, table, size)
             name_readings(axes, table, size, size * (size == size.max()))
-            title = f"{plain(angle)}, {name}: at most {size.max():.3g}"
+            title = f"{plain(angle)}, {name}: at most {size.max():.2f}"
             label_axes(axes, title=title, x=axes.get_xlabel() * row, y="rad / pu" * (not column))
-    grid[0].set_ylim(bottom=0)
+    for axes in grid:
+        axes.set_ylim(bottom=0)
     add_legend(figure)
     return figure
 
@@ -54,8 +57,8 @@ def day_figure(errors: Mapping[str, Errors], bus: str, load_kw: pd.Series) -> Fi
     for name, own in errors.items():
         size = own.at(bus, "b").set_index("time")["angle_error_deg"].abs().reindex(load_kw.index)
         style = {"c": SET_COLOURS[name], "ms": 2.5 if len(x) > 200 else 6, "label": name}
-        upper.plot(x, size.to_numpy(float).clip(1e-3), ".", **style)
-    upper.set(yscale="log", ylim=(0.8e-3, 250))
+        upper.plot(x, size.to_numpy(float).clip(1e-2), ".", **style)
+    upper.set(yscale="log", ylim=(0.8e-2, 250))
     label_axes(upper, title=f"Absolute angle error at bus {plain(bus)}, phase b", y="degrees")
     lower.plot(x, load_kw.to_numpy(), c="#52606d", lw=0.9)
     label_axes(lower, title="Total load", y="kW")

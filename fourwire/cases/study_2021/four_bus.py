@@ -179,7 +179,7 @@ def _add_table_2(
 def _add_figure_5(page: Page, rows: dict[str, pd.DataFrame]) -> None:
     page.heading("Fig. 5: how the angle at bus 4, phase b, follows each reading")
     page.figure(
-        figures.sensitivity_figure({"Bus 4, phase b": rows}),
+        figures.sensitivity_figure({"Bus 4, phase b": rows}, one_scale=True),
         "Absolute entries of M_xz at the true state, on the paper's bases of 231 V and 10 kVA. "
         "The paper's figure has an axis up to 18, and it too finds that the voltage readings "
         "dominate. A label like a>b is the current of phase a with the voltage of phase b.",

@@ -44,9 +44,9 @@ def lv_day_page(
     if results["figure_7"]:
         page.heading("Fig. 7: how two angles follow each reading")
         page.figure(
-            figures.sensitivity_figure(results["figure_7"]),
+            figures.sensitivity_figure(results["figure_7"], one_scale=False),
             "Absolute entries of M_xz at the true state of the last snapshot, on bases of the "
-            "nominal voltage and 10 kVA. The supervisor's readings come last.",
+            "nominal voltage and 10 kVA. The two rows have different scales.",
         )
     _add_table_3(page, results, buses)
     page.heading("The grid")
@@ -122,11 +122,9 @@ def _add_table_3(page: Page, results: Mapping[str, Any], buses: list[str]) -> No
     is_stand_in = results["network"] == "lv-76" and set(buses) == set(paper.index.unique("bus"))
     tables = {}
     for name, title in TITLES.items():
-        tables[f"{title}, ours" if is_stand_in else title] = results["table_3"][name].set_index(
-            ["bus", "phase"]
-        )
-        if is_stand_in:
-            tables[f"{title}, paper"] = paper[name]
+        ours = results["table_3"][name].set_index(["bus", "phase"])
+        beside = {f"{title}, paper": paper[name], f"{title}, ours": ours}
+        tables |= beside if is_stand_in else {title: ours}
     caption = f"Voltages to earth at {results['last_time']}."
     if is_stand_in:
         caption += " Our grid is a generated stand-in, so only the pattern of the errors compares."
