@@ -16,7 +16,7 @@ from fourwire.grid.problem import Problem
 from fourwire.solvers.engine import CONVERGED, FAILED, ITERATION_LIMIT
 from fourwire.solvers.newton.base import NumpyEngine
 from fourwire.solvers.newton.descent import Outcome
-from fourwire.solvers.newton.hachtel import Factor, Hachtel
+from fourwire.solvers.newton.hachtel import REGULAR_SHARE, Factor, Hachtel
 from fourwire.solvers.newton.meters import TINY, parts
 from fourwire.solvers.newton.stacks import Mixer, equal_rows
 
@@ -50,7 +50,7 @@ class CurrentBasedEngine(NumpyEngine):
             (1 / terms[meters.product_channel], (meters.product_channel, meters.voltage)),
             shape=(meters.shape[0], len(meters.steady)),
         )
-        self._last: tuple[Floats, Hachtel, Factor | None] | None = None
+        self._last: tuple[Floats, Hachtel, Factor | None, bool] | None = None
         self._has_warned = False
 
     def _iterate(self, starts: Floats, values: Floats, precisions: Floats) -> list[Outcome]:
@@ -65,7 +65,7 @@ class CurrentBasedEngine(NumpyEngine):
 
     def _settle(self, reduced: Floats, values: Floats, precisions: Floats) -> list[Outcome]:
         """Snapshots that have the same weights, and so the same gain matrix."""
-        blocks, factor = self._factorise(precisions)
+        blocks, factor, has_full_rank = self._factorise(precisions)
         if factor is None:
             return [Outcome(FAILED, 0, row, "the gain matrix is singular") for row in reduced]
         space, size = self.equations.space, reduced.shape[1]
@@ -85,7 +85,7 @@ class CurrentBasedEngine(NumpyEngine):
             goes_on = ~is_small & np.isfinite(lengths)
             for k in np.flatnonzero(~goes_on):
                 outcomes[int(active[k])] = (
-                    Outcome(CONVERGED, iteration, reduced[k] + steps[k])
+                    Outcome(CONVERGED, iteration, reduced[k] + steps[k], "", has_full_rank)
                     if is_small[k]
                     else Outcome(FAILED, iteration, reduced[k], "the iteration diverges")
                 )
@@ -120,23 +120,30 @@ class CurrentBasedEngine(NumpyEngine):
             ]
         )
 
-    def _factorise(self, precisions: Floats) -> tuple[Hachtel, Factor | None]:
+    def _factorise(self, precisions: Floats) -> tuple[Hachtel, Factor | None, bool]:
+        """The gain matrix, its factor, and whether it shows that the state is observable."""
         if self._last is not None and np.array_equal(self._last[0], precisions):
             return self._last[1:]
-        unknowns = self.equations.unknowns
-        loose = precisions[self.equations.meters.loose_channel]
-        weights = np.concatenate([precisions, np.repeat(loose, 2)])
         laws, rows = self.equations.space.laws, self.equations.angle_rows(self._flat)
-        blocks = Hachtel(self._matrix, weights, laws, rows, unknowns.size)
-        factor = blocks.factorise()
-        if factor is not None and (held := self._unseen_angles(blocks, factor)).shape[0]:
+        loose = np.repeat(precisions[self.equations.meters.loose_channel], 2)
+
+        def factorise(loose: Floats, rows: Floats) -> tuple[Hachtel, Factor | None]:
+            weights = np.concatenate([precisions, loose])
+            blocks = Hachtel(self._matrix, weights, laws, rows, self.equations.unknowns.size)
+            return blocks, blocks.factorise()
+
+        # A magnitude taken as a phasor would seem to determine more than it does.
+        blocks, factor = factorise(0 * loose, rows)
+        has_full_rank = factor is not None and blocks.undetermined_share(factor) < REGULAR_SHARE
+        if factor is not None and len(held := self._unseen_angles(blocks, factor)):
             if not self._has_warned:
                 warnings.warn(HELD_ANGLES, FourwireWarning, stacklevel=2)
                 self._has_warned = True
-            blocks = Hachtel(self._matrix, weights, laws, np.vstack([rows, held]), unknowns.size)
-            factor = blocks.factorise()
-        self._last = (precisions.copy(), blocks, factor)
-        return blocks, factor
+            blocks, factor = factorise(loose, np.vstack([rows, held]))
+        elif loose.any():
+            blocks, factor = factorise(loose, rows)
+        self._last = (precisions.copy(), blocks, factor, has_full_rank)
+        return self._last[1:]
 
     def _unseen_angles(self, blocks: Hachtel, factor: Factor) -> Floats:
         """A row for each source angle that the constant matrix leaves all but open."""

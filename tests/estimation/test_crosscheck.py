@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,15 +56,13 @@ def assert_export_gives_mxz(network, readings, check, **options):
         network, readings, solver="newton", tables="voltages", uncertainty=False, **options
     )
     live = result.voltages[result.voltages["v_pu"] > 0.5]
-    own = fw.sensitivity(result)
+    own = fw.sensitivity(result) / readings.unit_size * readings.sigmas
+    own.columns = [re.sub(":[^:#]*(?=#|$)", "", label) for label in own.columns]  # without units
     for quantity, unit in (("v", 1), ("angle", 180 / np.pi)):
-        rows = [
-            (bus, phase, quantity) for bus, phase in zip(live["bus"], live["phase"], strict=True)
-        ]
-        expected = own.loc[rows].to_numpy() / readings.unit_size * readings.sigmas
-        exported = (
-            found.loc[[f"{q}:{bus}:{p}" for bus, p, q in rows]].to_numpy() * unit * readings.sigmas
-        )
+        rows = [(bus, p, quantity) for bus, p in zip(live["bus"], live["phase"], strict=True)]
+        expected = own.loc[rows, m.z_labels].to_numpy()
+        exported = found.loc[[f"{q}:{bus}:{p}" for bus, p, q in rows]].to_numpy()
+        exported = exported * unit * np.sqrt(m.R.diagonal())
         assert np.abs(exported - expected).max() < 1e-4 * np.abs(expected).max()
     assert ((m.z - m.h) ** 2 / m.R.diagonal()).sum() == pytest.approx(
         result.snapshots["objective"][0], rel=1e-4

@@ -73,7 +73,7 @@ def test_one_factorisation_serves_every_iteration_and_snapshot(monkeypatch):
     voltages(
         CurrentBasedEngine, network, simulate(network, snapshots=5).readings, source="balanced"
     )
-    assert len(calls) == 1
+    assert len(calls) == 2  # the other tests the rank, without the ammeters
 
 
 def test_it_says_when_it_holds_the_angles_of_a_free_source():

@@ -100,9 +100,9 @@ class _Run:
     def outcomes(self, max_iter: int, tol: float) -> Iterator[tuple[int, Outcome]]:
         for iteration in range(1, max_iter + 1):
             costs, gradients = self._polar.gradients(self._points, self._values, self._precisions)
-            if (self._lengths > SETTLED_LENGTH).any():
+            if (is_moving := self._lengths > SETTLED_LENGTH).any():
                 loose = self._values[:, self._loose], self._precisions[:, self._loose]
-                self._inverse.aim(self._points, *loose)
+                self._inverse.aim(is_moving, self._points, *loose)
             self._reaches[costs > self._best + 0.01] /= 2
             if self._has_reference:
                 steps, lengths = self._constrained_steps(gradients)

@@ -104,18 +104,22 @@ class Preconditioner:
             self._inverse, self._reach = self._inverse[rows], self._reach[rows]
             self._coupling = self._coupling[rows]
 
-    def aim(self, rows: Floats, values: Floats, precisions: Floats) -> None:
-        """Take the loose readings' directions from these points."""
+    def aim(self, rows: Bools, points: Floats, values: Floats, precisions: Floats) -> None:
+        """Take the loose readings' directions in these rows from their points."""
         if not (count := values.shape[1]):
             return
-        phasors = (rows @ self._loose.T).reshape(len(rows), count, 2)
+        values, precisions = values[rows], precisions[rows]
+        phasors = (points[rows] @ self._loose.T).reshape(len(values), count, 2)
         sizes = np.maximum(np.hypot(phasors[..., 0], phasors[..., 1]), TINY)
         along = phasors / sizes[..., None]
         radial = along[..., :, None] * along[..., None, :]
         across = np.maximum(1 - values / sizes, 0)[..., None, None] * (np.eye(2) - radial)
         blocks = precisions[..., None, None] * (radial + across)
-        own = np.einsum("skij,kl->skilj", blocks, np.eye(count)).reshape(self._update.shape)
-        self._update = np.linalg.solve(np.eye(2 * count) + own @ self._coupling, own)
+        own, index = np.zeros((len(values), count, 2, count, 2)), np.arange(count)
+        own[:, index, :, index] = blocks.swapaxes(0, 1)
+        own = own.reshape(len(values), 2 * count, 2 * count)
+        coupling = self._coupling if self._is_shared else self._coupling[rows]
+        self._update[rows] = np.linalg.solve(np.eye(2 * count) + own @ coupling, own)
 
     def __call__(self, vectors: Floats) -> Floats:
         """For an array of snapshots by vectors by unknowns."""

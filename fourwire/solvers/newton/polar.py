@@ -8,7 +8,7 @@ The gain matrix of everything but those angles then hardly differs between snaps
 import numpy as np
 import scipy.sparse as sp
 
-from fourwire.arrays import Complexes, Floats
+from fourwire.arrays import Complexes, Floats, Matrix
 from fourwire.solvers.newton.equations import Equations
 from fourwire.solvers.newton.meters import TINY, parts
 
@@ -25,15 +25,17 @@ class Polar:
         factors = np.column_stack([meters.voltage, meters.current])
         distinct, product = np.unique(factors, axis=0, return_inverse=True)
         self._basis = equations.basis[parts(np.concatenate([*distinct.T, meters.magnitude]))]
+        places = 2 * product.ravel() + (meters.turn == 1j)
         powers, power = np.unique(meters.product_channel, return_inverse=True)
         self._products, self._powers = len(distinct), len(powers)
+        self._summation: Matrix = None  # usually each part of each product is one reading
+        if len(powers) == len(places) == len(set(places.tolist())) == 2 * len(distinct):
+            powers = meters.product_channel[np.argsort(places)]
+        else:
+            shape = (len(powers), 2 * len(distinct))
+            summation = sp.csr_array((np.ones(len(power)), (power, places)), shape=shape)
+            self._summation = summation if sp.issparse(self._basis) else summation.toarray()
         self.channels = np.concatenate([powers, meters.magnitude_channel])  # the order of `values`
-        self._summation = sp.csr_array(
-            (np.ones(len(power)), (power, 2 * product.ravel() + (meters.turn == 1j))),
-            shape=(len(powers), 2 * len(distinct)),
-        )
-        if not sp.issparse(self._basis):
-            self._summation = self._summation.toarray()
 
     def from_reduced(self, reduced: Floats) -> Floats:
         rows = reduced.copy()
@@ -55,11 +57,15 @@ class Polar:
         measured = phasors[:, 2 * count :]
         sizes = np.abs(measured)
         products = (voltages * currents.conj()).view(float)
-        errors = np.hstack([products @ self._summation.T, sizes])
+        summation = self._summation
+        errors = np.hstack([products if summation is None else products @ summation.T, sizes])
         errors -= values
         pulls = precisions * errors
 
-        on_products = np.ascontiguousarray(pulls[:, :powers] @ self._summation).view(complex)
+        on_parts = pulls[:, :powers]
+        if summation is not None:
+            on_parts = np.ascontiguousarray(on_parts @ summation)
+        on_products = on_parts.view(complex)
         slopes = np.empty_like(phasors)
         np.multiply(on_products, currents, out=slopes[:, :count])
         np.multiply(on_products.conj(), voltages, out=slopes[:, count : 2 * count])

@@ -1,0 +1,36 @@
+"""`python -m benchmarks [SECTION ...] [--quick]`; docs/performance.md has the method."""
+
+import argparse
+import os
+import platform
+import tempfile
+import time
+from pathlib import Path
+
+DEFAULT = ("pace", "uncertainty", "jobs", "size", "feeder", "memory", "placement")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"default: {' '.join(DEFAULT)}; also: year")
+    parser.add_argument("--quick", action="store_true", help="small runs that only show it works")
+    given = parser.parse_args()
+    if unknown := set(given.sections) - {*DEFAULT, "year"}:
+        parser.error(f"unknown section {', '.join(sorted(unknown))}")
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"  # before NumPy loads
+
+    from benchmarks import pace, scale
+
+    print(platform.machine(), platform.system(), f"with {os.cpu_count()} cores")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in given.sections or DEFAULT:
+            section = getattr(pace, name, None) or getattr(scale, name)
+            print(f"\n{name}: {section.__doc__}", flush=True)
+            began = time.perf_counter()
+            section(Path(scratch), given.quick)
+            print(f"  ({time.perf_counter() - began:.0f} s)", flush=True)
+
+
+if __name__ == "__main__":
+    main()
