@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-DEFAULT = ("pace", "uncertainty", "jobs", "size", "feeder", "memory", "placement")
+DEFAULT = ("pace", "uncertainty", "jobs", "size", "feeder", "memory", "placement", "distance")
 
 
 def main() -> None:
@@ -20,12 +20,12 @@ def main() -> None:
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"  # before NumPy loads
 
-    from benchmarks import pace, scale
+    from benchmarks import distance, pace, scale
 
     print(platform.machine(), platform.system(), f"with {os.cpu_count()} cores")
     with tempfile.TemporaryDirectory() as scratch:
         for name in given.sections or DEFAULT:
-            section = getattr(pace, name, None) or getattr(scale, name)
+            section = (vars(pace) | vars(scale) | vars(distance))[name]
             print(f"\n{name}: {section.__doc__}", flush=True)
             began = time.perf_counter()
             section(Path(scratch), given.quick)

@@ -44,7 +44,6 @@ class Unknowns:
         self.load_currents: Sparse = self.columns[feeds : feeds + len(across)]
         self.offsets: Sparse = self.columns[feeds + len(across) :]
         self._from_emf = np.linalg.pinv(np.hstack([turning.toarray(), fixed.toarray()]))
-        self._solves = 0
         self.leaders = self._leaders(across)
 
     def from_start(self, emf: Complexes, load_currents: Complexes) -> Floats:
@@ -63,20 +62,21 @@ class Unknowns:
 
     def states(self, points: Floats) -> Complexes:
         """The state vector, which is linear in the point. Columns of points give columns."""
-        count = self.columns.shape[1]
-        self._solves += points.size // self.size
-        if self._solves > count and count * self._layout.size <= KEPT_ENTRIES:
-            return self._basis @ self.amplitudes(points)
-        return self._states(self.amplitudes(points))
-
-    @cached_property
-    def _basis(self) -> Complexes:
-        """It costs a sparse solve for each column, so it is made once as many have been spent."""
-        return self._through(sp.eye_array(self._layout.size, format="csr"))
+        if self._basis is None:
+            return self._states(self.amplitudes(points))
+        return self._basis @ self.amplitudes(points)
 
     def through(self, forms: Sparse) -> Complexes:
         """The dense matrix from a point to `forms @ state`."""
-        return np.ascontiguousarray(self._through(forms) @ self.expansion())
+        phasors = self._through(forms) if self._basis is None else forms @ self._basis
+        return np.ascontiguousarray(phasors @ self.expansion())
+
+    @cached_property
+    def _basis(self) -> Complexes | None:
+        """The state of each column, where that is small enough to keep."""
+        if self.columns.shape[1] * self._layout.size > KEPT_ENTRIES:
+            return None
+        return self._through(sp.eye_array(self._layout.size, format="csr"))
 
     def expansion(self) -> Sparse:
         """The sparse matrix from a point to its amplitudes."""
