@@ -14,10 +14,12 @@ COLUMNS_AT_ONCE = 64  # keeps the states of a large grid out of memory
 
 
 class Coordinates:
-    """Real coordinates in which the whole state is linear.
+    """A point has P, then Q, of each load leg, and then the sources' magnitudes and angles.
 
-    First come P, then Q, of each load leg: those of its current at the no-load voltage, in W and
-    var. Then come the sources' magnitudes and angles, per unit and in radians.
+    They are in W, var, per unit and radians. The powers are those of the load currents at the
+    voltages that the sources alone would give, so a point gives the state with no power flow.
+    With the currents at nominal voltages instead, the state is linear in the coordinates. Those
+    would not do for a prior: a source's angle would then soak up any link between P and Q.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -46,36 +48,67 @@ class Coordinates:
             ]
         )
         terms = len(probes.owner)
-        self._voltage, self._current, self._across = np.split(phasors, [terms, 2 * terms])
-        self.forms: Sparse = self._forms(directions)  # coordinates = Re(forms @ state)
+        self._voltage, self._current, across = np.split(phasors, [terms, 2 * terms])
+        self._across = across / self._no_load[:, None]
+        self._driving = self._across[:, self.sources]
+        self._forms = self._linear_forms(directions)
 
-    def of_state(self, state: Complexes) -> Floats:
-        return np.asarray((self.forms @ state).real)
+    def linear(self, state: Complexes) -> Floats:
+        """The linear coordinates of a state, or of columns of changes in it."""
+        return np.asarray((self._forms @ state).real)
+
+    def to_linear(self, point: Floats) -> Floats:
+        return self._scale_loads(point, 1 / self._drive(point))
+
+    def from_linear(self, linear: Floats) -> Floats:
+        return self._scale_loads(linear, self._drive(linear))
+
+    def changes(self, linear: Floats, changes: Floats) -> Floats:
+        """What columns of small changes in the linear coordinates do to the point."""
+        powers = self._drive(linear)[:, None] * self._powers(changes)
+        powers += self._powers(linear)[:, None] * (self._driving @ changes[self.sources])
+        return np.vstack([powers.real, powers.imag, changes[self.sources]])
 
     def of_powers(self, powers: Floats, point: Floats) -> Floats:
         """The loads' coordinates if they drew these P and Q at the voltages of `point`."""
-        ratio = self._across @ point / self._no_load
-        ratio = np.where(np.abs(ratio - 1) < 0.5, ratio, 1)
-        scaled = (powers[: self.legs] + 1j * powers[self.legs :]) / ratio
-        return np.concatenate([scaled.real, scaled.imag])
+        sag = self._across @ self.to_linear(point) / self._drive(point)
+        return self._scale_loads(powers, 1 / np.where(np.abs(sag - 1) < 0.5, sag, 1))
 
     def linearize(self, point: Floats, channels: Ints) -> tuple[Floats, Floats]:
         """What some channels, in rising order, would read at a point, and their Jacobian."""
-        probes = self.problem.probes
-        terms = np.flatnonzero(np.isin(probes.owner, channels))
+        probes, linear, drive = self.problem.probes, self.to_linear(point), self._drive(point)
+        is_wanted = np.zeros(len(probes), bool)
+        is_wanted[channels] = True
+        terms = np.flatnonzero(is_wanted[probes.owner])
         kinds = probes.kinds[probes.owner[terms], None]
         on_voltage, on_current = self._voltage[terms], self._current[terms]
-        voltage, current = (on_voltage @ point)[:, None], (on_current @ point)[:, None]
+        voltage, current = (on_voltage @ linear)[:, None], (on_current @ linear)[:, None]
         power = on_voltage * current.conj() + voltage * on_current.conj()
-        magnitude = (on_voltage + on_current) * np.exp(-1j * np.angle(voltage + current))
-        slopes = np.where(
-            kinds == "p", power.real, np.where(kinds == "q", power.imag, magnitude.real)
+        size = (on_voltage + on_current) * np.exp(-1j * np.angle(voltage + current))
+        slopes = np.where(kinds == "p", power.real, np.where(kinds == "q", power.imag, size.real))
+        firsts = np.searchsorted(probes.owner[terms], channels)
+        slopes = np.add.reduceat(slopes, firsts)
+        is_product = (kinds[firsts, 0] == "p") | (kinds[firsts, 0] == "q")
+        estimates = slopes @ linear / (1 + is_product)  # Euler's rule for homogeneous functions
+        on_loads = self._powers(slopes.T).T.conj() / drive
+        turned = ((on_loads * self._powers(linear)) @ self._driving).real
+        return estimates, np.hstack(
+            [on_loads.real, -on_loads.imag, slopes[:, self.sources] - turned]
         )
-        jacobian = np.add.reduceat(slopes, np.searchsorted(probes.owner[terms], channels))
-        degrees = np.where(np.isin(probes.kinds[channels], ["p", "q"]), 2, 1)
-        return jacobian @ point / degrees, jacobian  # Euler's rule for homogeneous functions
 
-    def _forms(self, directions: Complexes) -> Sparse:
+    def _drive(self, point: Floats) -> Complexes:
+        """The voltage that the sources alone put across each leg, over its nominal one."""
+        drive = self._driving @ point[self.sources]
+        return np.asarray(np.where(np.abs(drive) > 1e-3, drive, 1e-3))
+
+    def _powers(self, point: Floats) -> Complexes:
+        return np.asarray(point[: self.legs] + 1j * point[self.legs : 2 * self.legs])
+
+    def _scale_loads(self, point: Floats, factors: Complexes) -> Floats:
+        scaled = self._powers(point) * factors
+        return np.concatenate([scaled.real, scaled.imag, point[self.sources]])
+
+    def _linear_forms(self, directions: Complexes) -> Sparse:
         network = self.problem.network
         layout = network.layout
         identity = sp.eye_array(layout.size, format="csr")

@@ -121,10 +121,13 @@ class Filter:
         self._seconds = np.nan
         self._start: Floats | None = None
         self._was_flagged = np.zeros(len(problem.probes), bool)
-        self._to_coordinates = self._coordinate_map()
+        self._to_linear = self._coordinate_map()
 
     def observe(self, step: Step) -> None:
         """Early steps wait until the first cycle has shown what the loads are like."""
+        if self._belief is not None:
+            self._advance(self._belief, step, is_early=False, solve=False)
+            return
         own = np.where(self.statistics.reads_customers, step.values, np.nan)
         self.statistics.observe(step.read_s, own, step.sigmas)
         self._early.append(step)
@@ -149,24 +152,31 @@ class Filter:
             sigmas = np.sqrt(sigmas**2 + self.statistics.change_variances(ages))
         flagged = belief.screen(step.values, sigmas)
         trusted = np.where(flagged, np.nan, step.values)
-        solution = self._solve(belief, step.values, sigmas, flagged) if solve else None
+        fitted, solution = belief.fit(trusted, sigmas), None
+        if solve:
+            solution = self._solve(step.values, sigmas, flagged, self._prior(belief, fitted))
         if solution is not None and solution.status == CONVERGED:
-            slopes, origin = self._to_coordinates
+            slopes, origin = self._to_linear
             # A user's extension may have changed a reading, its sigma or its weight.
             weights = np.where(solution.weights > 0, solution.weights, np.nan)
             used = solution.values + 0 * weights, solution.sigmas / np.sqrt(weights)
-            belief.absorb(slopes @ solution.point + origin, *used)
+            belief.absorb(self._coordinates.from_linear(slopes @ solution.point + origin), *used)
         else:
-            belief.absorb(belief.fit(trusted, sigmas), trusted, sigmas)
+            belief.absorb(fitted, trusted, sigmas)
         self._learn(step, flagged, is_early)
         return solution
 
-    def _solve(self, belief: Belief, values: Floats, sigmas: Floats, flagged: Bools) -> Solution:
-        slopes, origin = self._to_coordinates
-        given = np.column_stack([slopes, belief.mean - origin])
+    def _prior(self, belief: Belief, near: Floats) -> Prior:
+        """The belief in the engine's unknowns, exact to first order about a point."""
+        slopes, origin = self._to_linear
+        linear = self._coordinates.to_linear(near)
+        given = self._coordinates.changes(linear, np.column_stack([slopes, linear - origin]))
+        given[:, -1] += belief.mean - near
         root = la.cholesky(belief.covariance, lower=True, check_finite=False)
         whitened = la.solve_triangular(root, given, lower=True, check_finite=False)
-        prior = Prior(whitened[:, :-1], whitened[:, -1])
+        return Prior(whitened[:, :-1], whitened[:, -1])
+
+    def _solve(self, values: Floats, sigmas: Floats, flagged: Bools, prior: Prior) -> Solution:
         snapshot = (values[None], sigmas[None], 1.0 * ~flagged[None])
         starts = None if self._start is None else self._start[None]
         solution: Solution = self._engine.solve(*snapshot, starts, prior=prior)[0]
@@ -183,7 +193,7 @@ class Filter:
         self.statistics.observe(step.read_s, np.where(is_ignored, np.nan, step.values), step.sigmas)
 
     def _coordinate_map(self) -> tuple[Floats, Floats]:
-        """The coordinates, as a matrix times the engine's unknowns plus a constant."""
+        """The linear coordinates, as a matrix times the engine's unknowns plus a constant."""
         blank = np.full(len(self._was_flagged), np.nan)
         start = self._engine.cold_start(blank, blank)
         at = self._engine.linearize(start)
@@ -193,5 +203,5 @@ class Filter:
                 "can eliminate them: an unknown turns ratio, say, rules that out"
             )
         columns = np.array_split(np.eye(len(start.point)), 1 + len(start.point) // 64, axis=1)
-        slopes = np.hstack([self._coordinates.of_state(at.to_state(x)) for x in columns])
-        return slopes, self._coordinates.of_state(at.state) - slopes @ start.point
+        slopes = np.hstack([self._coordinates.linear(at.to_state(x)) for x in columns])
+        return slopes, self._coordinates.linear(at.state) - slopes @ start.point

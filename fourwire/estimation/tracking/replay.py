@@ -17,9 +17,11 @@ from fourwire.estimation.tracking.clock import NO_TIME
 from fourwire.estimation.tracking.tracker import Tracker
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
+from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import UNITS, Readings
 
 TIMES_AT_ONCE = 32
+DROPPED = ("repeated", "conflicting", "superseded")
 Progress = Callable[[int, int], object]  # readings done, and in all
 
 
@@ -75,6 +77,9 @@ class Replay:
         )
         if self._is_sorted:
             self._order = self._order[np.argsort(self._ranks[self._order], kind="stable")]
+        self._blanks = readings.table["time"][np.isnan(readings.values)].value_counts()
+        inside = resolve_probes(self._tracker.network, readings.take(self._order))[1]
+        self.skipped = len(readings) - int(inside.sum())
         self._events: list[pd.DataFrame] = []
         self._estimates, self._normalized = np.full((2, len(readings)), np.nan)
         self._flagged, self._critical = np.zeros((2, len(readings)), bool)
@@ -93,7 +98,14 @@ class Replay:
             if progress and rows is not None:
                 progress(done := done + len(rows), len(self._order))
         if not is_started:
-            raise UnobservableError(f"no reading of {', '.join(tracker.awaited)} came in time")
+            awaited = ", ".join(tracker.awaited) or "the trigger"
+            raise UnobservableError(f"there is no estimate: no reading of {awaited} came in time")
+
+    @property
+    def used(self) -> int:
+        """Readings so far that were neither skipped nor dropped."""
+        dropped = sum(int(x["event"].isin(DROPPED).sum()) for x in self._events)
+        return len(self._readings) - self.skipped - dropped
 
     def closing_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"events": self._event_table()}
@@ -122,6 +134,9 @@ class Replay:
             self._normalized[rows], self._flagged[rows], self._critical[rows] = (
                 residuals[name].to_numpy() for name in ("normalized", "flagged", "critical")
             )
+        snapshots = tables["snapshots"]
+        skipped = self._blanks.reindex(snapshots["time"], fill_value=0).to_numpy()
+        snapshots.insert(snapshots.columns.get_loc("readings") + 1, "skipped", skipped)
         return replace(result, tables=tables)
 
     def _event_table(self) -> pd.DataFrame:

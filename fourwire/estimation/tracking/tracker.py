@@ -43,6 +43,7 @@ class Tracker:
         history: Any = None,
         lateness_s: float = 0.0,
         wait_s: float | None = None,
+        trigger: str | None = None,
         tables: str | Iterable[str] | None = None,
         uncertainty: bool = True,
         **options: Any,
@@ -56,6 +57,9 @@ class Tracker:
             raise InputError("no meter of the plan is in the part of the network to estimate")
         self._column = np.where(estimator.inside, np.cumsum(estimator.inside) - 1, -1)
         meters = meter_names(self._index.channels)[estimator.inside]
+        self._triggers = np.array([trigger is None or x.lower() == trigger.lower() for x in meters])
+        if not self._triggers.any():
+            raise InputError(f"the trigger '{trigger}' is not a meter of the plan")
         self._stream = Stream(meters, lateness_s, wait_s)
         self._method: LatestReadings | Filter = METHODS[method](estimator)
         if history is not None and isinstance(self._method, Deweighted | Filter):
@@ -66,7 +70,12 @@ class Tracker:
         self._rows = 0
 
     def __repr__(self) -> str:
-        return f"<Tracker of {self._estimator.problem.network.name}: {self._rows} readings fed>"
+        return f"<Tracker of {self.network.name}: {self._rows} readings fed>"
+
+    @property
+    def network(self) -> Network:
+        """The part that is estimated."""
+        return self._estimator.problem.network
 
     @property
     def awaited(self) -> list[str]:
@@ -97,10 +106,7 @@ class Tracker:
         return self._estimate(self._stream.flush())
 
     def take_events(self) -> pd.DataFrame:
-        """What was irregular since the last call. `row` counts the readings fed, from 0.
-
-        Only the newest `stream.MOST_EVENTS` are kept for it.
-        """
+        """What was irregular since the last call. `row` counts the readings fed, from 0."""
         events = pd.DataFrame(list(self._stream.events), columns=Event._fields)
         self._stream.events.clear()
         return events.astype({"row": "Int64"})
@@ -109,7 +115,7 @@ class Tracker:
         done, solutions, oldest = [], [], []
         for batch in batches:
             step = self._step(batch)
-            if batch.is_due:
+            if batch.is_due and any(self._triggers[x.channel] for x in batch.arrivals):
                 done.append(batch)
                 solutions.append(self._method.estimate(step))
                 oldest.append(batch.seconds - np.nanmin(self._read_s))
@@ -140,7 +146,7 @@ class Tracker:
             snapshots["p_value"] = chdtrc(np.where(dof > 0, dof, np.nan), costs)
         if "residuals" in self._tables:
             tables["residuals"] = self._residuals(done, made.by_channel)
-        network = self._estimator.problem.network
+        network = self.network
         notes = (*network.notes, *self._estimator.notes, *self._notes())
         return Result(network, {x: tables[x] for x in self._tables}, notes, tuple(made.warnings))
 

@@ -1,0 +1,54 @@
+"""`fourwire study plc`"""
+
+from typing import Annotated, Any
+
+import typer
+
+from fourwire.cli import common
+from fourwire.cli.console import progress_bar, say
+from fourwire.cli.simulate import read_profiles_option
+from fourwire.cli.study_output import study_folder, write_study
+
+FIXED = ("root", "source", "angle_reference", "criterion", "balance_sigma_kw", "base_kva")
+
+
+@common.shared_options(*FIXED, "reference_angles", "band_tolerance", "presolve")
+def study_plc(
+    *,
+    out: common.Out = common.DEFAULT_OUT,
+    snapshots: Annotated[
+        int, typer.Option(min=1, help="Estimates by each method in each scenario.")
+    ] = 1000,
+    scenarios: Annotated[
+        str, typer.Option(metavar="A,B", help="Run only some of these.")
+    ] = "typical,scaled,scaled_short_delays,scaled_long_delays",
+    network: Annotated[str, typer.Option(help="Your own feeder, in any format.")] = "lv-76",
+    profiles: Annotated[
+        str, typer.Option(metavar="generated|shapes|FILE", help="The loads over time.")
+    ] = "generated",
+    seed: common.Seed = 0,
+    jobs: common.Jobs = 1,
+    scheduler: common.Scheduler = None,
+    options: dict[str, Any],
+    dialect: dict[str, Any],
+) -> None:
+    """Ahmed et al. 2022: delayed smart-meter readings and gross errors, with our filter too."""
+    from fourwire.cases.bundled import read_network
+    from fourwire.cases.study_2022.delays import Setting
+    from fourwire.cases.study_2022.page import study_page
+    from fourwire.cases.study_2022.study import plc_study
+
+    grid = read_network(network, **dialect)
+    inputs = [grid, profiles, options.get("extend")]
+    study_folder(out, inputs)
+    setting = Setting(grid, snapshots, seed, read_profiles_option(profiles, dialect), options)
+    names = [name.strip() for name in scenarios.split(",")]
+    with progress_bar("estimates") as progress:
+        results = plc_study(
+            setting, scenarios=names, jobs=jobs, scheduler=scheduler, progress=progress
+        )
+    for line in results["findings"]:
+        say(line)
+    write_study(out, results, study_page(results), inputs=inputs)
+    runs = [run for scenario in results["scenarios"].values() for run in scenario.values()]
+    raise typer.Exit(int(any(run["failed"] for run in runs)))

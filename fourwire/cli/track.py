@@ -1,0 +1,134 @@
+"""`fourwire track`"""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
+
+import typer
+
+from fourwire.cli import common
+from fourwire.cli.console import progress_bar, say
+from fourwire.errors import FourwireWarning
+
+if TYPE_CHECKING:
+    from fourwire.data_io.writing import OutputFolder
+    from fourwire.estimation.result import Result
+    from fourwire.estimation.summary import Summary
+
+METERS_SHOWN = 5
+ONLY_WITH_ROWS = ("constraints", "variables")
+
+
+def _seconds(text: str) -> Any:
+    return typer.Option(min=0, metavar="SECONDS", help=text)
+
+
+@common.shared_options()
+def track(
+    network: common.NetworkArgument,
+    readings: common.ReadingsArgument,
+    *,
+    out: common.Out = common.DEFAULT_OUT,
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="wls|deweight|filter",
+            help="The latest readings as they are; the 2022 paper; or each reading at its time.",
+        ),
+    ] = "filter",
+    history: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Earlier readings or load profiles to learn from."),
+    ] = None,
+    lateness: Annotated[
+        float | None,
+        _seconds("Take the rows in file order, and wait this long for those out of order."),
+    ] = None,
+    wait: Annotated[
+        float | None, _seconds("Start after this long, even if a meter has yet to report.")
+    ] = None,
+    trigger: Annotated[
+        str | None, typer.Option(metavar="METER", help="Estimate only when this meter reports.")
+    ] = None,
+    tables: common.Tables = None,
+    no_uncertainty: common.NoUncertainty = False,
+    report: common.Report = False,
+    options: dict[str, Any],
+    dialect: dict[str, Any],
+) -> None:
+    """Follow a stream of readings that are taken one after another."""
+    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.cli.summary import summarize
+    from fourwire.data_io.writing import OutputFolder
+    from fourwire.estimation.result import choose_tables, join_times
+    from fourwire.estimation.tracking.history import read_history
+    from fourwire.estimation.tracking.replay import Replay
+
+    names = [*choose_tables(tables), "events"]
+    grid = read_network(network, **dialect)
+    table = read_readings(readings, network=grid, **dialect)
+    inputs = [grid, table, history, options.get("extend")]
+    folder = OutputFolder(out, inputs=inputs, names=[*names, *["report.html"] * report])
+    replay = Replay(
+        grid,
+        table,
+        method=method,
+        history=None if history is None else read_history(history, **dialect),
+        lateness_s=lateness,
+        wait_s=wait,
+        trigger=trigger,
+        tables=None if report else {*names[:-1], "constraints"},
+        uncertainty=not no_uncertainty,
+        **options,
+    )
+    with progress_bar("readings") as progress:
+        kept = list(replay.parts(progress)) if report else []
+        summary = _write_parts(kept or replay.parts(progress), folder, names)
+    closing = replay.closing_tables()
+    for name in set(closing).intersection(names):
+        folder.write(name, closing[name])
+    if report:
+        from fourwire.report.estimate_report import estimate_report
+
+        result = join_times(kept)
+        page = estimate_report(replace(result, tables={**result.tables, **closing}))
+        folder.write_text("report.html", page)
+
+    for warning in summary.warnings:
+        warnings.warn(warning, FourwireWarning, stacklevel=1)
+    flagged = int(closing["residuals"]["flagged"].sum()) if "residuals" in closing else 0
+    summarize(replace(summary, readings=replay.used, skipped=replay.skipped, flagged=flagged))
+    for event, meters in closing["events"].groupby("event")["meter"]:
+        shown = list(meters.unique())
+        more = f" and {len(shown) - METERS_SHOWN} more" * (len(shown) > METERS_SHOWN)
+        listed = ", ".join(shown[:METERS_SHOWN]) + more
+        say(f"{event.replace('_', ' ')}: {len(meters):,} in events.csv ({listed})")
+    say(f"written to {out}")
+    raise typer.Exit(0 if summary.converged else 1)
+
+
+def _write_parts(
+    parts: Iterable["Result"], folder: "OutputFolder", names: Sequence[str]
+) -> "Summary":
+    """Each table grows as the estimates come, and gets its name when it is whole."""
+    from fourwire.data_io.writing import csv_header, csv_rows, output_errors, whole_file
+    from fourwire.estimation.summary import Summary
+
+    summary = Summary()
+    streams: dict[str, BinaryIO] = {}
+    with ExitStack() as files:
+        for part in parts:
+            summary += Summary.of(part)
+            for name, frame in part.tables.items():
+                if name in names and (len(frame) or name not in ONLY_WITH_ROWS):
+                    if name not in streams:
+                        streams[name] = files.enter_context(whole_file(folder.path(name)))
+                        streams[name].write(csv_header(frame.columns))
+                    streams[name].write(csv_rows(frame))
+    with output_errors(folder.folder):
+        for name in set(ONLY_WITH_ROWS).intersection(names).difference(streams):
+            folder.path(name).unlink(missing_ok=True)  # an earlier run's would mislead
+    return summary
