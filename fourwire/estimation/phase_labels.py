@@ -36,16 +36,17 @@ class PhaseMatch:
 
     def relabel(self, readings: Any) -> Readings:
         """Any readings of the same meters, in the network's labels."""
-        readings = read_readings(readings)
-        table = readings.table
+        given = read_readings(readings)
+        table = given.table
         meters = meter_names(table).to_numpy()
         columns = {name: np.array(table[name], object) for name in ("phase", "voltage_phase")}
-        for meter, order in self.table[["meter", "order"]].itertuples(index=False):
-            rows = np.flatnonzero(meters == meter) if order != "abc" else []
+        moved = self.table[self.table["order"] != "abc"]
+        for meter, order in zip(moved["meter"], moved["order"], strict=True):
+            rows = np.flatnonzero(meters == meter)
             for column in columns.values():
                 codes, labels = pd.factorize(column[rows])
                 column[rows] = np.array([_relabelled(x, order) for x in labels], object)[codes]
-        return replace(readings, table=table.assign(**columns))
+        return replace(given, table=table.assign(**columns))
 
 
 def match_phases(
@@ -77,7 +78,9 @@ def match_phases(
             is_clear = misfits[best] < min(CLEAR_GAIN * given, given - LEAST_GAIN_PERCENT)
             order = best if is_clear else "abc"
             rows.append((meter, order, given, misfits[order]))
-    return PhaseMatch(pd.DataFrame(rows, columns=["meter", "order", "before_percent", "after_percent"]))
+    return PhaseMatch(
+        pd.DataFrame(rows, columns=["meter", "order", "before_percent", "after_percent"])
+    )
 
 
 def _misfit(measured: Floats, predicted: Floats, column: Mapping[str, int], order: str) -> float:

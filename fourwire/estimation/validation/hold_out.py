@@ -60,7 +60,9 @@ class Stations:
             if not named.any():
                 named = self.is_live & (self.bus == self._network.find_bus(name))
             if not named.any():
-                faults.append(Fault(f"no voltage is read by a meter or at a bus '{name}'", self._file))
+                faults.append(
+                    Fault(f"no voltage is read by a meter or at a bus '{name}'", self._file)
+                )
             found += self.bus[named].tolist()
         if faults:
             raise InputError(faults)
@@ -120,7 +122,9 @@ class _Predictor:
             position = np.cumsum(estimator.inside) - 1
             if self._is_linear:
                 rows = np.flatnonzero(is_due.any(axis=1))
-                for row, solution in zip(rows, _solve(estimator, values[rows], sigmas[rows]), strict=True):
+                for row, solution in zip(
+                    rows, _solve(estimator, values[rows], sigmas[rows]), strict=True
+                ):
                     solution, kkt = estimator.judge(solution, factor=True)
                     for k in np.flatnonzero(is_due[row]) if kkt is not None else ():
                         assert kkt is not None

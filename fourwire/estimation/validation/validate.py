@@ -113,7 +113,7 @@ def validate(
     buses = [bus for bus in buses if bus not in kept]
     if not buses or set(stations.buses) <= set(buses if together else buses[:1]):
         raise InputError(
-            f"{readings.file}: validation needs a voltage to hold out, and one at another bus to keep"
+            f"{readings.file}: it takes a voltage to hold out, and one at another bus to keep"
         )
     groups = [stations.channels(group) for group in ([buses] if together else zip(buses))]
     predictions = predict(

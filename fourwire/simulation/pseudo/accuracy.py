@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy.special import ndtr
 
 from fourwire.arrays import Floats
 
@@ -46,10 +46,11 @@ def check_normality(errors: ArrayLike) -> dict[str, float | bool]:
         }
     standard = (known - known.mean()) / known.std()
     skewness, kurtosis = float(np.mean(standard**3)), float(np.mean(standard**4) - 3)
+    above = np.arange(1, len(known) + 1) / len(known) - ndtr(np.sort(standard))
     return {
         "skewness": skewness,
         "excess_kurtosis": kurtosis,
-        "ks_distance": float(stats.ks_1samp(standard, stats.norm.cdf, method="asymp").statistic),
+        "ks_distance": float(max(above.max(), 1 / len(known) - above.min())),
         "near_normal": abs(skewness) <= SKEWNESS_LIMIT and abs(kurtosis) <= KURTOSIS_LIMIT,
     }
 

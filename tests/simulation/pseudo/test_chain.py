@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from fourwire.errors import InputError
 from fourwire.simulation.pseudo.accuracy import (
@@ -91,7 +92,11 @@ def test_the_symmetric_error_gives_back_the_sigma_of_normal_errors():
 def test_the_normality_check_tells_normal_from_skewed():
     random = np.random.default_rng(0)
     assert check_normality(random.normal(3, 2, 5000))["near_normal"]
-    skewed = check_normality(random.exponential(1, 50_000))
+    errors = random.exponential(1, 50_000)
+    skewed = check_normality(errors)
+    assert skewed["ks_distance"] == pytest.approx(
+        stats.kstest(stats.zscore(errors), "norm").statistic
+    )
     assert not skewed["near_normal"]
     assert skewed["skewness"] == pytest.approx(2, abs=0.15)
 
@@ -126,7 +131,7 @@ def test_held_out_days_of_the_spanish_loads(public_data):
                 [check_normality(guess[x] - actual[x])["near_normal"] for x in past]
             ),
         }
-    print(pd.DataFrame(scores).T)
+    print(pd.DataFrame(scores).T)  # noqa: T201
     assert scores["own"]["rms_kw"] < 0.7 * scores["constant"]["rms_kw"]
     assert scores["pooled"]["total_smape"] < 0.6 * scores["constant"]["total_smape"]
     assert scores["own"]["total_normal"]

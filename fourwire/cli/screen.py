@@ -1,0 +1,43 @@
+"""`fourwire screen`"""
+
+from typing import Annotated, Any
+
+import typer
+
+from fourwire.cli import common
+from fourwire.cli.console import say
+
+FINDINGS_SHOWN = 20
+
+
+@common.shared_options()
+def screen(
+    network: common.NetworkArgument,
+    readings: common.ReadingsArgument,
+    *,
+    out: common.Out = common.DEFAULT_OUT,
+    two_way: Annotated[
+        str, typer.Option(metavar="A,B", help="Meters whose power may have either sign all day.")
+    ] = "",
+    dialect: dict[str, Any],
+) -> None:
+    """Find dead, stuck and reversed meters, wrong units, and powers that disagree with V·I."""
+    from fourwire.analysis.screening import screen_readings
+    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.data_io.writing import OutputFolder
+
+    grid = read_network(network, **dialect)
+    table = read_readings(readings, network=grid, **dialect)
+    folder = OutputFolder(out, inputs=[grid, table], names=["screening", "readings"])
+    screening = screen_readings(grid, table, two_way=common.split_names(two_way))
+    folder.write("screening", screening.findings)
+    folder.write("readings", screening.readings.table)
+    is_gap = screening.findings["fault"] == "gaps"
+    faults = screening.findings[~is_gap]
+    say(f"faulty meters: {faults['meter'].nunique():,}; meters with gaps: {is_gap.sum():,}")
+    for row in faults.head(FINDINGS_SHOWN).itertuples():
+        action = "" if row.action == "none" else f"; {row.action}"
+        say(f"  {row.meter}, {row.fault} ({row.channels}): {row.detail}{action}")
+    if len(faults) > FINDINGS_SHOWN:
+        say(f"  and {len(faults) - FINDINGS_SHOWN:,} more findings")
+    say(f"written to {out}")
