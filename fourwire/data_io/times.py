@@ -83,15 +83,20 @@ def second_pass(
     """
     rows = pd.DataFrame({"series": series(), "time": times})
     usual = rows[~is_repeatable].value_counts().groupby("series").max()
+    fewest = rows.value_counts().groupby("series").min()
     rows = rows[is_repeatable].assign(night=lambda x: x["time"] // (86_400 * 10**9))
     visit = rows.groupby(["series", "time"]).cumcount()
-    is_again = visit >= rows["series"].map(usual).fillna(1)
+    usual = rows["series"].map(usual)
     by_night = [rows["series"], rows["night"]]
     is_backwards = len(times) > 1 and np.sum(np.diff(times) < 0) > np.sum(np.diff(times) > 0)
     step = rows["time"].groupby(by_night).diff() * (-1 if is_backwards else 1)
-    has_turned = (is_again | (step < 0)).groupby(by_night).cummax()
     second = np.zeros(len(times), bool)
-    second[is_repeatable] = has_turned != is_backwards if by_order else is_again & bool(len(usual))
+    if by_order:
+        has_turned = ((visit >= usual.fillna(1)) | (step < 0)).groupby(by_night).cummax()
+        second[is_repeatable] = has_turned != is_backwards
+    else:
+        is_surplus = visit >= usual.fillna(rows["series"].map(fewest))
+        second[is_repeatable] = is_surplus | (usual.isna() & (visit > 0) & (step < 0))
     return second
 
 

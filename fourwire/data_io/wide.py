@@ -1,6 +1,7 @@
 """Readings with a column for each quantity, such as `V L1`, `p_kw` or `SM2 q a (kvar)`."""
 
 import re
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +11,8 @@ from fourwire.arrays import Bools, Floats
 from fourwire.data_io.cells import Cells, Column
 from fourwire.data_io.columns import take
 from fourwire.data_io.names import clean_kind, clean_phase, clean_unit
-from fourwire.data_io.table import Table
-from fourwire.errors import Fault, InputError
+from fourwire.data_io.table import Table, shown
+from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.elements import Branch, Element
 from fourwire.grid.network import Network
 from fourwire.grid.readings import UNITS
@@ -73,7 +74,7 @@ def lengthen(table: Table, network: Network | None, *, is_plan: bool) -> Table:
     named = {
         name: _settled(quantity, table, name)
         for name in table.columns
-        if name not in (*table.schema.others, *table.schema.numbers)
+        if not _is_fixed(table, name)
         and (quantity := parse_quantity(name))
         and not (quantity.place and "bus" in table)
     }
@@ -86,6 +87,9 @@ def lengthen(table: Table, network: Network | None, *, is_plan: bool) -> Table:
     parts = [_part(table, name, named, places) for name in wanted]
     if causes := [part for part in parts if isinstance(part, str)]:
         raise InputError(Fault(cause, table.file) for cause in causes)
+    if rest := [h for n, h in table.headers.items() if n not in named and not _is_fixed(table, n)]:
+        note = f"{table.file}: no readings are taken from the columns {shown(', '.join(rest), 200)}"
+        warnings.warn(note, FourwireWarning, stacklevel=2)
     columns = [part for part in parts if isinstance(part, dict)]
     count, roles = len(table), {"sigma", *table.columns, *(q.role for q in named.values())}
     # A blank cell is an unavailable reading, unless nothing shows that there is a meter.
@@ -104,6 +108,10 @@ def lengthen(table: Table, network: Network | None, *, is_plan: bool) -> Table:
     faults = tuple(table.faults)
     cells = Cells(table.file, list(long), list(long.values()), table.rows[rows], "", faults)
     return Table(cells, replace(table.schema, is_quantity=None), table.dialect, table.clues)
+
+
+def _is_fixed(table: Table, name: str) -> bool:
+    return name in table.schema.others or name in table.schema.numbers
 
 
 def _settled(quantity: Quantity, table: Table, name: str) -> Quantity:

@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 from fourwire.data_io.cells import Schema
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.series import Series
 from fourwire.data_io.tables import join_cells, read_blocks
 from fourwire.errors import FourwireWarning, InputError
 
@@ -232,6 +233,15 @@ def test_the_night_the_clocks_go_back(order, step):
         read_readings(wall_clock)
     for readings in (with_offsets, read_readings(wall_clock, timezone="Europe/Madrid")):
         assert list(readings.table["time"]) == list(true[readings.table["value"].astype(int)])
+
+
+@pytest.mark.parametrize("clocks", ["01:00 02:00 02:00 03:00", "02:00 02:30 02:00 02:30"])
+def test_a_file_that_holds_little_but_the_repeated_hour(clocks):
+    rows = series_of([f"2026-10-25 {clock}" for clock in clocks.split()]).iloc[::3]
+    for read in (read_readings, Series):
+        with pytest.raises(InputError, match="--timezone"):
+            read(rows)
+    assert len(Series(rows, dialect=Dialect(timezone="Europe/Berlin")).times) == 4
 
 
 def test_clocks_that_do_not_change_need_no_zone():

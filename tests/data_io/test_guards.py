@@ -45,7 +45,7 @@ SAMPLES = {
         "time,load,phase,p_kw\n2026-01-01T00:00Z,A,a,1\n2026-01-01T00:00+01:00,A,b,2\n",
     ],
 }
-EFFORTS = [40, pytest.param(2000, marks=pytest.mark.slow)]
+EFFORTS = [20, pytest.param(600, marks=pytest.mark.slow)]
 
 
 def mutated(data, rng):

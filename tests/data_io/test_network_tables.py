@@ -161,6 +161,7 @@ def test_tables_in_any_letter_case_and_format_or_in_one_workbook(four_bus, tmp_p
     with pd.ExcelWriter(tmp_path / "grid.xlsx") as book:
         for name, frame in tables.items():
             frame.to_excel(book, sheet_name=name.title(), startrow=2, startcol=1, index=False)
+    (tmp_path / "loads.csv").write_text("a result, written beside the workbook")
     for source in (tmp_path / "mixed", tmp_path / "grid.xlsx", tmp_path, tables):
         assert_same_network(read_network(source), read_network(four_bus))
     tables["loads"].to_csv(tmp_path / "mixed" / "loads.csv")

@@ -7,7 +7,7 @@ from fourwire.data_io.networks import read_network
 from fourwire.data_io.profiles import read_profiles
 from fourwire.data_io.readings import read_plan, read_readings
 from fourwire.data_io.states import read_state
-from fourwire.errors import InputError
+from fourwire.errors import FourwireWarning, InputError
 
 
 @pytest.fixture(scope="module")
@@ -114,6 +114,11 @@ def test_a_column_for_each_quantity(file, network, lines):
     assert list(words) == ["v 2 SM2 a", "p 2 SM2 a", "i 2 SM2 a", "v 2 SM2 b", "p 2 SM2 b"]
     assert_allclose(readings.values, [230, 1500, 7, np.nan, 2500])
     assert_allclose(readings.sigmas, [0.35, 60, 0.1, 0.35, 60])
+
+
+def test_a_wide_column_that_is_not_understood_is_named(file):
+    with pytest.warns(FourwireWarning, match=r"no readings are taken from the columns V \(pu\)"):
+        read_readings(file("bus,phase,V (pu),p_kw,sigma", "2,a,1.01,3,0.1"))
 
 
 def test_a_wide_power_without_a_unit_is_not_guessed(file):

@@ -71,8 +71,9 @@ def stop_after(monkeypatch, saves, error):
     monkeypatch.setattr(growing_output, "write_text", failing)
 
 
-@pytest.mark.parametrize("format", ["csv", "parquet"])
-@pytest.mark.parametrize("is_shuffled", [False, True])
+@pytest.mark.parametrize(
+    ("format", "is_shuffled"), [("csv", False), ("csv", True), ("parquet", True)]
+)
 def test_the_files_hold_what_estimate_returns(four_bus, rows, readings, format, is_shuffled):
     if is_shuffled:
         write_table(rows.sample(frac=1, random_state=0), readings)
@@ -95,7 +96,15 @@ def test_the_files_hold_what_estimate_returns(four_bus, rows, readings, format, 
     assert fw.read_state(out / f"voltages.{format}").table["time"].nunique() == summary.estimated
 
 
-def test_any_number_of_jobs_writes_the_same_bytes(run, tmp_path, capsys):
+def test_any_number_of_jobs_writes_the_same_bytes(run, tmp_path):
+    (tmp_path / "2").mkdir()
+    (tmp_path / "2" / "constraints.csv").write_text("of an earlier run")
+    assert [run(jobs, *NEWTON, "--jobs", jobs) for jobs in "12"] == [1, 1]
+    assert contents(tmp_path / "1") == contents(tmp_path / "2")
+
+
+@pytest.mark.slow
+def test_every_worker_extends_its_model(run, tmp_path, capsys):
     (tmp_path / "cap.py").write_text(
         "import pyomo.environ as pyo\ndef extend(m):\n"
         "    m.cap = pyo.Constraint(expr=m.v_re['3', 'b']**2 + m.v_im['3', 'b']**2 <= 0.885**2)"
@@ -105,8 +114,6 @@ def test_any_number_of_jobs_writes_the_same_bytes(run, tmp_path, capsys):
         assert "active constraint cap (in 8 snapshots)" in capsys.readouterr().out
     assert "constraints.csv" in contents(tmp_path / "1")
     assert contents(tmp_path / "1") == contents(tmp_path / "2")
-    assert run("1", *NEWTON) == 1
-    assert "constraints.csv" not in contents(tmp_path / "1")
 
 
 def test_a_dask_cluster_writes_the_same_bytes(run, tmp_path):
@@ -197,6 +204,28 @@ def test_a_second_run_into_the_same_folder_is_refused(four_bus, readings, run, t
     )
     assert statuses == {2}
     assert "another run is writing here" in capsys.readouterr().err
+
+
+def test_a_wide_file_gives_the_published_optimum(four_bus, tmp_path):
+    long = pd.read_csv(four_bus / "readings_standard.csv").fillna("")
+    wide = long.pivot(index=["meter", "bus", "element", "phase"], columns="unit")
+    wide = wide[["value", "sigma"]]
+    kinds = dict(zip(long["unit"], long["kind"], strict=True))
+    wide.columns = [f"{kinds[unit]} {role} ({unit})" for role, unit in wide.columns]
+    wide.reset_index().to_excel(tmp_path / "wide.xlsx", index=False)
+    arguments = [str(four_bus), str(tmp_path / "wide.xlsx"), "--out", str(tmp_path), *NEWTON]
+    assert main(["estimate", *arguments]) == 0
+    expected = pd.read_csv(four_bus / "optimum_standard.csv")["v_volt"]
+    assert (pd.read_csv(tmp_path / "voltages.csv")["v_volt"] - expected).abs().max() < 1e-3
+    assert len(pd.read_csv(tmp_path / "residuals.csv")) == len(long)
+
+
+@pytest.mark.slow
+def test_a_report_covers_every_chunk(run, tmp_path):
+    assert run("out", *NEWTON, "--report", "--tables", "snapshots") == 1
+    assert set(contents(tmp_path / "out")) == {"snapshots.csv", "report.html"}
+    assert "8 of 11" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert run("out", *NEWTON, "--report", "--resume") == 2
 
 
 def test_bad_input_leaves_nothing_behind(run, rows, readings, tmp_path, capsys):

@@ -1,12 +1,16 @@
+import contextlib
 import itertools
 import os
 import pickle
+import signal
+import socket
 import warnings
 
 import pytest
 from threadpoolctl import threadpool_info
 
 from fourwire.errors import ConvergenceError, Fault, FourwireWarning, InputError
+from fourwire.estimation import workers
 from fourwire.estimation.workers import WorkerError, ordered_map
 
 
@@ -39,6 +43,45 @@ def test_results_keep_their_order_and_set_up_runs_once_a_worker(jobs):
 def test_a_dead_worker_is_a_typed_error():
     with pytest.raises(WorkerError, match="killed"):
         list(ordered_map(lambda _, item: os._exit(9), range(3), jobs=2))
+
+
+@pytest.mark.slow
+def test_a_dead_dask_worker_is_a_typed_error():
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=1, host="127.0.0.1", dashboard_address=None, allowed_failures=0
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        items = [(len, "not a task"), [1]]
+        assert list(ordered_map(lambda _, item: item, items, scheduler=client)) == items
+        with pytest.raises(WorkerError, match="killed"):
+            list(ordered_map(lambda _, item: os._exit(9), range(2), scheduler=client))
+
+
+def test_a_scheduler_that_does_not_answer_is_bad_input(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "CLUSTER_WAIT_S", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(InputError, match="no Dask cluster"):
+            list(ordered_map(print, [1], scheduler=address))
+
+
+def test_an_interrupt_that_a_solver_swallows_still_stops_the_map():
+    def work(_, item):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return "failed"
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            next(ordered_map(work, [1]))
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_errors_survive_pickling():

@@ -101,13 +101,16 @@ def find_tables(path: Path, dialect: Dialect) -> tuple[dict[str, Table], list[Pa
     """The tables of a folder or a workbook, and their files."""
     if path.is_dir():
         files = sorted(file for file in path.iterdir() if file.is_file())
-        if named := {str(file): file for file in files if table_named(file)}:
-            names = {label: table_named(file) for label, file in named.items()}
-            return _read_all(names, named, dialect), list(named.values())
+        named = {str(file): file for file in files if table_named(file)}
         books = [
             f for f in files if f.suffix.lower() in (".xlsx", ".xlsm") and f.name[0] not in "~."
         ]
-        if len(books) != 1:
+        # Beside a workbook, a loads.csv is a result and not the network.
+        has_book = len(books) == 1 and not table_named(books[0]) and not is_network_folder(path)
+        if named and not has_book:
+            names = {label: table_named(file) for label, file in named.items()}
+            return _read_all(names, named, dialect), list(named.values())
+        if not has_book:
             scripts = ", ".join([f.name for f in files if f.suffix.lower() == ".dss"][:5])
             hint = f"; for OpenDSS, name the master file ({scripts})" if scripts else ""
             cause = "the folder has no source.csv, lines.csv and loads.csv, nor just one workbook"
