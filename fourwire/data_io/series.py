@@ -161,7 +161,7 @@ class Series:
         self.rows += len(frame)
         self._hash.update(repr((names, list(frame.columns))).encode())
         for array in (series, block.values, block.sigmas, np.asarray(frame.get("pseudo", False))):
-            self._hash.update(np.ascontiguousarray(array))
+            self._hash.update(array.tobytes())
         self._hash.update(repr(keys.tolist()).encode() if keys.dtype == object else keys.tobytes())
 
     def _keys_of(self, block: Readings) -> Any:

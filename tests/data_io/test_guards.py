@@ -45,11 +45,11 @@ SAMPLES = {
         "time,load,phase,p_kw\n2026-01-01T00:00Z,A,a,1\n2026-01-01T00:00+01:00,A,b,2\n",
     ],
 }
-EFFORTS = [20, pytest.param(600, marks=pytest.mark.slow)]
+EFFORTS = [30, pytest.param(600, marks=pytest.mark.slow)]
 
 
 def mutated(data, rng):
-    for _ in range(rng.randint(1, 3)):
+    for _ in range(rng.choice([1, 1, 1, 3])):
         if rng.random() < 0.5:  # a whole cell
             cells = data.split(b",")
             cells[rng.randrange(len(cells))] = rng.choice([*PIECES, *cells])
