@@ -80,9 +80,8 @@ def _one_line_diagram(order: list[str], parents: dict[str, str]) -> dict[str, Po
             while children[run[-1]]:
                 run.append(max(children[run[-1]], key=reach.__getitem__))
             start, row = max(depth[first] - 1, 0), 0.0
-            # In a large grid a lone service cable stands upright, and takes a single column.
-            is_stub = is_crowded and first != root and len(children[parents[first]]) == 2
-            is_stub = is_stub and all(len(children[bus]) < 2 for bus in run)
+            # In a large grid a service cable stands upright, and takes a single column.
+            is_stub = is_crowded and first != root and all(len(children[x]) < 2 for x in run)
             span = slice(start, (start if is_stub else depth[run[-1]]) + 1)
             if first != root:
                 side = side or (1 if taken[1][span].max() <= taken[-1][span].max() else -1)
@@ -164,8 +163,9 @@ def draw_network(
             bar.ax.tick_params(labelsize=9)
             bar.ax.ticklabel_format(useOffset=False)
 
-    x, y = np.array([points[source.bus] for source in network.sources]).T
-    axes.scatter(x, y, 130, marker="s", fc="none", ec=INK, lw=1.5, zorder=4, label="source")
+    fed = np.array([points[source.bus] for source in network.sources]).T
+    square: dict[str, Any] = {"marker": "s", "fc": "none", "ec": INK, "lw": 1.5}
+    axes.scatter(fed[0], fed[1], 130, zorder=4, label="source", **square)
     _draw_marks(axes, points, marks or {})
     if count <= MOST_NAMES if names is None else names:
         for bus, point in points.items():

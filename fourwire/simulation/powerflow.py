@@ -59,7 +59,7 @@ class PowerFlow:
         self._laws = {law: np.array(legs) for law, legs in laws.items() if law != VoltageLaw()}
         idle = 1e-3 * network.typical_va if network.floating else 0.0
         held = np.where(self.rated_powers.real > 0, self.rated_powers.conj(), idle)
-        self._admittance: Complexes = held / self._rated_volt**2
+        self._admittance: Complexes = np.asarray(held / self._rated_volt**2, complex)
         self._circuit = Circuit(network, leg_admittance=self._admittance)
 
     def states(

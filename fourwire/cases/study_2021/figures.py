@@ -1,6 +1,7 @@
 """The counterparts of the paper's figures, and its tables as a page shows them."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def histogram_figure(errors: Mapping[str, Errors], bus: str) -> Figure:
         for name, size in sizes.items():
             share = np.full(len(size), 100 / max(len(size), 1))
             bins = list(np.linspace(0, top, 41))
-            style = {"color": SET_COLOURS[name], "alpha": 0.6, "label": name}
+            style: dict[str, Any] = {"color": SET_COLOURS[name], "alpha": 0.6, "label": name}
             axes.hist(size.clip(upper=top).to_numpy(float), bins, weights=share, **style)
         title = f"Bus {plain(bus)}, phase {phase}"
         y = "share of estimates (%)" * (phase == "b")
@@ -56,7 +57,11 @@ def day_figure(errors: Mapping[str, Errors], bus: str, load_kw: pd.Series) -> Fi
     x = time_axis(lower, load_kw.index)
     for name, own in errors.items():
         size = own.at(bus, "b").set_index("time")["angle_error_deg"].abs().reindex(load_kw.index)
-        style = {"c": SET_COLOURS[name], "ms": 2.5 if len(x) > 200 else 6, "label": name}
+        style: dict[str, Any] = {
+            "c": SET_COLOURS[name],
+            "ms": 2.5 if len(x) > 200 else 6,
+            "label": name,
+        }
         upper.plot(x, size.to_numpy(float).clip(1e-2), ".", **style)
     upper.set(yscale="log", ylim=(0.8e-2, 250))
     label_axes(upper, title=f"Absolute angle error at bus {plain(bus)}, phase b", y="degrees")

@@ -164,7 +164,7 @@ def _add_table_2(
         "published one, once a misprint in the paper's Table 1 is corrected: bus 3 draws 6 kW on "
         "phase c, not 8."
     )
-    tables = {}
+    tables: dict[str, pd.DataFrame] = {}
     for name, title in TITLES.items():
         tables |= {f"{title}, paper": paper[name], f"{title}, ours": ours[name]}
     figures.add_state_table(

@@ -120,7 +120,7 @@ def _add_table_3(page: Page, results: Mapping[str, Any], buses: list[str]) -> No
     page.heading("Table 3: the last snapshot")
     paper = published.published_table(published.TABLE_3)
     is_stand_in = results["network"] == "lv-76" and set(buses) == set(paper.index.unique("bus"))
-    tables = {}
+    tables: dict[str, pd.DataFrame] = {}
     for name, title in TITLES.items():
         ours = results["table_3"][name].set_index(["bus", "phase"])
         beside = {f"{title}, paper": paper[name], f"{title}, ours": ours}

@@ -1,5 +1,7 @@
 """The figures that Cano et al. published (IJEPES, 2021), to set ours beside."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 COLUMNS = pd.MultiIndex.from_product([["truth", "standard", "synthetic"], ["v_pu", "angle_deg"]])
@@ -50,6 +52,6 @@ DAY_ERRORS = {
 DAY_MAXIMUM = {"standard": 147.59, "synthetic": 2.27}
 
 
-def published_table(rows: dict[tuple[str, str], tuple[float, ...]]) -> pd.DataFrame:
+def published_table(rows: Mapping[tuple[str, str], tuple[float, ...]]) -> pd.DataFrame:
     index = pd.MultiIndex.from_tuples(list(rows), names=["bus", "phase"])
     return pd.DataFrame(list(rows.values()), index, COLUMNS)
