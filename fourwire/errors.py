@@ -1,5 +1,6 @@
 """Every error that fourwire raises on purpose."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +39,14 @@ class InputError(FourwireError, ValueError):
         super().__init__(self.faults)
 
     def __str__(self) -> str:
-        lines = [str(fault) for fault in self.faults[:FAULTS_SHOWN]]
+        # A fault that every snapshot repeats must not crowd out the others.
+        seen: Counter[tuple[str, str]] = Counter()
+        ranks = []
+        for position, fault in enumerate(self.faults):
+            seen[fault.file, fault.cause] += 1
+            ranks.append((seen[fault.file, fault.cause], position))
+        shown = sorted(position for _, position in sorted(ranks)[:FAULTS_SHOWN])
+        lines = [str(self.faults[position]) for position in shown]
         if len(self.faults) > FAULTS_SHOWN:
             lines.append(f"and {len(self.faults) - FAULTS_SHOWN} more faults")
         return "\n".join(lines)

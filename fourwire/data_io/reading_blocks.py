@@ -31,6 +31,7 @@ def reading_blocks(
 ) -> Iterator[Readings]:
     """Blocks with categorical text. The faults of all of them are raised after the last."""
     faults: list[Fault] = []
+    causes: set[str] = set()  # a new one is still kept when the list is long
     verdicts: Verdicts = {}
     file, rows, known = "", 0, None
     for table in _tables(blocks, dialect, clues):
@@ -41,7 +42,10 @@ def reading_blocks(
             if faults or news & _SURPRISES or is_contradicted:
                 raise CluesChanged
         file, rows, known = table.file, rows + len(table), set(clues)
-        faults += table.faults[: MOST_FAULTS - len(faults)]
+        for fault in table.faults:
+            if len(faults) < MOST_FAULTS * (1 if fault.cause in causes else 2):
+                faults.append(fault)
+                causes.add(fault.cause)
         if len(table) and not faults:
             yield readings
     if faults:

@@ -214,7 +214,9 @@ def _check_on_network(
         if quantity not in verdicts:
             verdicts[quantity] = _verdict(network, *quantity)
         causes.append(verdicts[quantity])
-    table.fault(np.array([bool(c) for c in causes], bool)[codes], lambda k: causes[codes[k]])
+    table.fault(
+        np.array([bool(c) for c in causes], bool)[codes], lambda k: causes[codes[k]], codes=codes
+    )
 
 
 def _verdict(network: Network, kind: str, bus: str, element: str, phase: str, probe: str) -> str:

@@ -17,7 +17,7 @@ from fourwire.data_io.cells import Cells
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.reading_blocks import CluesChanged, reading_blocks
 from fourwire.data_io.readings import SCHEMA, read_readings
-from fourwire.data_io.sorted_runs import KEY, SortedRuns
+from fourwire.data_io.sorted_runs import KEY, SortedRuns, copied
 from fourwire.data_io.tables import BLOCK_BYTES, TableSource, plain_frame, read_blocks
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
@@ -184,9 +184,10 @@ class Series:
     def _number_channels(self) -> None:
         """As in `group_snapshots`: a series that is read twice at one time has two channels."""
         size = max(CHANNEL_SCAN_ROWS * len(self.times) // self.rows, 1)
-        firsts: dict[tuple[int, int], tuple[int, int, pa.Table]] = {}
-        ranges = self._runs.ranges(self._keys[::size])
-        for parts in ranges:
+        # By series and visit: the first row's place in the file, and its position in `found`.
+        firsts: dict[tuple[int, int], tuple[int, int]] = {}
+        found: list[pa.Table] = []
+        for parts in self._runs.ranges(self._keys[::size]):
             table = _in_file_order(pa.concat_tables(p.select([KEY, PLACE, SERIES]) for p in parts))
             series, places = table[SERIES].to_numpy(), table[PLACE].to_numpy()
             visits = _visits(pd.factorize(table[KEY].to_numpy())[0], series)
@@ -194,15 +195,16 @@ class Series:
             slots = {(int(series[k]), int(visits[k])): k for k in rows}
             new = {s: k for s, k in slots.items() if s not in firsts or places[k] < firsts[s][0]}
             if new:
-                found = self._joined(parts).take(list(new.values()))
-                firsts |= {
-                    s: (places[k], k, found.slice(n, 1)) for n, (s, k) in enumerate(new.items())
-                }
-        slots_in_order = sorted(firsts, key=lambda slot: firsts[slot][:2])
+                numbered = enumerate(new.items(), sum(map(len, found)))
+                firsts |= {slot: (places[k], position) for position, (slot, k) in numbered}
+                found.append(copied(self._joined(parts).take(list(new.values()))))
+        slots_in_order = sorted(firsts, key=firsts.__getitem__)
         series, visits = np.array(slots_in_order).T
         self._first_slot = np.cumsum(counts := np.bincount(series)) - counts
         self._channel_of = np.argsort(self._first_slot[series] + visits)
-        table = pa.concat_tables(firsts[slot][2] for slot in slots_in_order).combine_chunks()
+        table = (
+            pa.concat_tables(found).combine_chunks().take([firsts[x][1] for x in slots_in_order])
+        )
         snapshot = np.searchsorted(self._keys, table[KEY].to_numpy())
         frame = Chunk(0, self.file, self.times, table, snapshot, series).readings.table
         self.channels = Readings(plain_frame(frame, frame.index), self.file)

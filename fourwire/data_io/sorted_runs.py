@@ -2,7 +2,7 @@
 
 import mmap
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -47,7 +47,7 @@ class SortedRuns:
                 self._spill(run, self._file)
         self._first = None
 
-    def ranges(self, starts: Any, columns: Sequence[str] | None = None) -> "Ranges":
+    def ranges(self, starts: Any) -> "Ranges":
         """The rows with keys from each of `starts` up to the next."""
         slices = [np.zeros((4, 0), np.int64)]
         for run in range(len(self._places) if self._first is None else 1):
@@ -55,7 +55,7 @@ class SortedRuns:
             bounds = np.append(np.searchsorted(keys, starts), len(keys))
             filled = np.flatnonzero(np.diff(bounds))
             slices.append(np.stack([filled, 0 * filled + run, bounds[filled], bounds[filled + 1]]))
-        return Ranges(self, np.hstack(slices), len(starts), columns)
+        return Ranges(self, np.hstack(slices), len(starts))
 
     def run(self, number: int) -> pa.Table:
         """Mapped, not read: only the pages that are used take memory, and only while they are."""
@@ -77,10 +77,8 @@ class SortedRuns:
 class Ranges:
     """Each range as a list of tables, one from each run that has rows in it."""
 
-    def __init__(
-        self, runs: SortedRuns, slices: Any, count: int, columns: Sequence[str] | None
-    ) -> None:
-        self._runs, self._columns = runs, columns
+    def __init__(self, runs: SortedRuns, slices: Any, count: int) -> None:
+        self._runs = runs
         self._slices = slices[:, np.argsort(slices[0], kind="stable")]
         self._bounds = np.searchsorted(self._slices[0], np.arange(count + 1))
 
@@ -95,11 +93,14 @@ class Ranges:
         parts = []
         for run, start, stop in slices:
             part = self._runs.run(run).slice(start, stop - start)
-            part = part if self._columns is None else part.select(self._columns)
-            # A copy lets go of the mapping: a range of a shuffled file has rows in every run.
-            is_scattered = len(slices) > 4
-            parts.append(pa.ipc.open_stream(to_bytes(part)).read_all() if is_scattered else part)
+            is_scattered = len(slices) > 4  # a range of a shuffled file has rows in every run
+            parts.append(copied(part) if is_scattered else part)
         return parts
+
+
+def copied(table: pa.Table) -> pa.Table:
+    """A copy lets go of a run's mapping, which holds a file descriptor."""
+    return pa.ipc.open_stream(to_bytes(table)).read_all()
 
 
 def to_bytes(table: pa.Table, compression: str | None = None) -> pa.Buffer:

@@ -87,15 +87,29 @@ class Table:
         if self.faults:
             raise InputError(sorted(dict.fromkeys(self.faults), key=lambda fault: fault.row or 0))
 
-    def fault(self, where: Any, cause: str | Callable[[int], str]) -> None:
-        """Note a fault in the rows of a mask. A function is given each row's position."""
+    def fault(
+        self,
+        where: Any,
+        cause: str | Callable[[int], str],
+        *,
+        codes: Ints | None = None,
+        most: int = limits.MAX_FAULTS_OF_A_KIND,
+    ) -> None:
+        """Note a fault in the rows of a mask. A function is given each row's position.
+
+        Past `most` rows the rest are counted, but for the first of each of `codes`.
+        """
         positions = np.flatnonzero(where)
-        for k in positions[: limits.MAX_FAULTS_OF_A_KIND].tolist():
+        listed = positions[:most]
+        if codes is not None:
+            firsts = positions[np.unique(codes[positions], return_index=True)[1]]
+            listed = np.union1d(listed, firsts[:most])
+        rest = np.setdiff1d(positions, listed, assume_unique=True)
+        for k in [*listed.tolist(), *rest[:1].tolist()]:
             text = cause if isinstance(cause, str) else cause(k)
+            if len(rest) > 1 and k == rest[0]:
+                text += f" (and {len(rest) - 1:,} more rows below are like it)"
             self.faults.append(Fault(text, self.file, int(self.rows[k])))
-        if (more := len(positions) - limits.MAX_FAULTS_OF_A_KIND) > 0:
-            row = int(self.rows[positions[-more]])
-            self.faults.append(Fault(f"{more:,} more rows from here on: {text}", self.file, row))
 
     def text(
         self, name: str, clean: Callable[[str], str] = clean_optional_name, *, needed: bool = False
@@ -216,11 +230,13 @@ class Table:
             is_second = np.zeros(len(codes), bool)
         if zone is None:
             cause = "comes twice, as on the night the clocks go back: give --timezone"
-            self.fault(is_second, lambda k: f"{name} {times[k]} {cause} (UTC if they do not)")
+            self.fault(
+                is_second, lambda k: f"{name} {times[k]} {cause} (UTC if they do not)", most=0
+            )
             return times.array
         placed = times.tz_localize(zone, ambiguous=~is_second, nonexistent="NaT")
         cause = f"does not exist in {zone}, where the clocks skip it: check --timezone"
-        self.fault(placed.isna() & times.notna(), lambda k: f"{name} {times[k]} {cause}")
+        self.fault(placed.isna() & times.notna(), lambda k: f"{name} {times[k]} {cause}", most=0)
         return placed.array
 
     def _distinct(self, name: str) -> tuple[Ints, list[str]]:
@@ -290,8 +306,14 @@ class Table:
     def _refuse(
         self, name: str, codes: Ints, texts: Sequence[str], causes: Mapping[int, str]
     ) -> Bools:
+        def describe(k: int) -> str:
+            return f"{name} '{shown(texts[codes[k]])}' {causes[codes[k]]}"
+
         is_refused = np.isin(codes, list(causes))
-        self.fault(is_refused, lambda k: f"{name} '{shown(texts[codes[k]])}' {causes[codes[k]]}")
+        # One option settles all of these, so one of them is enough.
+        is_open = np.isin(codes, [k for k, cause in causes.items() if " --" in cause])
+        self.fault(is_open, describe, most=0)
+        self.fault(is_refused & ~is_open, describe, codes=codes)
         return is_refused
 
 

@@ -229,7 +229,7 @@ def test_the_night_the_clocks_go_back(order, step):
     local = true.tz_convert("Europe/Madrid")
     with_offsets = read_readings(series_of(local.map(pd.Timestamp.isoformat), order))
     wall_clock = series_of(local.strftime("%d.%m.%Y %H:%M"), order)
-    with pytest.raises(InputError, match=r"02:00:00 comes twice.*--timezone"):
+    with pytest.raises(InputError, match=r"02:.0:00 comes twice.*--timezone"):
         read_readings(wall_clock)
     for readings in (with_offsets, read_readings(wall_clock, timezone="Europe/Madrid")):
         assert list(readings.table["time"]) == list(true[readings.table["value"].astype(int)])

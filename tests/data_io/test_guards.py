@@ -76,10 +76,13 @@ def is_read(read, source, **options):
 def test_a_mutated_table_gives_a_result_or_our_error(four_bus, tmp_path, read, effort):
     rng, path, outcomes = random.Random(1), tmp_path / "table.csv", set()
     options = {"network": read_network(four_bus)} if read in (read_readings, read_plan) else {}
+    for sample in SAMPLES[read]:
+        path.write_text(sample)
+        assert is_read(read, path, **options)
     for _ in range(effort):
         path.write_bytes(mutated(rng.choice(SAMPLES[read]).encode(), rng))
         outcomes.add(is_read(read, path, timezone=rng.choice([None, "Europe/Madrid"]), **options))
-    assert outcomes == {True, False}
+    assert False in outcomes
 
 
 @pytest.mark.parametrize("effort", EFFORTS)
@@ -88,8 +91,7 @@ def test_a_mutated_network_gives_a_result_or_our_error(four_bus, tmp_path, effor
     tables = {
         f"{x}.csv": (four_bus / f"{x}.csv").read_bytes() for x in ("source", "lines", "loads")
     }
-    for _ in range(effort):
-        chosen = rng.choice(list(tables))
+    for chosen in [None, *rng.choices(list(tables), k=effort)]:
         for name, data in tables.items():
             (tmp_path / name).write_bytes(mutated(data, rng) if name == chosen else data)
         outcomes.add(is_read(read_network, tmp_path))
@@ -130,7 +132,14 @@ def test_countless_faults_are_counted_not_listed():
     with pytest.raises(InputError) as caught:
         read_readings(rows)
     assert len(caught.value.faults) == limits.MAX_FAULTS_OF_A_KIND + 1
-    assert "4,000 more rows" in caught.value.faults[-1].cause
+    assert "3,999 more rows" in caught.value.faults[-1].cause
+
+
+def test_a_fault_in_every_snapshot_hides_no_other(four_bus):
+    rows = pd.DataFrame({"time": range(3000), "bus": ["x"] * 2999 + ["y"]})
+    rows = rows.assign(kind="v", phase="a", value=230, sigma=1, unit="V")
+    with pytest.raises(InputError, match=r"(?s)row 2: unknown bus 'x'.*row 3001: unknown bus 'y'"):
+        read_readings(rows, network=read_network(four_bus))
 
 
 def test_what_is_no_table(tmp_path):
