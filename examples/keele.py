@@ -83,6 +83,9 @@ def run(keele, day, out, *, fit, every, solver, method, jobs):
     readings = fw.pseudo_measurements(network, real, customers=customers).readings
 
     is_morning = readings.table["time"].dt.hour < 12
+    volts = real.table.query("kind == 'v'").dropna(subset="value")
+    if late := set(volts["meter"]) - set(volts.loc[volts["time"].dt.hour < 12, "meter"]):
+        print("\nno voltage in the morning, so nothing is fitted for:", ", ".join(sorted(late)))
     if "phases" in fit:
         reference = INTAKE & set(meters["meter"])
         phases = fw.match_phases(network, readings.take(is_morning), reference=reference, **OPTIONS)

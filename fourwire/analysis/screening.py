@@ -49,6 +49,7 @@ def screen_readings(
     if unknown := [name for name in two_way if name.lower() not in known]:
         raise InputError(f"{readings.file} has no meter {', '.join(unknown)}")
     _find_dead(record)
+    _find_switched_off(record)
     _check_voltages(record)
     _find_stuck(record)
     _check_powers(record)
@@ -157,6 +158,15 @@ def _find_dead(record: _Record) -> None:
         for channel in currents[~flows]:
             if phases & {place.at[channel, "phase"], "abc"}:
                 record.drop(channel, True, "dead", "always zero, while power flows")
+
+
+def _find_switched_off(record: _Record) -> None:
+    """Zeros from a meter that sees no voltage on a live grid are no readings either."""
+    for _, meter in record.channels.groupby("meter", sort=False):
+        volts = record.values[:, record.live_voltages(meter)]
+        is_off = (volts == 0).any(axis=1) & ~(volts > 0).any(axis=1)
+        for channel in record.of_kind("ipq", meter):
+            record.drop(channel, is_off & (record.values[:, channel] == 0), "dead", "no voltage")
 
 
 def _check_voltages(record: _Record) -> None:

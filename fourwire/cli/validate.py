@@ -61,9 +61,10 @@ def validate(
     summary = validation.summary
     folder.write_json("summary.json", summary | {"tolerance_percent": tolerance})
     if summary["count"]:
+        verdict = "met" if validation.passed else "not met"
         say(
             f"{summary['within_percent']:.2f}% of {summary['count']:,} held-out voltages lie "
-            f"within ±{tolerance:g}%: the 99% criterion is {'met' if validation.passed else 'not met'}"
+            f"within ±{tolerance:g}%: the 99% criterion is {verdict}"
         )
         say(f"99th percentile {summary['p99_percent']:.3f}%, worst {summary['max_percent']:.3f}%")
         for row in (

@@ -3,7 +3,6 @@
 A grid's unbalance reaches every station, so the three voltages of a meter show which is which.
 """
 
-import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +21,7 @@ from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.grid.topology import downstream_of
 from fourwire.options import Options
 
-ORDERS = ["".join(order) for order in itertools.permutations("abc")]
+ROTATIONS, SWAPS = ("bca", "cab"), ("acb", "bac", "cba")  # the likelier kind first
 CLEAR_GAIN = 0.8  # a new order must cut the misfit to this share or less
 LEAST_GAIN_PERCENT = 0.05
 _CYCLIC = {"ba": "ab", "cb": "bc", "ac": "ca"}
@@ -72,11 +71,16 @@ def match_phases(
     rows = []
     for meter, own in channels.groupby(meter_names(channels), sort=False):
         column = {_relabelled(phase, "abc"): k for k, phase in own["phase"].items()}
-        misfits = {x: _misfit(grouped.values, predicted.values, column, x) for x in ORDERS}
+        misfits = {
+            x: _misfit(grouped.values, predicted.values, column, x)
+            for x in ("abc", *ROTATIONS, *SWAPS)
+        }
         if np.isfinite(given := misfits["abc"]):
-            best = min(misfits, key=misfits.__getitem__)
-            is_clear = misfits[best] < min(CLEAR_GAIN * given, given - LEAST_GAIN_PERCENT)
-            order = best if is_clear else "abc"
+            order = "abc"
+            for orders in (ROTATIONS, SWAPS):
+                best, held = min(orders, key=misfits.__getitem__), misfits[order]
+                if misfits[best] < min(CLEAR_GAIN * held, held - LEAST_GAIN_PERCENT):
+                    order = best
             rows.append((meter, order, given, misfits[order]))
     return PhaseMatch(
         pd.DataFrame(rows, columns=["meter", "order", "before_percent", "after_percent"])

@@ -40,7 +40,7 @@ def estimate_taps(
     readings: Any,
     *,
     transformers: Iterable[str] | None = None,
-    snapshots: int = 12,
+    snapshots: int = 24,
     prior_percent: float = 5.0,
     **options: Any,
 ) -> Taps:

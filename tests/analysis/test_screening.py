@@ -71,6 +71,7 @@ def test_a_wrong_factor_is_undone(healthy, meter, kinds, factor, fault):
     [
         ("kind == 'v'", lambda rows: np.nan, "dead"),
         ("kind == 'v' and time.dt.hour > 20", lambda rows: 0.0, "dead"),
+        ("time.dt.hour == 9", lambda rows: 0.0, "dead"),
         ("kind == 'i' and phase == 'b'", lambda rows: 0.0, "dead"),
         ("kind == 'v' and time.dt.hour == 3", lambda rows: 6553.5, "range"),
         ("phase == 'ab'", held, "stuck"),

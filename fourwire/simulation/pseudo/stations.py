@@ -43,6 +43,8 @@ class _Plant:
     output: Floats
 
     def at(self, times: pd.Index) -> Floats:
+        if times[0] is None:
+            raise InputError(f"the output of a '{self.name}' plant depends on the time: give one")
         seconds = clock_seconds(times)
         margin = np.median(np.diff(self.seconds)) if len(self.seconds) > 1 else 0
         outside = (seconds < self.seconds[0] - margin) | (seconds > self.seconds[-1] + margin)
