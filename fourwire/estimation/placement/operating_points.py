@@ -55,3 +55,23 @@ def states_of_part(whole: Network, part: Network, states: Complexes) -> Complexe
         mapped[first : first + size] = states.T[outer.first_current[load.name] :][:size]
     emf = inner.feed_voltages @ mapped
     return Circuit(part, ideal_sources=True).solve(emf, mapped[inner.load_currents]).T
+
+
+def in_free_frame(network: Network, states: Complexes) -> Complexes:
+    """Each island turned until its source's first terminal has the angle that a free source keeps.
+
+    It differs below a root or behind a source impedance. No reading changes.
+    """
+    layout = network.layout
+    buses = [node.bus for node in layout.nodes]
+    buses += [branch.buses[0] for branch, _ in layout.terminals]
+    buses += [element.bus for element, _ in (*layout.legs, *layout.feeds)]
+    islands = {bus.name: network.islands.find(bus.name) for bus in network.buses}
+    island = np.array([islands[bus] for bus in buses], object)
+    turned = states.copy()
+    for source in network.reference_sources:
+        terminal = (
+            states @ layout.matrix([layout.across(source.bus, source.phases[0], source.returns)]).T
+        )
+        turned[:, island == islands[source.bus]] *= np.exp(-1j * np.angle(terminal / source.emf[0]))
+    return turned

@@ -22,6 +22,7 @@ from fourwire.estimation.placement.findings import (
 )
 from fourwire.estimation.placement.operating_points import (
     checked_states,
+    in_free_frame,
     operating_points,
     states_of_part,
 )
@@ -88,6 +89,8 @@ def place(
     if states is None:
         states = operating_points(whole, profiles, points, seed)
     states = states_of_part(whole, part, checked_states(whole, states))
+    if (settings.source or part.default_source) == "free":
+        states = in_free_frame(part, states)
 
     watched = target_watch(part, goal)
     steps = _Steps(progress, len(states) + 2 * min(len(offer.candidates), budget or 10) + verify)

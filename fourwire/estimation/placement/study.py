@@ -24,8 +24,9 @@ from fourwire.simulation.simulate import Instruments
 from fourwire.solvers.engine import Linearization
 
 BROKEN = 1e-5  # per unit
+TIP = 1e-4  # in sigmas; as in the model, the reading of a smaller current has no slope
 BIAS_NOTE = (
-    "the operating point breaks a constraint or the angle reference: "
+    "the operating point breaks a constraint or an assumption about the source: "
     "the sigmas leave out the bias that this causes"
 )
 SHIFT_NOTE = "a constraint mentions a reading: the sigmas leave out that reading's noise in it"
@@ -49,12 +50,17 @@ class Linearizer:
 
     def at(self, state: Complexes, watched: Sequence[Watch]) -> "Linear":
         linearization = self._linearize(state)
+        misfit = np.abs(linearization.state - state)[self._network.layout.voltages]
+        if (misfit > BROKEN * self._network.node_nominal_volt).any():
+            state, self._notes[BIAS_NOTE] = linearization.state, None
         probes = self._offer.probes if self._offer else Probes(self._network.layout, [])
         gradients = [probe_gradient(probes, state), *(each.gradient(state) for each in watched)]
         reduced = reduce(linearization, self._network, gradients)
         offered, *targets = reduced.gradients
         if self._offer:
-            offered /= _read(self._offer, state)[1][:, None]
+            values, sigmas = _read(self._offer, state)
+            rounded = np.where(probes.kinds == "i", values / np.hypot(values, TIP * sigmas), 1)
+            offered *= (rounded / sigmas)[:, None]
         own = (reduced.jacobian * np.sqrt(linearization.precisions)[:, None])[: self._plan_rows]
         rows = np.vstack([own, reduced.prior, offered])
         return Linear(rows, len(own) + len(reduced.prior), targets, reduced.log_scale)

@@ -105,6 +105,7 @@ def test_the_angle_reference_counts(benchmark):
     assert result.sigma_before < 0.1
     assert not result.notes
     assert "bias" in place(network, plan, budget=0, angle_reference="mean").notes[0]
+    assert "bias" in place(network, plan, budget=0, source="balanced").notes[0]
 
 
 def test_the_balance_assumption_gives_way_to_readings_of_each_phase():
