@@ -23,17 +23,17 @@ METERED_SHARE = 0.9  # of the load legs; with fewer, unmetered loads could expla
 EVIDENCE = 16  # in Σ((z − h)/σ)²: noise gives as much to a wrong cause once in 30,000 times
 UNEXPLAINED = 0.25  # the share of the misfit that a cause may leave
 
-KILOVOLTS_AS_VOLTS = "are about 1,000 times too low: probably kilovolts (kV) with the unit V"
-VOLTS_AS_KILOVOLTS = "are about 1,000 times too high: probably volts (V) with the unit kV"
+KILOVOLTS_AS_VOLTS = "voltages 1,000 times too low are probably kilovolts (kV) with the unit V"
+VOLTS_AS_KILOVOLTS = "voltages 1,000 times too high are probably volts (V) with the unit kV"
 BETWEEN_PHASES = (
-    "are about 1.73 times too high: probably phase-to-phase (line-to-line) voltages given as "
+    "voltages 1.73 times too high are probably phase-to-phase (line-to-line) values given as "
     "phase-to-neutral; write their phase as ab, bc or ca"
 )
 TO_NEUTRAL = (
-    "are about 1.73 times too low: probably phase-to-neutral voltages given as phase-to-phase; "
+    "voltages 1.73 times too low are probably phase-to-neutral values given as phase-to-phase; "
     "write their phase as a, b or c"
 )
-PER_UNIT = "are near 1: probably per unit, where V or kV is needed"
+PER_UNIT = "voltages near 1 are probably per unit, where V or kV is needed"
 TOO_LARGE = (
     "the powers are more than this grid can carry: probably watts (W) with the unit kW, or "
     "kilowatts with the unit MW"
@@ -97,8 +97,8 @@ class _Readings:
             if len(hits := np.flatnonzero(is_hit & ~is_named)):
                 first = int(hits[0])
                 warnings.append(
-                    f"the voltages of {len(hits)} of {self._is_voltage.sum()} channels {cause} "
-                    f"({self._describe(first, typical[first])}, where about "
+                    f"{cause} ({len(hits)} of {self._is_voltage.sum()} channels, "
+                    f"{self._describe(first, typical[first])}, where about "
                     f"{self._no_load[first]:.5g} V is expected)"
                 )
                 is_named |= is_hit

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from fourwire.analysis.kkt import Kkt
+from fourwire.analysis.plausibility import reading_warnings
 from fourwire.analysis.residuals import ResidualTest, normalize_residuals
 from fourwire.analysis.uncertainty import standard_deviations
 from fourwire.arrays import Floats
@@ -40,6 +41,7 @@ class Tabulated(NamedTuple):
 class Tabulator:
     def __init__(self, estimator: Estimator, tables: Sequence[str], uncertainty: bool) -> None:
         self.estimator, self._tables, self._uncertainty = estimator, tables, uncertainty
+        self._mistakes: list[str] | None = None
 
     @cached_property
     def _quantities(self) -> dict[str, Quantities]:
@@ -82,7 +84,15 @@ class Tabulator:
             rows = [(times[k], *item) for k in done for item in judged[k].variables.items()]
             tables["variables"] = pd.DataFrame(rows, columns=["time", "name", "value"])
         by_channel = _residual_columns(judged, tests) if "residuals" in self._tables else {}
-        return Tabulated(judged, tables, by_channel, self._weak_angles(tables))
+        warnings = self._likely_mistakes(solutions) + self._weak_angles(tables)
+        return Tabulated(judged, tables, by_channel, warnings)
+
+    def _likely_mistakes(self, solutions: Sequence[Solution]) -> list[str]:
+        """Judged once, on the first readings: a wrong unit or sign runs through a whole file."""
+        if self._mistakes is None and any(np.isfinite(x.values).any() for x in solutions):
+            values, sigmas = np.array([(x.values, x.sigmas) for x in solutions]).swapaxes(0, 1)
+            self._mistakes = reading_warnings(self.estimator.problem, values, sigmas)
+        return self._mistakes or []
 
     def _analyse(
         self, kkt: Kkt, solution: Solution, columns: list[quantities.Column]
