@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from fourwire.analysis.outliers import select_outliers
-from fourwire.arrays import Floats
+from fourwire.arrays import Bools, Floats
 from fourwire.errors import UnobservableError
 from fourwire.estimation.bad_data.snapshot import LinearFit, Snapshot
 from fourwire.grid.meters import reading_sets
@@ -17,7 +17,7 @@ FALSE_ALARMS = 0.02  # good readings removed from a clean snapshot, on average
 COMPANION_SIGMAS = 3.0  # enough to remove a reading once another of its set is known to be wrong
 GROSS_RATIO = 0.3  # a voltage this far off spoils the powers that its meter computes from it
 VISIBLE_SIGMAS = 4.5  # an error that the test would hardly miss
-MOST_ROUNDS = 8
+MOST_ROUNDS, MOST_APPEALS = 8, 3
 
 
 class RobustFit:
@@ -26,10 +26,21 @@ class RobustFit:
         self._kinds = engine.problem.probes.kinds
 
     def solve(self, snapshot: Snapshot) -> Solution:
+        best = self._search(snapshot, *snapshot.resistant(self._sets))
+        # The start trusts the customers' powers, and may have blamed a whole set for one of them.
+        sets, counts = np.unique(self._sets[_removed(best)], return_counts=True)
+        for doubted in sets[counts > 1][:MOST_APPEALS]:
+            is_doubted = _removed(best) & (self._sets == doubted)
+            if not (is_doubted & (self._kinds == "v")).any():
+                weights = 1.0 - (_removed(best) & ~is_doubted)
+                other = self._search(snapshot, snapshot.solve(weights, best.point), weights)
+                best = min(best, other, key=self._total_cost)
+        return best
+
+    def _search(self, snapshot: Snapshot, solution: Solution, weights: Floats) -> Solution:
         """Search on the linearised problem, solve without the outliers, and search again there."""
-        solution, weights = snapshot.resistant(self._sets)
-        removed: list[int] = []
-        tried: list[set[int]] = [set()] if (weights == 1).all() else []
+        removed: list[int] = np.flatnonzero(weights == 0).tolist()
+        tried = [set(removed)] if np.isin(weights, (0, 1)).all() else []
         while solution.status == CONVERGED and len(tried) < MOST_ROUNDS:
             try:
                 residuals = LinearFit(snapshot.engine, solution, weights).unweighted()
@@ -44,11 +55,18 @@ class RobustFit:
             solution = snapshot.solve(weights, solution.point)
         return replace(solution, flagged=(weights == 0) & (solution.status == CONVERGED))
 
+    def _total_cost(self, solution: Solution) -> float:
+        if solution.status != CONVERGED:
+            return np.inf
+        sets = self._sets[_removed(solution)]
+        firsts = len(set(sets))
+        removals = firsts * _first_cost(solution) + (len(sets) - firsts) * COMPANION_SIGMAS**2
+        return solution.cost + removals
+
     def _costs(self, solution: Solution, removed: list[int], variances: Floats) -> Floats:
         """Each is the square of the normalised residual at which a reading goes."""
         values, kinds, sets = solution.values, self._kinds, self._sets
-        usual = chdtri(1, FALSE_ALARMS / max(np.isfinite(values).sum(), 1))
-        costs = np.where(np.isin(sets, sets[removed]), COMPANION_SIGMAS**2, usual)
+        costs = np.where(np.isin(sets, sets[removed]), COMPANION_SIGMAS**2, _first_cost(solution))
         for reading in removed:
             read, true = values[reading], solution.estimates[reading]
             is_gross = abs(read - true) > max(GROSS_RATIO * true, 100 * solution.sigmas[reading])
@@ -59,3 +77,11 @@ class RobustFit:
                 is_hidden = error * np.sqrt(np.maximum(variances, 0)) < VISIBLE_SIGMAS
                 costs[is_hidden & (sets == sets[reading]) & (kinds == "p")] = -1
         return costs
+
+
+def _first_cost(solution: Solution) -> float:
+    return float(chdtri(1, FALSE_ALARMS / max(np.isfinite(solution.values).sum(), 1)))
+
+
+def _removed(solution: Solution) -> Bools:
+    return np.asarray(solution.flagged, bool)

@@ -12,7 +12,7 @@ from fourwire.estimation.tracking.source_drift import SourceDrift
 from fourwire.grid.meters import reading_sets
 
 LEVEL_SIGMA, DIFFERENCE_SIGMA, MAGNITUDE_TIME_S = 0.1, 0.02, 86_400.0
-ANGLE_SIGMA_RAD, ANGLE_TIME_S = np.radians(0.4), 4 * 3600.0
+ANGLE_SIGMA_RAD, ANGLE_TIME_S = np.radians(0.4), 1800.0
 UNREAD_SLOWNESS = 25.0  # a load that no meter reads strays this much further, in variance and time
 BUSY_SHARE, BUSIEST = 0.7, 8.0  # the part of a load's volatility that follows its present size
 JUMP_SIGMAS = 2.0  # a power that surprises by more has jumped
@@ -54,7 +54,7 @@ class Belief:
         usual = coordinates.of_powers(statistics.mean, self.mean)
         usual = np.concatenate([usual, coordinates.source_nominal])
         self.mean = usual + kept * (self.mean - usual)
-        self.covariance = self.covariance * np.outer(kept, kept) + np.diag(gained)
+        self.covariance = self.covariance * np.outer(kept, kept) + self._linked(gained)
         self._drift.wait(seconds)
 
     def screen(self, values: Floats, sigmas: Floats) -> Bools:
@@ -71,7 +71,8 @@ class Belief:
         flagged[channels[spoilt]] = True
         if not spoilt.all():
             flagged[self._implausible(channels[~spoilt], values[~spoilt], sigmas[~spoilt])] = True
-        for k in np.flatnonzero(np.isin(kinds, ["p", "q"]) & ~flagged[channels]):
+        powers = np.concatenate([np.flatnonzero(kinds == "p"), np.flatnonzero(kinds == "q")])
+        for k in powers[~flagged[channels[powers]]]:
             self._allow_jump(values[k] - expected[k], jacobian[k], sigmas[k])
         return flagged
 
@@ -97,6 +98,14 @@ class Belief:
             narrowed += gain @ gain.T - (narrowed @ slopes.T) @ gain.T
             self.covariance = (narrowed + narrowed.T) / 2
         self.mean = point
+
+    def _linked(self, variances: Floats) -> Floats:
+        """The covariance of changes that are independent but for each load's P and Q."""
+        legs = np.arange(self._coordinates.legs)
+        covariance, reactive = np.diag(variances), legs + len(legs)
+        link = self._statistics.link * np.sqrt(variances[legs] * variances[reactive])
+        covariance[legs, reactive] = covariance[reactive, legs] = link
+        return covariance
 
     def _slowness(self) -> Floats:
         return np.where(self._statistics.is_read, 1, UNREAD_SLOWNESS)
@@ -150,11 +159,13 @@ class Belief:
     def _allow_jump(self, surprise: float, slopes: Floats, sigma: float) -> None:
         """Appliances switch: a large surprise is put down to the loads that the reading sees."""
         excess = surprise**2 - JUMP_SIGMAS**2 * (slopes @ self.covariance @ slopes + sigma**2)
-        on_loads = np.abs(slopes[self._coordinates.loads])
-        if excess > 0 and on_loads.max(initial=0) > 0.1:
-            shares = self._volatility() * (on_loads > 0.3 * on_loads.max())
-            legs = np.arange(len(shares))
-            self.covariance[legs, legs] += shares * excess / (on_loads**2 @ shares)
+        loads = self._coordinates.loads
+        on_legs = np.hypot(*slopes[loads].reshape(2, -1))
+        if excess > 0 and on_legs.max(initial=0) > 0.1:
+            jumps = self._linked(self._volatility() * np.tile(on_legs > 0.3 * on_legs.max(), 2))
+            self.covariance[loads, loads] += (
+                jumps * excess / (slopes[loads] @ jumps @ slopes[loads])
+            )
 
     def _allow_source_step(
         self, is_voltage: Bools, surprises: Floats, jacobian: Floats, sigmas: Floats

@@ -12,6 +12,7 @@ PAIR_MEMORY = 1500.0
 CORRELATION_GRID_S = np.geomspace(550, 3e5, 31)
 FIRST_CORRELATION_S, FIRST_PAIRS = 900.0, 20.0
 LARGEST_PAIR = 25.0  # times the variance: one wild reading must not set the correlation time
+TIGHTEST_LINK = 0.9
 UNREAD_SHARE = 0.05  # of the network's typical power: mean and deviation where no load is read
 
 
@@ -31,6 +32,7 @@ class LoadStatistics:
         point = np.concatenate([light, coordinates.source_nominal])
         slopes = coordinates.linearize(point, np.arange(channels))[1][:, coordinates.loads]
         self._squared_slopes = slopes**2
+        self._crossed_slopes = 2 * slopes[:, : self._legs] * slopes[:, self._legs :]
         self._owners, self._targets, self._shares = _readers(coordinates, slopes)
         self._is_active = problem.probes.kinds == "p"
         self.reads_customers: Bools = np.isin(np.arange(channels), self._owners)
@@ -41,6 +43,7 @@ class LoadStatistics:
         self._expected = -FIRST_PAIRS * np.expm1(-0.5 * FIRST_CORRELATION_S / CORRELATION_GRID_S)
         self.correlation_s = FIRST_CORRELATION_S
         self._activity = 1.0
+        self._moments = np.zeros((2, 2))  # of the deviations of P and Q, over all legs
         self.mean, self._variance, self.size = np.zeros((3, 2 * self._legs))
         self._pool()
 
@@ -49,13 +52,19 @@ class LoadStatistics:
         return self._activity * self._variance
 
     @property
+    def link(self) -> float:
+        """The correlation between a load's changes of P and of Q."""
+        (pp, pq), (_, qq) = self._moments + FIRST_PAIRS * np.eye(2)
+        return float(np.clip(pq / np.sqrt(pp * qq), -TIGHTEST_LINK, TIGHTEST_LINK))
+
+    @property
     def is_read(self) -> Bools:
         return self._count > 0
 
     def change_variances(self, ages_s: Floats) -> Floats:
         """The variance of each channel's change over its age (Ahmed et al. 2022, eq. 13)."""
         reverted = -np.expm1(-ages_s / self.correlation_s)
-        return np.asarray(2 * (self._squared_slopes @ self.variance) * reverted)
+        return np.asarray(2 * self._activity * self._channel_variances(slice(None)) * reverted)
 
     def observe(self, seconds: Floats, values: Floats, sigmas: Floats) -> None:
         """Learn from new readings. Arrays are by channel, with NaN where there is none."""
@@ -78,6 +87,7 @@ class LoadStatistics:
         self._mean[known] = np.nanmean(powers[:, known], axis=0)
         self._scatter[known] = np.nanvar(powers[:, known], axis=0) * (self._count[known] - 1)
         self._pool()
+        self._add_moments(powers - self._mean)
         active = powers[:, : self._legs] / np.sqrt(self._variance[: self._legs].mean())
         for lag in range(1, min(LAGS, len(seconds) - 1) + 1):
             halves = (active[lag:] - active[:-lag]) ** 2 / 2
@@ -90,10 +100,26 @@ class LoadStatistics:
         """What follows is on another clock."""
         self._past_s[:] = np.nan
 
+    def _channel_variances(self, channels: Ints | slice) -> Floats:
+        covariances = self.link * np.sqrt(self._variance.reshape(2, -1).prod(axis=0))
+        own = self._squared_slopes[channels] @ self._variance
+        return np.asarray(own + self._crossed_slopes[channels] @ covariances)
+
+    def _add_moments(self, deviations: Floats) -> None:
+        """From rows of deviations by coordinate. Each leg counts on its own scale."""
+        scaled = (deviations / np.sqrt(self._variance)).reshape(len(deviations), 2, self._legs)
+        pairs = np.moveaxis(scaled, 1, 2).reshape(-1, 2)
+        pairs = pairs[np.isfinite(pairs).all(axis=1)]
+        pairs /= np.sqrt(np.maximum((pairs**2).sum(axis=1, keepdims=True) / LARGEST_PAIR, 1))
+        self._moments = self._moments * np.exp(-len(pairs) / PAIR_MEMORY) + pairs.T @ pairs
+
     def _add(self, targets: Ints, powers: Floats, noise: Floats) -> None:
         targets, first = np.unique(targets, return_index=True)
         count = self._count[targets] * (1 - 1 / MEMORY) + 1
         deviation = powers[first] - self._mean[targets]
+        deviations = np.full((1, len(self._count)), np.nan)
+        deviations[0, targets] = np.where(count > 1, deviation, np.nan)
+        self._add_moments(deviations)
         self._scatter[targets] *= 1 - 1 / MEMORY
         self._scatter[targets] += deviation**2 * (1 - 1 / count)
         self._mean[targets] += deviation / count
@@ -126,7 +152,7 @@ class LoadStatistics:
 
     def _compare(self, channels: Ints, seconds: Floats, values: Floats, sigmas: Floats) -> None:
         ages = np.abs(seconds[:, None] - self._past_s[channels])
-        variances = self._squared_slopes[channels] @ self._variance + 1e-3 * sigmas**2
+        variances = self._channel_variances(channels) + 1e-3 * sigmas**2
         halves = (values[:, None] - self._past[channels]) ** 2 / 2 - sigmas[:, None] ** 2
         # A channel that noise dominates shows nothing of the loads.
         is_pair = (ages > 0) & (variances > sigmas**2)[:, None]
