@@ -95,7 +95,7 @@ class CurrentBasedEngine(NumpyEngine):
                 break
             reduced = mixer.advance(reduced, steps[goes_on])
         message = f"not converged after {self.max_iter} iterations"
-        for row, point in zip(active, reduced, strict=True):
+        for row, point in zip(active.tolist(), reduced, strict=True):
             outcomes[row] = Outcome(ITERATION_LIMIT, self.max_iter, point, message)
         return [outcomes[row] for row in range(len(values))]
 

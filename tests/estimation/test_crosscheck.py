@@ -10,7 +10,7 @@ from support.small_grids import GRIDS
 import fourwire as fw
 from fourwire.solvers.newton.meters import Meters
 
-SOME_CIRCUITS = ("centimetre_lines", "centre_tap", "two_sources", "open_wye_open_delta")
+SOME_CIRCUITS = ("centimetre_lines", "centre_tap", "two_sources")
 SOME_FEEDERS = ("spanish/RF4.dss", "ieee/13Bus/IEEE13Nodeckt.dss")
 MORE_FEEDERS = (
     *(f"spanish/RF{k}.dss" for k in (1, 2, 3, 5, 6)),

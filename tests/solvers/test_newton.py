@@ -266,6 +266,26 @@ def test_a_reading_with_a_tiny_sigma_is_met(route):
     assert solution.estimates[[0, 23]] == pytest.approx(values[0, [0, 23]], rel=1e-9)
 
 
+def test_gross_errors_that_drag_the_weak_angles_far_round():
+    network = random_grid(7, buses=15, customers=12)
+    engine, values, sigmas = engine_for(network, simulate(network, seed=2, snapshots=12).readings)
+    values[np.arange(12), 3 * np.arange(12)] = 0  # a dead voltmeter
+    values[:, 4] *= 10
+    assert {solution.status for solution in engine.solve(values, sigmas)} == {CONVERGED}
+
+
+@pytest.mark.parametrize("route", ROUTES[:2])
+def test_a_reference_far_from_the_start(route):
+    engine, values, sigmas = benchmark(
+        route=route, angle_reference="mean", reference_angles=(-60, 170)
+    )
+    (solution,) = engine.solve(values, sigmas)
+    assert solution.status == CONVERGED
+    assert np.degrees(np.angle(voltages(engine, [solution])[0, 1:3])) == pytest.approx(
+        [-60, 170], abs=1
+    )
+
+
 @pytest.mark.parametrize("limit", [0, 1])
 def test_an_iteration_limit(limit):
     engine, values, sigmas = benchmark(solver_options={"max_iter": limit})

@@ -15,7 +15,7 @@ from fourwire.solvers.newton.hachtel import REGULAR_SHARE, SINGULAR_SHARE, Hacht
 
 LARGEST_TURN = 0.3  # radians in one step
 FAST_FALL = 0.5  # of the objective in one step; Gauss–Newton goes on while it does better
-BRAKES = (0.0, 0.3, 3.0, 30.0)  # added to the curvature of the angles where it is not positive
+LEAST_BRAKE, FULL_BRAKE, BRAKE_RATIO = 0.1, 1e11, 5.0  # curvature added to that of the angles
 ROUNDING = 1e-9  # of the objective; a smaller fall cannot be checked
 
 
@@ -41,6 +41,7 @@ class Descent:
     def __init__(self, equations: Equations, values: Floats, precisions: Floats) -> None:
         self._equations, self._values, self._precisions = equations, values, precisions
         self._size = equations.unknowns.size
+        self._brake = 0.0
         self._penalty = 0.0  # on the angle reference's errors, in the line search
 
     def run(self, reduced: Floats, max_iter: int, tol: float) -> Outcome:
@@ -74,24 +75,47 @@ class Descent:
     def _step(self, point: Floats, blocks: Hachtel, multipliers: Floats | None) -> _Step | None:
         """Newton's step if `multipliers` are given and it leads downhill, else Gauss–Newton's."""
         equations, known = self._equations, (self._precisions, self._values)
+        gradient = np.zeros(self._size)
         if multipliers is not None:
-            gradient = blocks.jacobian.T @ (
-                self._precisions * (equations.estimates(point) - self._values)
-            )
+            errors = equations.estimates(point) - self._values
+            gradient = blocks.jacobian.T @ (self._precisions * errors)
             gradient += multipliers[blocks.laws.shape[0] :] @ blocks.rows
-            rows = equations.unknowns.arc_curvature(
-                point[-self._size :], equations.space.reduce(gradient)
-            )
-            turns, bends = (np.pad(x, ((0, 0), (len(point) - self._size, 0))) for x in rows)
+            gradient = equations.space.reduce(gradient)
+        rows = equations.unknowns.arc_curvature(point[-self._size :], gradient)
+        turns, bends = (np.pad(x, ((0, 0), (len(point) - self._size, 0))) for x in rows)
+        if multipliers is not None:
             exact = equations.curvature(point, *known, multipliers)
-            for brake in BRAKES if len(turns) else BRAKES[:1]:
-                arcs = np.vstack([turns, bends]), np.vstack([bends + brake * turns, turns])
-                if step := self._solve(point, blocks, exact, arcs):
+            for share in (1.0, 0.5):
+                if step := self._braked(point, blocks, share * exact, turns, share * bends):
                     return step
-        return self._solve(point, blocks, equations.curvature(point, *known, None), None)
+        convex = equations.curvature(point, *known, None)
+        return self._braked(point, blocks, convex, turns, 0 * bends)
+
+    def _braked(
+        self, point: Floats, blocks: Hachtel, curvature: Matrix, turns: Floats, bends: Floats
+    ) -> _Step | None:
+        """With just enough added curvature of the angles for a downhill step of a modest turn."""
+
+        def attempt(brake: float) -> _Step | None:
+            arcs = np.vstack([turns, bends]), np.vstack([bends + brake * turns, turns])
+            step = self._solve(point, blocks, curvature, arcs)
+            if step is None or len(blocks.rows):  # an angle reference dictates the turn
+                return step
+            return step if np.abs(turns @ step.change).max(initial=0) < 2 * LARGEST_TURN else None
+
+        if (step := attempt(0)) or not len(turns):
+            return step
+        brake = max(self._brake / BRAKE_RATIO, LEAST_BRAKE)
+        if not (step := attempt(brake)) and not attempt(FULL_BRAKE):
+            return None  # the angles are not to blame
+        while not step and brake < FULL_BRAKE:
+            brake = min(brake * BRAKE_RATIO, FULL_BRAKE)
+            step = attempt(brake)
+        self._brake = brake
+        return step
 
     def _solve(
-        self, point: Floats, blocks: Hachtel, curvature: Matrix, arcs: LowRank | None
+        self, point: Floats, blocks: Hachtel, curvature: Matrix, arcs: LowRank
     ) -> _Step | None:
         factor = blocks.factorise(curvature, arcs)
         if factor is None:
@@ -100,9 +124,7 @@ class Descent:
         violations = self._equations.violations(point)
         change, multipliers = factor.solve(residuals, violations, np.zeros(len(point)))
         length = self._precisions @ (blocks.jacobian @ change) ** 2 + blocks.damping @ change**2
-        length += change @ (curvature @ change) + (
-            (arcs[0] @ change) @ (arcs[1] @ change) if arcs else 0
-        )
+        length += change @ (curvature @ change) + (arcs[0] @ change) @ (arcs[1] @ change)
         return _Step(change, multipliers, length) if 0 <= length < np.inf else None
 
     def _search(

@@ -115,9 +115,9 @@ class Preconditioner:
         radial = along[..., :, None] * along[..., None, :]
         across = np.maximum(1 - values / sizes, 0)[..., None, None] * (np.eye(2) - radial)
         blocks = precisions[..., None, None] * (radial + across)
-        own, index = np.zeros((len(values), count, 2, count, 2)), np.arange(count)
-        own[:, index, :, index] = blocks.swapaxes(0, 1)
-        own = own.reshape(len(values), 2 * count, 2 * count)
+        spread, index = np.zeros((len(values), count, 2, count, 2)), np.arange(count)
+        spread[:, index, :, index] = blocks.swapaxes(0, 1)
+        own = spread.reshape(len(values), 2 * count, 2 * count)
         coupling = self._coupling if self._is_shared else self._coupling[rows]
         self._update[rows] = np.linalg.solve(np.eye(2 * count) + own @ coupling, own)
 
