@@ -71,7 +71,7 @@ class Offer:
 
 def meter_names(readings: Readings) -> list[str]:
     """The meter of each row. A row that names none is its own meter, named by what it reads."""
-    names = readings.table["meter"].tolist()
+    names: list[str] = readings.table["meter"].tolist()
     quantities = readings.table[QUANTITY].to_numpy(object)
     uses = Counter(name.lower() for name in names)
     for row in [row for row, name in enumerate(names) if not name]:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Complexes, Floats, Matrix, Sparse
+from fourwire.grid.layout import Form
 from fourwire.grid.network import Network
 from fourwire.grid.probes import Probes
 from fourwire.grid.quantities import Column
@@ -79,7 +80,9 @@ def _drivers(network: Network) -> Sparse:
     """The gradient of what settles the whole state: source voltages and load currents, per unit."""
     layout = network.layout
     amperes = network.typical_va / np.abs(layout.leg_voltages @ network.no_load)
-    forms = [((layout.load_currents.start + k, 1 / base),) for k, base in enumerate(amperes)]
+    forms: list[Form] = [
+        ((layout.load_currents.start + k, 1 / base),) for k, base in enumerate(amperes)
+    ]
     for source, phase in layout.feeds:
         across = layout.across(source.bus, phase, source.returns)
         forms.append(tuple((k, sign / network.nominal_volt[source.bus]) for k, sign in across))

@@ -14,7 +14,7 @@ WELL_SEEN = 1e-3  # a singular value of rows of length 1
 
 def open_directions(points: Sequence[Information], active: Bools) -> int:
     """How many unknowns the readings leave open, at the operating point where most are."""
-    return max(point.unseen(active).shape[1] for point in points)
+    return max(len(point.unseen(active).T) for point in points)
 
 
 def cover(points: Sequence[Information], choices: Choices, among: Sequence[int]) -> list[int]:

@@ -65,7 +65,7 @@ def in_free_frame(network: Network, states: Complexes) -> Complexes:
     layout = network.layout
     buses = [node.bus for node in layout.nodes]
     buses += [branch.buses[0] for branch, _ in layout.terminals]
-    buses += [element.bus for element, _ in (*layout.legs, *layout.feeds)]
+    buses += [load.bus for load, _ in layout.legs] + [source.bus for source, _ in layout.feeds]
     islands = {bus.name: network.islands.find(bus.name) for bus in network.buses}
     island = np.array([islands[bus] for bus in buses], object)
     turned = states.copy()

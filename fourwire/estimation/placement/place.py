@@ -27,7 +27,7 @@ from fourwire.estimation.placement.operating_points import (
     states_of_part,
 )
 from fourwire.estimation.placement.result import Placement
-from fourwire.estimation.placement.search import METHODS, Search
+from fourwire.estimation.placement.search import METHODS, OutOfReach, Search
 from fourwire.estimation.placement.study import Linearizer, loss_table
 from fourwire.estimation.placement.targets import Target, target_watch
 from fourwire.estimation.placement.verification import Trial
@@ -103,14 +103,16 @@ def place(
         steps.advance()
     choices = offered.choices(len(counted), linear.installed - len(counted))
     search = Search(informations, choices, method, steps.advance)
-    outcome = search.run(math.inf if budget is None else budget, accuracy or 0.0)
-    before, after = outcome.values[0], outcome.values[-1]
-    if accuracy is not None and budget is None and accuracy < after < math.inf:
+    try:
+        outcome = search.run(math.inf if budget is None else budget, accuracy or 0.0)
+    except OutOfReach as error:
+        utmost = error.utmost
         raise InputError(
             f"an accuracy of {accuracy:g} {goal.unit} cannot be reached: the {goal} is "
-            f"{after:.4g} {goal.unit} at best, with {len(outcome.order)} of "
-            f"{len(choices)} candidates at a cost of {choices.cost(outcome.order):g}"
-        )
+            f"{utmost.value:.4g} {goal.unit} at best, with {len(utmost.chosen)} of "
+            f"{len(choices)} candidates at a cost of {utmost.cost:g}"
+        ) from None
+    before, after = outcome.values[0], outcome.values[-1]
 
     new_plan = Readings(offer.applied(existing, outcome.order)[0], "new plan")
     notes = [*offer.notes, *linearizer.notes_for(new_plan)]

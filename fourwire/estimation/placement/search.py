@@ -38,6 +38,13 @@ class Outcome:
     observable_cost: float = math.inf  # the least found, where the budget is below it
 
 
+class OutOfReach(Exception):
+    """No choice reaches the accuracy, whatever the budget."""
+
+    def __init__(self, utmost: Selection) -> None:
+        self.utmost = utmost
+
+
 class Search:
     def __init__(
         self,
@@ -59,12 +66,17 @@ class Search:
             return self._unobservable(order, budget, math.inf)
         start = self._cheapened(start, math.inf, enough=budget if not accuracy else 0.0)
         if accuracy:
-            reached = self._exchanged(self._filled(start, math.inf, accuracy), math.inf, accuracy)
-            if reached.value <= accuracy:
-                reached = self._cheapened(reached, accuracy)
+            utmost = self._exchanged(self._filled(start, math.inf), math.inf, accuracy)
+            if utmost.value <= accuracy:
+                reached = self._filled(start, math.inf, accuracy)
+                reached = self._cheapened(
+                    reached if reached.value <= accuracy else utmost, accuracy
+                )
                 reached, is_exact = self._exact(reached, reached.cost, accuracy)
                 if reached.cost <= budget * SLACK:
                     return self._ordered(reached.chosen, is_exact)
+            elif math.isinf(budget):
+                raise OutOfReach(utmost)
         best = self._heuristic(start, budget) if start.cost <= budget * SLACK else start
         best, is_exact = self._exact(best, budget)
         if best.cost > budget * SLACK:
@@ -106,9 +118,10 @@ class Search:
             free = choices.open_to(selection.chosen)
             free = free[selection.cost + choices.costs[free] <= budget * SLACK]
             harmless = free[choices.only_adds[free]]
-            fits = selection.cost + choices.cost(harmless) <= budget * SLACK
-            if len(harmless) and fits and not accuracy and choices.only_adds[free].all():
-                return selection.moved(harmless) or selection
+            all_fit = selection.cost + choices.cost(free) <= budget * SLACK
+            if len(harmless) and all_fit and not accuracy and (full := selection.moved(harmless)):
+                selection = full
+                continue
             following = self._next(selection, free, per_cost=per_cost)
             if following is None:
                 break
@@ -190,7 +203,7 @@ class Search:
         self, incumbent: Selection, budget: float, accuracy: float = 0.0
     ) -> tuple[Selection, bool]:
         """Every affordable subset, each scored as one change to the incumbent, unless too many."""
-        limit = EXACT_SUBSETS[self._method]
+        limit = EXACT_SUBSETS[self._method] // len(self._points)
         is_hopeless = self._fewest_subsets(budget) > limit
         every = () if is_hopeless else self._subsets(budget, not accuracy)
         subsets = list(itertools.islice(every, limit + 1))

@@ -11,7 +11,7 @@ import pandas as pd
 from fourwire.arrays import Bools, Complexes, Floats
 from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.placement.study import Linearizer
-from fourwire.estimation.placement.targets import QUANTITIES, STATISTICS, Watch, watch
+from fourwire.estimation.placement.targets import QUANTITIES, Watch, watch
 from fourwire.estimation.workers import ordered_map
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
@@ -20,6 +20,7 @@ from fourwire.simulation.simulate import Instruments
 from fourwire.solvers.engine import CONVERGED
 
 RUNS_AT_ONCE = 32
+OVER: dict[str, Callable[[Floats], float]] = {"rms": np.mean, "worst": np.max}  # of variances
 
 Batch = tuple[int, Floats, Floats]  # an operating point, and rows of values and sigmas
 
@@ -93,7 +94,7 @@ class Trial:
         rows, end = [], 0
         for name, watched in self._watched.items():
             own = slice(end, end := end + len(watched))
-            for statistic, over in zip(STATISTICS, (np.mean, np.max), strict=True):
+            for statistic, over in OVER.items():
                 figures = {key: np.sqrt(over(value[:, own])) for key, value in moments.items()}
                 unit = QUANTITIES[name][1]
                 rows.append({"quantity": name, "statistic": statistic, "unit": unit, **figures})

@@ -160,9 +160,10 @@ def test_real_errors_match_the_prediction(benchmark):
 @pytest.mark.slow
 @pytest.mark.parametrize("target", ["voltage", "angle", "current"])
 @pytest.mark.parametrize("name", ["four-bus", "lv-76"])
-def test_real_errors_of_ipopt_match_the_prediction(name, target):
+def test_real_errors_of_ipopt_match_the_prediction(name, target, record_property):
     network = read_network(name)
     table = place(network, default_plan(network), budget=2, target=target, verify=1000).verification
+    record_property("ratios", table["ratio"].round(3).tolist())
     assert table["runs"].iloc[0] == 1000
     assert table["ratio"][table["quantity"] == target].tolist() == pytest.approx([1, 1], abs=0.1)
 

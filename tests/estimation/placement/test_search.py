@@ -14,6 +14,7 @@ def check_against_enumeration(seed, goals, methods, budget=3, **size):
     )
     oracle = Oracle(network, plan, candidates)
     everything = oracle.everything_within(budget)
+    excess = 0.0
     for goal in goals:
         for method in methods:
             chosen = {"target": goal[0], "statistic": goal[1], "method": method, "solver": "newton"}
@@ -23,20 +24,22 @@ def check_against_enumeration(seed, goals, methods, budget=3, **size):
             assert [result.sigma_before, *result.meters["sigma"]] == pytest.approx(recomputed, 1e-6)
             assert result.cost <= budget
             assert result.is_exact == (method == "auto")
-            assert result.sigma <= everything[goal].min() * (
-                1.01 if method == "exchange" else 1 + 1e-6
-            )
+            best = everything[goal].min()
+            assert result.sigma <= best * (1.01 if method == "exchange" else 1 + 1e-6)
+            excess = max(excess, result.sigma / best - 1 if np.isfinite(best) else 0)
+    return excess
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(len(GOALS)))
 def test_choice_is_the_best_of_all(seed):
-    check_against_enumeration(seed, [GOALS[seed % len(GOALS)]], [("auto", "exchange")[seed % 2]])
+    check_against_enumeration(seed, [GOALS[seed]], [("auto", "exchange")[seed % 2]])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
-def test_choice_is_the_best_of_all_for_every_target(seed):
-    check_against_enumeration(seed, GOALS, ["auto", "exchange"], 4, buses=13, customers=10)
+def test_choice_is_the_best_of_all_for_every_target(seed, record_property):
+    excess = check_against_enumeration(seed, GOALS, ["auto", "exchange"], 4, buses=13, customers=10)
+    record_property("excess", excess)
 
 
 @pytest.mark.parametrize("seed", [2, 7])
