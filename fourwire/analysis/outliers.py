@@ -1,6 +1,6 @@
 """The fewest readings whose removal explains a linear fit's residuals."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -28,7 +28,7 @@ class Residuals:
     column: Callable[[int], Floats]
 
 
-def select_outliers(residuals: Residuals, costs: Costs, start: Iterable[int] = ()) -> list[int]:
+def select_outliers(residuals: Residuals, costs: Costs) -> list[int]:
     """Minimise the sum of squares plus the cost of each removal, by additions and exchanges.
 
     An exchange undoes the mistake of the classical test, which never takes a reading back. A
@@ -48,9 +48,6 @@ def select_outliers(residuals: Residuals, costs: Costs, start: Iterable[int] = (
         return np.where(variances > CRITICAL, gains, -np.inf)
 
     removed: list[int] = []
-    for reading in start:
-        if profits(removed)[reading] > -np.inf:
-            removed.append(int(reading))
     for _ in range(MOST_PASSES):
         before = set(removed)
         while (gains := profits(removed)).max(initial=0) > 0:

@@ -8,10 +8,10 @@ from fourwire.analysis.outliers import Residuals, select_outliers
 COST = 12.0
 
 
-def search(rows, values, start=()):
+def search(rows, values):
     covariance = np.eye(len(rows)) - rows @ np.linalg.pinv(rows)
     residuals = Residuals(covariance @ values, covariance.diagonal(), covariance.__getitem__)
-    return sorted(select_outliers(residuals, lambda *_: np.full(len(rows), COST), start))
+    return sorted(select_outliers(residuals, lambda *_: np.full(len(rows), COST)))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -26,12 +26,11 @@ def test_the_search_finds_what_an_exhaustive_one_does(seed):
 
     best = min((list(x) for k in range(4) for x in combinations(range(14), k)), key=total)
     assert search(rows, values) == best
-    assert search(rows, values, start=[0, 1, 2]) == best
 
 
 def test_a_critical_reading_is_never_removed():
     rows = np.array([[1.0, 0], [0, 1], [0, 1], [0, 1]])
-    assert search(rows, np.array([1e6, 0, 0, 50]), start=[0]) == [3]
+    assert search(rows, np.array([1e6, 0, 0, 50])) == [3]
 
 
 def test_the_last_of_a_pair_stays():

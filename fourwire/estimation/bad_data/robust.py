@@ -26,7 +26,7 @@ class RobustFit:
         self._kinds = engine.problem.probes.kinds
 
     def solve(self, snapshot: Snapshot) -> Solution:
-        best = self._search(snapshot, *snapshot.resistant(self._sets))
+        best = self._search(snapshot, *snapshot.resistant(self._sets, harshness=2))
         # The start trusts the customers' powers, and may have blamed a whole set for one of them.
         sets, counts = np.unique(self._sets[_removed(best)], return_counts=True)
         for doubted in sets[counts > 1][:MOST_APPEALS]:
@@ -39,14 +39,15 @@ class RobustFit:
 
     def _search(self, snapshot: Snapshot, solution: Solution, weights: Floats) -> Solution:
         """Search on the linearised problem, solve without the outliers, and search again there."""
-        removed: list[int] = np.flatnonzero(weights == 0).tolist()
-        tried = [set(removed)] if np.isin(weights, (0, 1)).all() else []
+        tried = (
+            [set(np.flatnonzero(weights == 0).tolist())] if np.isin(weights, (0, 1)).all() else []
+        )
         while solution.status == CONVERGED and len(tried) < MOST_ROUNDS:
             try:
                 residuals = LinearFit(snapshot.engine, solution, weights).unweighted()
             except UnobservableError:
                 break
-            removed = select_outliers(residuals, partial(self._costs, solution), removed)
+            removed = select_outliers(residuals, partial(self._costs, solution))
             if set(removed) in tried:
                 break
             tried.append(set(removed))

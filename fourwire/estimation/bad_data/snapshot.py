@@ -34,12 +34,13 @@ class Snapshot:
             self.iterations += solution.iterations
         return solution
 
-    def resistant(self, sets: Ints) -> tuple[Solution, Floats]:
+    def resistant(self, sets: Ints, harshness: int = 1) -> tuple[Solution, Floats]:
         """A solution that gross errors have not bent, and the weights that gave it.
 
         Least squares would follow a flow that is twenty times too large, or fail, and then blame
         the good readings. The start, which rests on the customers' powers, shows it at once. Each
-        round judges afresh, so a reading that only the start had wrong comes back.
+        round judges afresh, so a reading that only the start had wrong comes back. `harshness`
+        is the power of its excess by which a set's variances grow.
         """
         if self.start is not None:  # usually nothing is gross, and one warm solve shows it
             solution = self.solve()
@@ -49,7 +50,7 @@ class Snapshot:
         weights = np.zeros(len(self.values))
         for _ in range(RESISTANT_ROUNDS):
             excess = worst_in_set((standardized(solution) / GROSS_SIGMAS) ** 2, sets)
-            wanted = np.maximum(1 / np.maximum(excess, 1), LIGHTEST)
+            wanted = np.maximum(np.maximum(excess, 1) ** -harshness, LIGHTEST)
             if np.allclose(wanted, weights, rtol=0.5, atol=0):
                 break
             weights = wanted
