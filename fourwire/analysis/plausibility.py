@@ -19,7 +19,8 @@ SNAPSHOTS = 12  # spread over the series: such a mistake is in all of them
 VOLTAGE_MARGIN = 1.18  # about a suspicious ratio; √3 / 1.18 is still far above any real voltage
 IMPOSSIBLE_DROP = 0.7  # of the voltage, to first order; a load's voltage collapses at 0.5 or less
 IMPOSSIBLE_AMP = 20e3
-METERED_SHARE = 0.9  # of the load legs; with fewer, unmetered loads could explain the voltages
+FITTED_LEGS = 32  # so many unmetered legs may draw whatever explains the voltages best
+COVERED_SHARE = 0.9  # of the legs must be metered or fitted, or the rest could explain them
 EVIDENCE = 16  # in Σ((z − h)/σ)²: noise gives as much to a wrong cause once in 30,000 times
 UNEXPLAINED = 0.25  # the share of the misfit that a cause may leave
 
@@ -122,13 +123,19 @@ class _Readings:
         effects = self._voltage_changes(np.vstack([active, self._currents - active]))[:, channels]
         by_p, by_q = np.split(effects, 2)
         by_source = self._source_changes()[:, channels]
+        gaps = (~self._is_metered).sum(axis=0)
+        open_legs = np.argsort(-gaps, kind="stable")[: min(np.count_nonzero(gaps), FITTED_LEGS)]
+        unit = 1.0 * (open_legs[:, None] == np.arange(len(gaps)))
+        by_leg = self._voltage_changes(np.vstack([unit, 1j * unit]))[:, channels]
+        is_covered = self._is_metered | unit.any(axis=0)
 
         products, freedom = np.zeros((3, 3)), 0
-        for k in np.flatnonzero(self._is_metered.mean(axis=1) >= METERED_SHARE):
+        for k in np.flatnonzero(is_covered.mean(axis=1) >= COVERED_SHARE):
             change, sigma = self._values[k, channels] - no_load, self._sigmas[k, channels]
             used = (np.abs(change) < 0.4 * no_load) & (sigma > 0)
             columns = np.column_stack([change, by_p[k], by_q[k]])[used] / sigma[used, None]
-            unknown = by_source.T[used] / sigma[used, None]
+            free = np.vstack([by_source, by_leg[np.tile(~self._is_metered[k, open_legs], 2)]])
+            unknown = free.T[used] / sigma[used, None]
             fitted, _, rank, _ = np.linalg.lstsq(unknown, columns, rcond=1e-6)
             columns -= unknown @ fitted
             products += columns.T @ columns

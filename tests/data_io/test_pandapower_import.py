@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fourwire as fw
 from fourwire.data_io.pandapower_import.reader import read_pandapower
 from fourwire.errors import InputError
 from fourwire.simulation.powerflow import powerflow
@@ -87,6 +88,22 @@ def test_the_european_feeder_has_pandapowers_unbalanced_voltages(european):
     assert worst_error(european, powerflow(network).voltages, "abc") < 1e-6
     assert len(network.layout.legs) == 55
     assert not any("no r0" in note or "vector_group" in note for note in network.notes)
+
+
+@pytest.mark.parametrize("solver", ["newton", pytest.param("ipopt", marks=pytest.mark.slow)])
+def test_oberrhein_is_estimated_island_by_island_from_pandapowers_results(oberrhein, solver):
+    net, rows = oberrhein, []
+    for table, sign in (("load", 1), ("sgen", -1)):
+        for index, (name, bus) in net[table][["name", "bus"]].iterrows():
+            p, q = sign * net[f"res_{table}"].loc[index, ["p_mw", "q_mvar"]] / 3
+            kv = net.res_bus.at[bus, "vm_pu"] * net.bus.at[bus, "vn_kv"] / 3**0.5
+            read = [("v", kv, 0.02, "kV"), ("p", p, 1e-3, "MW"), ("q", q, 1e-3, "Mvar")]
+            rows += [(net.bus.at[bus, "name"], name, phase, *x) for phase in "abc" for x in read]
+    columns = ["bus", "element", "phase", "kind", "value", "sigma", "unit"]
+    quick = {"tables": "voltages", "uncertainty": False}
+    result = fw.estimate(net, pd.DataFrame(rows, columns=columns), solver=solver, **quick)
+    assert worst_error(net, result.voltages) < 1e-6
+    assert "the network has 2 islands, each estimated on its own" in result.notes
 
 
 def test_a_json_file_gives_the_same_network_as_the_net(pp, oberrhein, tmp_path):

@@ -62,16 +62,21 @@ class Reference:
         for (bus, _), volt in self.voltages.items():
             self.bases[bus] = max(self.bases.get(bus, 1.0), abs(volt))
 
-    def errors(self, table):
+    def errors(self, table, *, pivot=None):
         """The distance of each phasor of a voltages table from OpenDSS's, in volts and per unit.
 
-        Every conductor that OpenDSS finds live must be in the table.
+        Every conductor that OpenDSS finds live must be in the table, unless `pivot` names a bus:
+        then it may be a part, and is turned so that its angle at that bus's phase a is OpenDSS's.
         """
         keys = list(zip(table["bus"], table["phase"], strict=True))
         live = {key for key, volt in self.voltages.items() if abs(volt) > 1}
-        assert live <= set(keys), f"missing conductors: {sorted(live - set(keys))[:5]}"
+        assert pivot or live <= set(keys), f"missing conductors: {sorted(live - set(keys))[:5]}"
         angles = np.radians(table["angle_deg"].fillna(0).to_numpy())
         ours = table["v_volt"].to_numpy() * np.exp(1j * angles)
+        if pivot:
+            ours *= np.exp(
+                1j * np.angle(self.voltages[pivot, "a"] / ours[keys.index((pivot, "a"))])
+            )
         volt = np.abs(ours - np.array([self.voltages[key] for key in keys]))
         bases = np.array([self.bases[bus] for bus, _ in keys])
         return pd.DataFrame({"volt": volt, "pu": volt / bases}, index=pd.Index(keys))

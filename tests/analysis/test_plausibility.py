@@ -1,0 +1,116 @@
+"""Each mistake of unit or sign is named, and sound readings raise no alarm."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.circuits import CIRCUITS, write_circuit
+from support.problems import pose
+
+import fourwire as fw
+from fourwire.analysis import plausibility
+from fourwire.analysis.plausibility import reading_warnings
+
+
+def simulated(network, *, synthetic=False, seed=0, **options):
+    plan = fw.default_plan(network, synthetic=synthetic)
+    return pose(
+        network, fw.read_readings(fw.simulate(network, plan, seed=seed, **options).readings)
+    )
+
+
+def with_powers(network, change):
+    loads = [
+        replace(load, legs=tuple(leg._replace(power=change(k, leg.power)) for leg in load.legs))
+        for k, load in enumerate(network.loads)
+    ]
+    return replace(network, loads=tuple(loads))
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["standard", "synthetic"])
+def feeder(request):
+    return simulated(fw.random_grid(3, buses=30, customers=24), synthetic=request.param)
+
+
+@pytest.mark.parametrize(
+    ("kinds", "factor", "cause"),
+    [
+        ("v", 1e-3, plausibility.KILOVOLTS_AS_VOLTS),
+        ("v", 1e3, plausibility.VOLTS_AS_KILOVOLTS),
+        ("v", 400 / 230, plausibility.BETWEEN_PHASES),
+        ("v", 1 / 230, plausibility.PER_UNIT),
+        ("pq", 1e3, plausibility.TOO_LARGE),
+        ("pq", 1e-3, plausibility.TOO_SMALL),
+        ("pq", -1, plausibility.WRONG_SIGN),
+        ("p", -1, plausibility.WRONG_SIGN),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_a_mistake_gives_one_warning(feeder, kinds, factor, cause):
+    problem, values, sigmas = feeder
+    factors = np.where(np.isin(problem.probes.kinds, list(kinds)), factor, 1)
+    (warning,) = reading_warnings(problem, values * factors, sigmas)
+    assert warning.startswith(cause)
+
+
+def test_one_meter_in_the_wrong_unit_is_pointed_at(feeder):
+    problem, values, sigmas = feeder
+    table = problem.channels.table
+    channel = np.flatnonzero((table["kind"] == "v") & (table["bus"] != "2"))[5]
+    values = values.copy()
+    values[:, channel] = 0.23
+    (warning,) = reading_warnings(problem, values, sigmas)
+    assert "(1 of " in warning
+    assert f"0.23 V at bus {table['bus'].iloc[channel]}," in warning
+
+
+def test_a_voltage_to_neutral_given_between_phases(four_bus):
+    readings = fw.read_readings(four_bus / "readings_standard.csv")
+    table = readings.table.copy()
+    table.loc[table.index[0], "phase"] = "ab"
+    (warning,) = reading_warnings(*pose(fw.read_network(four_bus), replace(readings, table=table)))
+    assert warning.startswith(plausibility.TO_NEUTRAL)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda k, power: power,
+        lambda k, power: -2 * abs(power),
+        lambda k, power: power if k % 2 else -3 * abs(power),
+        lambda k, power: -0.02 * abs(power),
+        lambda k, power: 0j,
+    ],
+    ids=["load", "all export", "half export", "slight export", "idle"],
+)
+def test_sound_readings_raise_no_alarm(change):
+    for seed in range(2):
+        network = with_powers(fw.random_grid(seed, loops=seed % 2), change)
+        assert reading_warnings(*simulated(network, seed=seed)) == []
+
+
+def test_unmetered_loads_hide_no_mistake_and_raise_no_alarm():
+    network = fw.random_grid(3, buses=30, customers=24)
+    network = with_powers(network, lambda k, power: 3 * power if k % 4 == 0 else -0.3 * power)
+    problem, values, sigmas = simulated(network)
+    is_power = problem.probes.kinds != "v"
+    unread = problem.channels.table["element"].isin([load.name for load in network.loads[::4]])
+    values = np.where(unread & is_power, np.nan, values)
+    assert reading_warnings(problem, values, sigmas) == []
+    flipped = np.where(is_power, -values, values)
+    assert reading_warnings(problem, flipped, sigmas / 5) == [plausibility.WRONG_SIGN]
+
+
+def test_gaps_outages_and_gross_errors_raise_no_alarm(feeder):
+    problem, values, sigmas = feeder
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        spoilt = values * rng.choice([1, np.nan, 0, 1.1], values.shape, p=[0.88, 0.04, 0.04, 0.04])
+        assert reading_warnings(problem, spoilt, sigmas) == []
+    assert reading_warnings(problem, values * np.nan, sigmas) == []
+
+
+@pytest.mark.parametrize("name", ["centre_tap", "open_wye_open_delta", "floating_star", "geometry"])
+def test_other_voltage_levels_and_windings_raise_no_alarm(tmp_path, name):
+    network = fw.read_network(write_circuit(tmp_path, CIRCUITS[name]))
+    assert reading_warnings(*simulated(network)) == []
