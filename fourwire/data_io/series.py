@@ -120,7 +120,7 @@ class Series:
         """`size` snapshots each, from chunk number `first` on."""
         ranges = self._runs.ranges(self._keys[::size])
         for number in range(first, len(ranges)):
-            table = self._joined(ranges[number])
+            table = copied(self._joined(ranges[number]))  # a slice would pickle its whole run
             span = slice(number * size, (number + 1) * size)
             snapshot = np.searchsorted(self._keys[span], table[KEY].to_numpy())
             series = table[SERIES].to_numpy()

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.data_io import limits
 from fourwire.data_io.cells import Cells, Column, Schema, cell_text
+from fourwire.data_io.clock_changes import may_repeat, second_pass
 from fourwire.data_io.columns import (
     cast_numbers,
     coded_column,
@@ -24,7 +25,7 @@ from fourwire.data_io.columns import (
 from fourwire.data_io.decimals import decimal_clues, parse_number
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_optional_name, clean_text, clean_word
-from fourwire.data_io.times import may_repeat, parse_times, second_pass
+from fourwire.data_io.times import parse_times, regular_stamps
 from fourwire.errors import Fault, FourwireWarning, InputError
 
 _TRUTH = dict.fromkeys(["true", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "closed"], True)
@@ -185,6 +186,11 @@ class Table:
                 return coded.indices.to_numpy(), times.as_unit("ns"), {}
             except pd.errors.OutOfBoundsDatetime:
                 raise InputError(Fault(f"{name} holds a year out of range", self.file)) from None
+        if is_text(column) and not column.null_count:
+            coded = coded_column(column)
+            stamps = regular_stamps(coded.dictionary.cast(pa.string()), self.dialect, self.clues)
+            if stamps is not None:
+                return coded.indices.to_numpy(), stamps, {}
         codes, texts = self._distinct(name)
         return codes, *parse_times(texts, self.dialect, self.clues)
 

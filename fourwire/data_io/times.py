@@ -2,15 +2,15 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from fourwire.arrays import Bools, Ints
-from fourwire.data_io.cells import MISSING
+from fourwire.data_io.cells import MISSING, Column
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_text
 
@@ -26,7 +26,27 @@ _DATE = r"(?P<x>\d{1,4}|[a-z]{3,9})(?P<mark>[./ -]) ?(?P<y>\d\d?|[a-z]{3,9})[./,
 _STAMP = re.compile(rf"(?:[a-z]{{3,9}},? )??{_DATE}(?:[t ,_]+{_CLOCK})?", re.ASCII)
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?(\d\d)(\d\d)(\d\d)?(z|[+-]\d+)?)?")
 _TIME_OF_DAY = re.compile(_CLOCK, re.ASCII)
+_FULL_LOCAL = r"^(\d\d)[./-](\d\d)[./-](\d{4})"
+_TO_ISO = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2"}
 _FIRST_YEAR, _LAST_YEAR = 1700, 2250
+
+
+def regular_stamps(texts: Column, dialect: Dialect, clues: set[str]) -> pd.Index | None:
+    """The fast way, for ISO times and for local dates with all their digits and a known order."""
+    if (stamps := _iso_stamps(texts)) is not None:
+        return stamps
+    if not pc.all(pc.match_substring_regex(texts, _FULL_LOCAL)).as_py():
+        return None
+    known = clues & set(_TO_ISO)
+    for order, start in (("dmy", 0), ("mdy", 3)):
+        if int(pc.max(pc.utf8_slice_codeunits(texts, start, start + 2)).as_py()) > 12:
+            known.add(order)
+    order = dialect.date_order or ("".join(known) if len(known) == 1 else "")
+    if order not in _TO_ISO:
+        return None
+    stamps = _iso_stamps(pc.replace_substring_regex(texts, _FULL_LOCAL, _TO_ISO[order]))
+    clues |= set() if stamps is None else known
+    return stamps
 
 
 def parse_times(
@@ -37,8 +57,6 @@ def parse_times(
     Times with an offset come back in UTC. What the cells prove about the order of day and month
     is added to `clues`.
     """
-    if (stamps := _iso_stamps(texts)) is not None:
-        return stamps, {}
     labels = [clean_text(text) for text in texts]
     tidy = [
         "" if x.lower() in MISSING else _spelled_out(" ".join(x.lower().split())) for x in labels
@@ -62,48 +80,11 @@ def parse_times(
     return names, _unread(tidy, names, "is not a date or time: write it like 2026-03-04 12:30")
 
 
-def may_repeat(times: pd.DatetimeIndex, timezone: str | None) -> Bools:
-    """The wall-clock times that may come twice on the night the clocks go back."""
-    if timezone:
-        placed = times.tz_localize(timezone, ambiguous="NaT", nonexistent="shift_forward")
-        return np.asarray(placed.isna() & times.notna())
-    month, day = times.month, times.day
-    # Europe; North America; Australia and New Zealand.
-    is_week = ((month == 10) & (day >= 25)) | (month.isin([11, 4]) & (day <= 7))
-    return np.asarray(is_week & (times.day_of_week == 6) & times.hour.isin([1, 2, 3]))
-
-
-def second_pass(
-    times: Ints, is_repeatable: Bools, series: Callable[[], Ints], *, by_order: bool
-) -> Bools:
-    """Which rows of a repeated hour belong to its second pass, going by the order of the file.
-
-    `series` numbers the quantities. One that is read m times at an ordinary time is read m times
-    in each pass. Without `by_order`, only the rows that repeat an earlier one count.
-    """
-    rows = pd.DataFrame({"series": series(), "time": times})
-    usual = rows[~is_repeatable].value_counts().groupby("series").max()
-    fewest = rows.value_counts().groupby("series").min()
-    rows = rows[is_repeatable].assign(night=lambda x: x["time"] // (86_400 * 10**9))
-    visit = rows.groupby(["series", "time"]).cumcount()
-    usual = rows["series"].map(usual)
-    by_night = [rows["series"], rows["night"]]
-    is_backwards = len(times) > 1 and np.sum(np.diff(times) < 0) > np.sum(np.diff(times) > 0)
-    step = rows["time"].groupby(by_night).diff() * (-1 if is_backwards else 1)
-    second = np.zeros(len(times), bool)
-    if by_order:
-        has_turned = ((visit >= usual.fillna(1)) | (step < 0)).groupby(by_night).cummax()
-        second[is_repeatable] = has_turned != is_backwards
-    else:
-        is_surplus = visit >= usual.fillna(rows["series"].map(fewest))
-        second[is_repeatable] = is_surplus | (usual.isna() & (visit > 0) & (step < 0))
-    return second
-
-
-def _iso_stamps(texts: Sequence[str]) -> pd.Index | None:
+def _iso_stamps(texts: Column) -> pd.Index | None:
     for zone in (None, "UTC"):
         try:
-            stamps = pa.array(texts, pa.string()).cast(pa.timestamp("ns", zone))
+            texts[:1].cast(pa.timestamp("ns", zone))  # a failing cast is slow on a long column
+            stamps = texts.cast(pa.timestamp("ns", zone))
         except pa.ArrowInvalid:
             continue
         return pd.DatetimeIndex(stamps.to_numpy(zero_copy_only=False), tz=zone)
