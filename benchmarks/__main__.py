@@ -10,7 +10,7 @@ from pathlib import Path
 DEFAULT = ("pace", "uncertainty", "jobs", "size", "feeder", "memory", "placement", "distance")
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"default: {' '.join(DEFAULT)}; also: year")
     parser.add_argument("--quick", action="store_true", help="small runs that only show it works")
@@ -23,14 +23,20 @@ def main() -> None:
     from benchmarks import distance, pace, scale
 
     print(platform.machine(), platform.system(), f"with {os.cpu_count()} cores")
+    status = 0
     with tempfile.TemporaryDirectory() as scratch:
         for name in given.sections or DEFAULT:
             section = (vars(pace) | vars(scale) | vars(distance))[name]
             print(f"\n{name}: {section.__doc__}", flush=True)
             began = time.perf_counter()
-            section(Path(scratch), given.quick)
+            try:
+                section(Path(scratch), given.quick)
+            except RuntimeError as error:  # a command failed; the other sections still count
+                print(f"  FAILED: {error}")
+                status = 1
             print(f"  ({time.perf_counter() - began:.0f} s)", flush=True)
+    return status
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

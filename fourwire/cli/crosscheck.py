@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fourwire.estimation.crosscheck import Crosscheck
 
 SHOWN = 3
+OTHER_OPTIMUM_VOLT = 1.0
 FILES = ("crosscheck.json", "comparison", "differences", "matrices.npz", "matrices.mat")
 AUDIT_TABLES = ("voltages", "readings", "constraints")
 
@@ -103,8 +104,9 @@ def _say_comparison(check: "Crosscheck") -> None:
             f"  objective  {worst['objective']:.8g} and {worst['objective_newton']:.8g}"
             + " there" * bool(count)
         )
+    if table["mxz_difference"].notna().any():
         say(f"  M_xz       differs by at most {100 * figures['mxz_difference']:.2g}%")
-    if check.solver != "current-based" and (~table["agrees"] & is_compared).any():
+    if check.solver != "current-based" and figures["difference_volt"] > OTHER_OPTIMUM_VOLT:
         say("  weak angles can leave several optima: try synthetic wiring or --angle-reference")
     for row in table[~is_compared].head(SHOWN).itertuples():
         when = f"{row.time}: " * bool(count)

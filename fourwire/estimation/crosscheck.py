@@ -135,7 +135,9 @@ def _compare(
     volts, mxz = np.full((2, len(table)), np.nan)
     for k in both:
         volts[k] = max(np.abs(_voltages(one) - _voltages(two)).max() for one, two in pairs[k])
-    for k in _spread(both, MXZ_SNAPSHOTS):
+    # Under another criterion each solver reaches the optimum by weights of its own.
+    is_plain = newton.solved[0].estimator.problem.options.criterion == "wls"
+    for k in _spread(both, MXZ_SNAPSHOTS) if is_plain else ():
         mxz[k] = max(_mxz_difference(*pair) for pair in pairs[k])
     table = table.assign(
         objective_difference=table["objective"] - table["objective_newton"],

@@ -197,6 +197,12 @@ def test_the_exported_jacobians_match_differences(case, optimum):
         assert slopes.toarray()[:, column] * 1e-6 == pytest.approx(change, rel=1e-6, abs=1e-10)
 
 
+def test_another_criterion_compares_only_the_states(case):
+    check = fw.crosscheck(case[0], fw.read_readings("four-bus:synthetic"), criterion="wlav")
+    assert check.agrees
+    assert check.snapshots["mxz_difference"].isna().all()
+
+
 def test_bad_options(case):
     with pytest.raises(fw.InputError, match="extend"):
         fw.crosscheck(*case, extend=print)
