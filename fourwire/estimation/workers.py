@@ -227,7 +227,7 @@ def _interrupt_held() -> Iterator[None]:
 def _dask_pool(task: _Task, scheduler: Any) -> Iterator[_Pool]:
     try:
         import distributed
-        from distributed.client import FutureCancelledError
+        from distributed.client import ClosedClientError, FutureCancelledError
         from distributed.comm import CommClosedError
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'fourwire[dask]'") from None
@@ -245,12 +245,20 @@ def _dask_pool(task: _Task, scheduler: Any) -> Iterator[_Pool]:
         yield _Pool(
             # Pickled by us, or Dask would look for tasks inside an item's tuples and lists.
             lambda item: client.submit(_run_pickled, sent, _pickled(item), pure=False),
-            lambda: max(len(client.nthreads()), 1),
-            (distributed.KilledWorker, FutureCancelledError, CommClosedError),
+            lambda: _cluster_size(client),
+            (distributed.KilledWorker, FutureCancelledError, CommClosedError, ClosedClientError),
         )
     finally:
         if client is not scheduler:
             client.close()
+
+
+def _cluster_size(client: Any) -> int:
+    """Asked anew for each item, since workers may join."""
+    try:
+        return max(len(client.nthreads()), 1)
+    except (OSError, AttributeError, RuntimeError) as error:  # a closed client has no scheduler
+        raise WorkerError("the Dask scheduler was lost") from error
 
 
 def _pickled(item: Any) -> bytes:

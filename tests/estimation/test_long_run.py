@@ -207,7 +207,7 @@ def test_a_second_run_into_the_same_folder_is_refused(four_bus, readings, run, t
 
 
 def test_a_wide_file_gives_the_published_optimum(four_bus, tmp_path):
-    long = pd.read_csv(four_bus / "readings_standard.csv").fillna("")
+    long = pd.read_csv(four_bus / "readings_standard.csv").fillna({"element": ""})
     wide = long.pivot(index=["meter", "bus", "element", "phase"], columns="unit")
     wide = wide[["value", "sigma"]]
     kinds = dict(zip(long["unit"], long["kind"], strict=True))

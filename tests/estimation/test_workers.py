@@ -50,7 +50,10 @@ def test_a_dead_dask_worker_is_a_typed_error():
     distributed = pytest.importorskip("distributed")
     with (
         distributed.LocalCluster(
-            n_workers=1, host="127.0.0.1", dashboard_address=None, allowed_failures=0
+            n_workers=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"allowed_failures": 0},
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -58,6 +61,17 @@ def test_a_dead_dask_worker_is_a_typed_error():
         assert list(ordered_map(lambda _, item: item, items, scheduler=client)) == items
         with pytest.raises(WorkerError, match="killed"):
             list(ordered_map(lambda _, item: os._exit(9), range(2), scheduler=client))
+
+
+@pytest.mark.slow
+def test_a_lost_cluster_is_a_typed_error(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "CLUSTER_WAIT_S", 3)
+    with distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        results = ordered_map(lambda _, item: item, range(99), scheduler=cluster.scheduler_address)
+        assert next(results) == 0
+    with pytest.raises(WorkerError, match="lost"):
+        list(results)
 
 
 def test_a_scheduler_that_does_not_answer_is_bad_input(monkeypatch):
