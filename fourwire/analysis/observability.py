@@ -9,7 +9,7 @@ from fourwire.arrays import Complexes, Floats
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import load_quantities
 
-SHOWN = 12
+SHOWN = 30
 MOVES = 1e-4  # of the largest change along an unseen direction; less is rounding
 
 

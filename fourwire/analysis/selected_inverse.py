@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from fourwire.arrays import Floats, Ints, Sparse
 
@@ -22,37 +24,42 @@ def inverse_entries(factor: Any, rows: Ints, columns: Ints) -> Floats:
     """`factor` is SciPy's `splu` of the matrix."""
     lower, upper = factor.L.tocsc(), factor.U.tocsr()
     size = lower.shape[0]
-    firsts = np.arange(0, size, BLOCK)
+    firsts = range(0, size, BLOCK)
     rows, columns = factor.perm_c[rows], factor.perm_r[columns]
-    owner = np.minimum(rows, columns) // BLOCK
-    order = np.argsort(owner, kind="stable")
-    asked = np.split(order, np.searchsorted(owner[order], np.arange(1, len(firsts))))
+    early, late = np.minimum(rows, columns), np.maximum(rows, columns)
+    order = np.argsort(early, kind="stable")
+    asked = np.split(order, np.searchsorted(early[order], firsts[1:]))
 
-    # Each block's front: its own pivots, then R. A child's R lies within its parent's front.
+    # A block's front is its pivots, then R. Each connected set of pivots hands its own part of R
+    # to the block where that part begins, so that the part lies within that block's front.
     fronts: list[Ints] = []
+    parts: list[list[Ints]] = []
     inherited: list[list[Ints]] = [[] for _ in firsts]
-    for block, first in enumerate(firsts.tolist()):
+    for block, first in enumerate(firsts):
         last = min(first + BLOCK, size)
-        touched = [m.indices[m.indptr[first] : m.indptr[last]] for m in (lower, upper)]
-        touched += [rows[asked[block]], columns[asked[block]], np.arange(first, last)]
-        fronts.append(np.unique(np.concatenate(touched + inherited[block])))
-        if len(later := fronts[-1][last - first :]):
-            inherited[later[0] // BLOCK].append(later)
+        links = [_entries(matrix, first, last)[:2] for matrix in (lower, upper)]
+        links.append((early[asked[block]] - first, late[asked[block]]))
+        links += [(np.full(len(part), part[0] - first), part) for part in inherited[block]]
+        pivots, touched = (np.concatenate(ends) for ends in zip(*links, strict=True))
+        fronts.append(np.union1d(np.arange(first, last), touched))
+        parts.append(_later_parts(pivots, touched - first, last - first, first))
+        for part in parts[-1]:
+            inherited[part[0] // BLOCK].append(part)
 
     entries = np.empty(len(rows))
     waiting = [len(children) for children in inherited]
     inverses: dict[int, Floats] = {}
-    for block, first in reversed(list(enumerate(firsts.tolist()))):
-        front, own = fronts[block], min(BLOCK, size - first)
-        inverse = np.empty((len(front), len(front)))
-        if len(front) > own:
-            parent = int(front[own]) // BLOCK
-            places = np.searchsorted(fronts[parent], front[own:])
-            inverse[own:, own:] = inverses[parent][np.ix_(places, places)]
+    for block, first in reversed(list(enumerate(firsts))):
+        front, last = fronts[block], min(first + BLOCK, size)
+        inverse = np.zeros((len(front), len(front)))
+        for part in parts[block]:
+            parent = int(part[0]) // BLOCK
+            here, there = np.searchsorted(front, part), np.searchsorted(fronts[parent], part)
+            inverse[here[:, None], here] = inverses[parent][there[:, None], there]
             waiting[parent] -= 1
             if not waiting[parent]:
                 del inverses[parent]
-        _extend(inverse, _panel(lower, first, own, front).T, _panel(upper, first, own, front))
+        _extend(inverse, _panel(lower, first, last, front).T, _panel(upper, first, last, front))
         wanted = (np.searchsorted(front, index[asked[block]]) for index in (rows, columns))
         entries[asked[block]] = inverse[tuple(wanted)]
         if waiting[block]:
@@ -60,13 +67,30 @@ def inverse_entries(factor: Any, rows: Ints, columns: Ints) -> Floats:
     return entries
 
 
-def _panel(matrix: Sparse, first: int, count: int, front: Ints) -> Floats:
-    """Some rows of a CSR matrix, or columns of a CSC one, as dense rows over the front."""
-    starts = matrix.indptr[first : first + count + 1]
+def _later_parts(pivots: Ints, touched: Ints, own: int, first: int) -> list[Ints]:
+    """The later indices that each connected set of pivots touches. Both count from `first`."""
+    is_own = touched < own
+    graph = np.zeros((own, own), bool)
+    graph[pivots[is_own], touched[is_own]] = True
+    _, labels = connected_components(sp.csr_array(graph), directed=False)
+    span = int(touched.max()) + 1
+    keys = np.unique(labels[pivots[~is_own]].astype(np.int64) * span + touched[~is_own])
+    label, later = np.divmod(keys, span)
+    return np.split(later + first, np.flatnonzero(np.diff(label)) + 1) if len(keys) else []
+
+
+def _entries(matrix: Sparse, first: int, last: int) -> tuple[Ints, Ints, Floats]:
+    """Some rows of a CSR matrix, or columns of a CSC one: each entry's line, index and value."""
+    starts = matrix.indptr[first : last + 1]
     span = slice(starts[0], starts[-1])
-    panel = np.zeros((count, len(front)))
-    lines = np.repeat(np.arange(count), np.diff(starts))
-    panel[lines, np.searchsorted(front, matrix.indices[span])] = matrix.data[span]
+    lines = np.repeat(np.arange(last - first), np.diff(starts))
+    return lines, matrix.indices[span], matrix.data[span]
+
+
+def _panel(matrix: Sparse, first: int, last: int, front: Ints) -> Floats:
+    lines, indices, values = _entries(matrix, first, last)
+    panel = np.zeros((last - first, len(front)))
+    panel[lines, np.searchsorted(front, indices)] = values
     return panel
 
 

@@ -31,7 +31,8 @@ def read_network(source: Any, **dialect: Any) -> Network:
     path = Path(source).expanduser()
     try:
         if not path.exists():
-            raise InputError(Fault("the network does not exist", str(path)))
+            hint = "; `fourwire.read_network` opens a bundled case" * (str(path) == path.stem)
+            raise InputError(Fault(f"the network does not exist{hint}", str(path)))
         if not path.is_dir():
             if not path.is_file():
                 raise InputError(Fault("the network is not a regular file", str(path)))

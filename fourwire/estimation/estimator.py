@@ -1,5 +1,6 @@
 """One network and one set of channels, ready to solve any number of snapshots."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fourwire.analysis.assumptions import cost_of_assumptions
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import diagnose
 from fourwire.arrays import Floats, Ints
@@ -21,6 +23,8 @@ from fourwire.grid.topology import downstream_of
 from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.solvers.engine import CONVERGED, INFEASIBLE, UNOBSERVABLE, Engine, Solution
 from fourwire.solvers.start import ColdStart
+
+CONTRADICTION = 13.8  # χ² with two degrees of freedom passes it once in a thousand
 
 
 class Estimator:
@@ -149,6 +153,22 @@ class Estimator:
             return replace(solution, message=message), None
         free = int(np.count_nonzero(solution.weights)) - kkt.dof
         return replace(solution, free_unknowns=free), kkt
+
+    def doubt_reference(self, solutions: Sequence[Solution]) -> str:
+        """A warning if the first estimate pays too much for the angle reference, or else ""."""
+        options = self.problem.options
+        first = next((x for x in solutions if x.status == CONVERGED), None)
+        if options.angle_reference == "none" or options.extend is not None or first is None:
+            return ""
+        if first.objective < CONTRADICTION:
+            return ""
+        cost = cost_of_assumptions(self.engine.linearize(first), first)
+        if cost < max(CONTRADICTION, first.objective / 4):
+            return ""
+        return (
+            f"the readings contradict the angle reference, which adds {cost:.3g} to the objective: "
+            "check --reference-angles, or put --root below the transformer"
+        )
 
     def _explain(self, kkt: Kkt) -> str:
         if not kkt.linearization.precisions.any():

@@ -62,7 +62,11 @@ class Runner:
         columns = self._learn(snapshots.channels)
         values, sigmas = (self._spread(x, columns) for x in (snapshots.values, snapshots.sigmas))
         solutions = [part.estimator.solve(values, sigmas) for part in self._parts]
-        return self.result(readings, snapshots, solutions)
+        result = self.result(readings, snapshots, solutions)
+        doubts = [x.estimator.doubt_reference(x.solutions) for x in result.solved]
+        return replace(
+            result, warnings=distinct_warnings([*result.warnings, *filter(None, doubts)])
+        )
 
     def result(
         self, readings: Readings, snapshots: Snapshots, solutions: Sequence[Sequence[Solution]]

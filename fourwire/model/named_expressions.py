@@ -40,6 +40,9 @@ class OnDemand(IndexedExpression):  # type: ignore[misc]
         return self._setitem_when_not_present(index, expression)
 
     def __iter__(self) -> Iterator[Any]:
+        return self.keys()
+
+    def keys(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
         return iter(self._usual(self.parent_block()))
 
 

@@ -16,7 +16,7 @@ TURN_SCALE = 100  # an angle is known so much less well than a magnitude
 
 
 class Turning(NamedTuple):
-    """Places in w of the phasors that turn, in groups. Each group starts with its source voltage."""
+    """Places in w of the phasors that turn, in groups. Each starts with its source's voltage."""
 
     re: Ints
     im: Ints

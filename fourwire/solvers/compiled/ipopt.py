@@ -22,6 +22,7 @@ DEFAULTS = {
     "acceptable_iter": 3,
     "nlp_scaling_method": "none",  # `Nlp` has scaled it
     "bound_relax_factor": 0.0,
+    "obj_max_inc": 1.01,  # at 5, a step may trade a far worse fit for feasibility, and get lost
     "mumps_mem_percent": 50,  # IPOPT raises it when it must; its own 1000 takes gigabytes
 }
 # A dense matrix needs no ordering, and ours is scaled.
@@ -141,7 +142,7 @@ class _Bundled:
             solver = ca.nlpsol("ipopt", "ipopt", program, settings)
         except RuntimeError as error:
             cause = re.sub(r".*\.cpp:\d+:", "", str(error).strip().splitlines()[-1]).strip()
-            raise InputError(f"IPOPT refuses its options: {cause}") from None
+            raise InputError(f"IPOPT refuses {_changed(options)}: {cause}") from None
         self._solver = solver
         self._buffer, self._evaluate = solver.buffer()
         self._given = {name: np.zeros(solver.nnz_in(name)) for name in solver.name_in()}
@@ -202,6 +203,11 @@ class _Callback(ca.Callback):  # type: ignore[misc]
             self._errors.append(error)
             return 1
         return 0
+
+
+def _changed(options: Mapping[str, Any]) -> str:
+    usual = DEFAULTS | DENSE_DEFAULTS
+    return ", ".join(f"{name}={x}" for name, x in options.items() if usual.get(name) != x)
 
 
 def _judge(verdict: str) -> tuple[str, str]:

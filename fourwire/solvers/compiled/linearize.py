@@ -44,7 +44,7 @@ def linearize(
         reach = MET * np.asarray(abs(gradients).sum(axis=1)).ravel()
         is_active = np.minimum(values - lower, upper - values) <= reach
         is_active |= program.is_equality[coordinates.rows]
-    active = np.flatnonzero(is_active)
+    active = np.setdiff1d(np.flatnonzero(is_active), coordinates.redundant, assume_unique=True)
 
     shift = None
     if shifts.any():

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from fourwire.arrays import Bools, Floats, Ints, Matrix, Sparse
 from fourwire.solvers.compiled.chart import Chart, Turning
-from fourwire.solvers.compiled.presolve import Coordinates, redundant_rows
+from fourwire.solvers.compiled.presolve import Coordinates
 from fourwire.solvers.engine import Prior
 
 USUAL_CURVATURE = 1e6  # of the objective in a voltage read to 0.15%; stiffer ones are scaled down
@@ -26,7 +26,7 @@ class Nlp:
         count = coordinates.linear.shape[0]
         self._turning = self._find_turning()
         self.bound_rows, self.bound_columns = self._find_bounds()
-        dropped = np.union1d(redundant_rows(coordinates), self.bound_rows)
+        dropped = np.union1d(coordinates.redundant, self.bound_rows)
         self.rows = np.setdiff1d(np.arange(len(coordinates.rows)), dropped)  # of coordinates.rows
         self._linear = coordinates.linear[self.rows[self.rows < count]]
         self._linear_offset = coordinates.linear_offset[self.rows[self.rows < count]]

@@ -46,20 +46,20 @@ class Optimizer:
         self._names = [program.rows[k].name for k in self.coordinates.rows[self._reported]]
         self._external = None
         if solver not in ("ipopt", "cyipopt"):
-            self._external = ExternalSolver(model, self._nlp, solver, solver_options)
+            self._external = ExternalSolver(model, self.nlp, solver, solver_options)
 
     @cached_property
-    def _nlp(self) -> Nlp:
+    def nlp(self) -> Nlp:
         return Nlp(self.coordinates)
 
     @cached_property
     def _ipopt(self) -> Ipopt:
-        return start_ipopt(self._nlp, self._route, self._solver_options)
+        return start_ipopt(self.nlp, self._route, self._solver_options)
 
     def solve(self, start: Floats, parameters: Floats, prior: Prior | None = None) -> Optimum:
         if prior is not None and (self._external or not self.coordinates.is_dense):
             raise ModelError("a dense prior needs the solver ipopt or cyipopt, and the presolve")
-        nlp = self._nlp
+        nlp = self.nlp
         nlp.prepare(start, parameters, prior)
         lower, upper = self.limits(parameters)
         if (crossed := np.flatnonzero(~(lower <= upper))).size:

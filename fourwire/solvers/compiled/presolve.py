@@ -10,18 +10,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Floats, Ints, Matrix, Sparse
 from fourwire.solvers.compiled.program import Program
+from fourwire.solvers.compiled.redundancy import redundant_rows
 
 CHUNK = 64  # columns of N at a time
 KEPT_ENTRIES = 5_000_000  # a larger N is not stored: each product is a sparse solve
 # Multiplications in a dense Hessian that take as long as one unknown of a sparse iteration.
 DENSE_WORK_PER_VARIABLE = 30_000
-NEGLIGIBLE = 1e-12
+ROUNDING = 1e-15
 
 
 class Basis:
@@ -97,6 +97,12 @@ class Coordinates:
     def is_dense(self) -> bool:
         return self.basis is not None
 
+    @cached_property
+    def redundant(self) -> Ints:
+        """Those of `rows` that the others imply. They are still checked at the solution."""
+        own = self.rows[: self.linear.shape[0]]
+        return redundant_rows(self.linear, self.program.is_equality[own], self.program.is_law[own])
+
     def forms_at(self, w: Floats) -> Floats:
         return np.asarray(self.forms @ w + self.forms_offset)
 
@@ -134,7 +140,7 @@ def choose_coordinates(program: Program, presolve: bool | None) -> Coordinates:
     both = sp.vstack([program.forms, others], format="csr")
     reduced, offset = basis.after(both), both @ basis.origin
     # What the laws alone settle, such as the current into a dead end, must come out as exactly so.
-    reduced[np.abs(reduced) < 1e-3 * NEGLIGIBLE * abs(both).sum(axis=1)[:, None]] = 0
+    reduced[np.abs(reduced) < ROUNDING * abs(both).sum(axis=1)[:, None]] = 0
     split = program.forms.shape[0]
     return Coordinates(
         program,
@@ -146,24 +152,6 @@ def choose_coordinates(program: Program, presolve: bool | None) -> Coordinates:
         offset[split:] + program.linear_offset[rows[: others.shape[0]]],
         rows,
     )
-
-
-def redundant_rows(coordinates: Coordinates) -> Ints:
-    """The remaining linear rows that are constant, or equalities that other equalities imply.
-
-    IPOPT needs independent gradients. These rows are still checked at the solution.
-    """
-    program, linear = coordinates.program, coordinates.linear
-    sizes = np.asarray(abs(linear).sum(axis=1)).ravel()
-    constant = np.flatnonzero(sizes < NEGLIGIBLE)
-    is_equality = program.is_equality[coordinates.rows[: len(sizes)]]
-    equalities = np.flatnonzero(is_equality & (sizes >= NEGLIGIBLE))
-    if not coordinates.is_dense or len(equalities) < 2:
-        return constant
-    normalised = linear[equalities] / sizes[equalities, None]
-    triangle, order = la.qr(normalised.T, mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(np.diagonal(triangle)) > NEGLIGIBLE)
-    return np.union1d(constant, equalities[order[rank:]])
 
 
 def _find_basis(program: Program, laws: Ints, independent: Ints) -> Basis | None:

@@ -26,6 +26,7 @@ from fourwire.solvers.compiled.translate import CONSTANT, Linear, Term, Translat
 UNDERSTOOD = (
     *(pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression),
     *(pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.ExternalFunction, pyo.BuildAction),
+    *(pyo.BuildCheck, pyo.BooleanVar),
 )
 
 
@@ -114,8 +115,9 @@ class Program:
             parameter.set_value(value)
 
     def variable_values(self) -> Floats:
-        """x as the model holds it, with zero for a variable that has no value."""
-        return np.array([variable.value or 0.0 for variable in self.variables]) / self.sizes
+        """x as the model holds it. A variable with no value gets one within its bounds."""
+        values = [_within_bounds(x) if x.value is None else x.value for x in self.variables]
+        return np.array(values, float) / self.sizes
 
     def store(self, x: Floats) -> None:
         for variable, value in zip(self.variables, (x * self.sizes).tolist(), strict=True):
@@ -195,6 +197,13 @@ def _variable_rows(translate: Translator) -> list[Row]:
             is_pinched = isinstance(lower, float) and isinstance(upper, float) and lower == upper
             rows.append(Row(variable, {column: 1.0}, lower, upper, is_pinched))
     return rows
+
+
+def _within_bounds(variable: Any) -> float:
+    lower, upper = variable.bounds
+    if lower is not None and upper is not None:
+        return float(lower + upper) / 2
+    return float(lower + 1 if lower is not None else upper - 1 if upper is not None else 0)
 
 
 def _limit(translate: Translator, limit: Any, absent: float) -> Term:

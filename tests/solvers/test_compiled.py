@@ -1,0 +1,94 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from support import benchmark
+
+import fourwire as fw
+from fourwire.solvers.compiled.optimizer import Optimizer, solve_in_place
+from fourwire.solvers.engine import Prior
+
+
+def edited_model():
+    model = fw.build_model(benchmark.network(), benchmark.readings("standard"))
+    model.x = pyo.Var(initialize=0.4, bounds=(0.1, 2))
+    model.gain = pyo.Param(initialize=3.0, mutable=True)
+    model.curved = pyo.Constraint(
+        expr=pyo.exp(model.x) * model.v_pu["3", "b"] + pyo.atan(model.v_im["2", "c"]) <= model.gain
+    )
+    model.straight = pyo.Constraint(expr=model.v_re["2", "b"] - 2 * model.x / 3 >= -2)
+    model.objective.expr += (
+        model.gain * pyo.log(model.x) ** 2
+        + abs(model.angle_deg["4", "b"] + 100)
+        + pyo.Expr_if(IF=model.x >= 0.2, THEN=pyo.cos(model.x), ELSE=2**model.x)
+    )
+    return model
+
+
+@pytest.mark.parametrize("presolve", [True, False])
+def test_the_compiled_program_has_pyomos_values_and_true_derivatives(presolve):
+    model = edited_model()
+    optimizer = Optimizer(model, "ipopt", {}, presolve)
+    program, coordinates, nlp = optimizer.program, optimizer.coordinates, optimizer.nlp
+    assert coordinates.is_dense == presolve
+    rng = np.random.default_rng(0)
+    prior = Prior(rng.normal(size=(3, nlp.size)), rng.normal(size=3)) if presolve else None
+    nlp.prepare(coordinates.select(program.variable_values()), program.parameter_values(), prior)
+    y, direction = rng.normal(size=(2, nlp.size))
+    multipliers = rng.normal(size=len(nlp.rows))
+
+    point = nlp.point(y)
+    program.store(coordinates.expand(point))
+    added = 0 if prior is None else np.sum((prior.rows @ point - prior.target) ** 2)
+    assert nlp.objective(y) / nlp.objective_scale == pytest.approx(model.objective() + added)
+    assert nlp.chart.locate(point) == pytest.approx(y)
+
+    def matrix(entries, pattern, shape):
+        full = np.zeros(shape)
+        full[pattern] = entries
+        return full
+
+    def jacobian(y):
+        return matrix(nlp.jacobian(y), nlp.jacobianstructure(), (len(nlp.rows), nlp.size))
+
+    def slope(function, step=1e-4):
+        return (function(y + step * direction) - function(y - step * direction)) / (2 * step)
+
+    assert nlp.gradient(y) @ direction == pytest.approx(slope(nlp.objective), rel=1e-6)
+    assert jacobian(y) @ direction == pytest.approx(slope(nlp.constraints), rel=1e-6, abs=1e-7)
+    lower = matrix(nlp.hessian(y, multipliers, 0.7), nlp.hessianstructure(), (nlp.size,) * 2)
+    expected = slope(lambda y: 0.7 * nlp.gradient(y) + multipliers @ jacobian(y))
+    assert (lower + np.tril(lower, -1).T) @ direction == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:the phase angles")
+def test_light_loads_with_standard_readings_converge_quickly():
+    network = fw.read_network("lv-76")
+    night = fw.simulate(network, seed=1, profiles="generated", snapshots=8, step_s=2160)
+    alone = fw.estimate(network, night.readings, solver_options={"max_iter": 40}, tables=[])
+    warmed = fw.estimate(network, night.readings, tables=[])
+    assert alone.converged and warmed.converged
+    assert warmed.snapshots["objective"].to_numpy() == pytest.approx(alone.snapshots["objective"])
+
+
+def test_the_presolve_is_chosen_by_cost():
+    def is_dense(buses, customers):
+        network = fw.random_grid(0, buses=buses, customers=customers)
+        model = fw.build_model(network, fw.simulate(network).readings)
+        return Optimizer(model, "ipopt", {}, None).coordinates.is_dense
+
+    assert is_dense(60, 30)
+    assert not is_dense(60, 400)
+
+
+def test_blocks_can_share_a_variable():
+    """Two copies of one snapshot, tied together, have twice the objective of one."""
+    master = pyo.ConcreteModel()
+    master.first, master.second = (
+        fw.build_model(benchmark.network(), benchmark.readings()) for _ in range(2)
+    )
+    master.first.objective.deactivate()
+    master.second.objective.deactivate()
+    master.tie = pyo.Constraint(expr=master.first.v_pu["1", "a"] == master.second.v_pu["1", "a"])
+    master.total = pyo.Objective(expr=master.first.objective.expr + master.second.objective.expr)
+    solve_in_place(master)
+    assert master.total() == pytest.approx(2 * 6.15833, abs=1e-4)
