@@ -90,15 +90,17 @@ def test_sound_readings_raise_no_alarm(change):
 
 
 def test_unmetered_loads_hide_no_mistake_and_raise_no_alarm():
+    def warnings(network, sign):
+        problem, values, sigmas = simulated(network)
+        is_power = problem.probes.kinds != "v"
+        unread = problem.channels.table["element"].isin([x.name for x in network.loads[::4]])
+        factors = np.where(is_power, np.where(unread, np.nan, sign), 1)
+        return reading_warnings(problem, values * factors, sigmas)
+
     network = fw.random_grid(3, buses=30, customers=24)
-    network = with_powers(network, lambda k, power: 3 * power if k % 4 == 0 else -0.3 * power)
-    problem, values, sigmas = simulated(network)
-    is_power = problem.probes.kinds != "v"
-    unread = problem.channels.table["element"].isin([load.name for load in network.loads[::4]])
-    values = np.where(unread & is_power, np.nan, values)
-    assert reading_warnings(problem, values, sigmas) == []
-    flipped = np.where(is_power, -values, values)
-    assert reading_warnings(problem, flipped, sigmas / 5) == [plausibility.WRONG_SIGN]
+    assert warnings(network, -1) == [plausibility.WRONG_SIGN]
+    # The metered customers export a little while the others pull the voltage down.
+    assert warnings(with_powers(network, lambda k, s: -0.3 * s if k % 4 else 3 * s), 1) == []
 
 
 def test_gaps_outages_and_gross_errors_raise_no_alarm(feeder):

@@ -12,8 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the phase angles are weakly dete
 SOLVERS = ("ipopt", "newton")
 QUICK = {"tables": "voltages,snapshots", "uncertainty": False}
 FEEDERS = ("spanish", "enwl", "australia_n", "ieee", "pmd_validation", "keele")
-# Together these have every kind of branch, source and load connection.
-EVERY_RUN = ("centimetre_lines", "centre_tap", "open_delta_regulator", "two_sources")
+EVERY_RUN = ("centimetre_lines", "centre_tap", "two_sources")
 
 
 def slow(*values):
@@ -66,10 +65,9 @@ def test_the_estimate_matches_on_small_circuits(tmp_path, name):
 @pytest.mark.parametrize(
     ("folder", "part"),
     [
-        ("spanish", "RF6"),
+        ("spanish", "RF4"),
         ("australia_n", ""),
         ("ieee", "NEV"),
-        ("ieee", "13Bus"),
         ("pmd_validation", "trans_3w"),
         *(slow(folder, "") for folder in FEEDERS if folder != "australia_n"),
     ],
@@ -132,7 +130,7 @@ def test_a_root_inside_a_feeder_keeps_what_meters_can_see(public_data):
     assert live["v_pn_volt"].tolist() == pytest.approx(across, abs=1e-3)
 
 
-@pytest.mark.parametrize("form", ["mean", "band"])
+@pytest.mark.parametrize("form", ["mean", slow("band")])
 def test_the_angle_reference_steadies_a_free_root(public_data, form):
     ((network, reference),) = circuits(public_data, "spanish", "RF2")
     readings = reference.readings()

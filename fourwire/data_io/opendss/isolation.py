@@ -91,7 +91,7 @@ def serve() -> None:
 
     # OpenDSSDirect.py imports pandas if it can, which would double the time to start.
     sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
-    while sys.stdin.buffer.peek():  # type: ignore[attr-defined]
+    while sys.stdin.buffer.peek():  # type: ignore[union-attr]
         master, work, is_traced = pickle.load(sys.stdin.buffer)
         try:
             from fourwire.data_io.opendss.circuit import read_circuit
