@@ -15,7 +15,7 @@ LEVEL_SIGMA, DIFFERENCE_SIGMA, MAGNITUDE_TIME_S = 0.1, 0.02, 86_400.0
 ANGLE_SIGMA_RAD, ANGLE_TIME_S = np.radians(0.4), 1800.0
 UNREAD_SLOWNESS = 25.0  # a load that no meter reads strays this much further, in variance and time
 BUSY_SHARE, BUSIEST = 0.7, 8.0  # the part of a load's volatility that follows its present size
-JUMP_SIGMAS = 2.0  # a power that surprises by more has jumped
+JUMP_SIGMAS = {"p": 2.0, "q": 2.0, "v": 2.5}  # a larger surprise means that a load has jumped
 SWITCHED_WATT = 2500.0  # the deviation of a plausible jump, at least
 GATE_SIGMAS = 5.0
 LARGEST_STEP = 0.15  # of a source's level, per unit
@@ -28,6 +28,7 @@ class Belief:
     def __init__(self, coordinates: Coordinates, statistics: LoadStatistics) -> None:
         self._coordinates, self._statistics = coordinates, statistics
         self._kinds = coordinates.problem.probes.kinds
+        self._no_load = coordinates.problem.probes.evaluate(coordinates.problem.network.no_load)
         self._sets = reading_sets(coordinates.problem.channels)
         self._magnitudes = coordinates.sources.start + np.flatnonzero(~coordinates.is_angle)
         self._levels = coordinates.sources.start + np.flatnonzero(coordinates.is_level)
@@ -65,15 +66,16 @@ class Belief:
         expected, jacobian = self._coordinates.linearize(self.mean, channels)
         kinds = self._kinds[channels]
         self._allow_source_step(kinds == "v", values - expected, jacobian, sigmas)
-        is_gross = (kinds == "v") & (np.abs(values - expected) > GROSS_RATIO * expected)
-        is_gross &= np.abs(values - expected) > 20 * GATE_SIGMAS * sigmas
+        nominal = self._no_load[channels]
+        is_gross = (kinds == "v") & (np.abs(values - nominal) > GROSS_RATIO * nominal)
+        is_gross &= nominal > 100 * sigmas  # not a neutral's
         spoilt = np.isin(self._sets[channels], self._sets[channels][is_gross]) & (kinds != "i")
         flagged[channels[spoilt]] = True
         if not spoilt.all():
             flagged[self._implausible(channels[~spoilt], values[~spoilt], sigmas[~spoilt])] = True
-        powers = np.concatenate([np.flatnonzero(kinds == "p"), np.flatnonzero(kinds == "q")])
-        for k in powers[~flagged[channels[powers]]]:
-            self._allow_jump(values[k] - expected[k], jacobian[k], sigmas[k])
+        for kind in JUMP_SIGMAS:
+            for k in np.flatnonzero((kinds == kind) & ~flagged[channels]):
+                self._allow_jump(kind, values[k] - expected[k], jacobian[k], sigmas[k])
         return flagged
 
     def fit(self, values: Floats, sigmas: Floats) -> Floats:
@@ -88,14 +90,14 @@ class Belief:
         """Move to the point that was fitted to some readings, and narrow by what they tell."""
         channels = np.flatnonzero(np.isfinite(values))
         if len(channels):
-            surprise, slopes = self._whitened(point, channels, values[channels], sigmas[channels])
+            _, slopes = self._whitened(point, channels, values[channels], sigmas[channels])
             cross = slopes @ self.covariance
             inverse = np.linalg.inv(cross @ slopes.T + np.eye(len(channels)))
-            self._learn_drift(surprise, slopes[:, self._magnitudes], inverse)
             # Joseph's form stays positive definite where precise readings meet a wide belief.
             gain = cross.T @ inverse
             narrowed = self.covariance - gain @ cross
             narrowed += gain @ gain.T - (narrowed @ slopes.T) @ gain.T
+            self._learn_drift(point, narrowed)
             self.covariance = (narrowed + narrowed.T) / 2
         self.mean = point
 
@@ -136,10 +138,8 @@ class Belief:
 
     def _implausible(self, channels: Ints, values: Floats, sigmas: Floats) -> Ints:
         """The readings that stay outliers even if every load may have jumped."""
-        typical = self._coordinates.problem.network.typical_va
         jumps = np.zeros(len(self.mean))
-        least = max(typical / 4, SWITCHED_WATT) ** 2
-        jumps[self._coordinates.loads] = np.maximum(9 * self._statistics.variance, least)
+        jumps[self._coordinates.loads] = self._jump_variances()
         wide = self.covariance + np.diag(jumps)
         outliers = np.zeros(len(channels), bool)
         is_smooth = self._kinds[channels] != "i"
@@ -156,16 +156,21 @@ class Belief:
                 outliers[rows[_gate(surprise, slopes @ wide @ slopes.T)]] = True
         return channels[outliers]
 
-    def _allow_jump(self, surprise: float, slopes: Floats, sigma: float) -> None:
+    def _jump_variances(self) -> Floats:
+        """Of the changes that a load may plausibly make at once."""
+        typical = self._coordinates.problem.network.typical_va
+        return np.maximum(9 * self._statistics.variance, max(typical / 4, SWITCHED_WATT) ** 2)
+
+    def _allow_jump(self, kind: str, surprise: float, slopes: Floats, sigma: float) -> None:
         """Appliances switch: a large surprise is put down to the loads that the reading sees."""
-        excess = surprise**2 - JUMP_SIGMAS**2 * (slopes @ self.covariance @ slopes + sigma**2)
-        loads = self._coordinates.loads
-        on_legs = np.hypot(*slopes[loads].reshape(2, -1))
-        if excess > 0 and on_legs.max(initial=0) > 0.1:
+        usual = slopes @ self.covariance @ slopes + sigma**2
+        excess, loads = surprise**2 - JUMP_SIGMAS[kind] ** 2 * usual, self._coordinates.loads
+        on_loads = slopes[loads]
+        reach = GATE_SIGMAS**2 * (on_loads**2 @ self._jump_variances())
+        if excess > 0 and reach > surprise**2 + (10 * sigma) ** 2:  # else they cannot be the cause
+            on_legs = np.hypot(*on_loads.reshape(2, -1))
             jumps = self._linked(self._volatility() * np.tile(on_legs > 0.3 * on_legs.max(), 2))
-            self.covariance[loads, loads] += (
-                jumps * excess / (slopes[loads] @ jumps @ slopes[loads])
-            )
+            self.covariance[loads, loads] += jumps * excess / (on_loads @ jumps @ on_loads)
 
     def _allow_source_step(
         self, is_voltage: Bools, surprises: Floats, jacobian: Floats, sigmas: Floats
@@ -189,12 +194,12 @@ class Belief:
             self._drift.jump(step**2 * np.isin(self._magnitudes, self._levels))
             self._voltage_surprises.clear()
 
-    def _learn_drift(self, surprise: Floats, slopes: Floats, inverse: Floats) -> None:
-        weighted = inverse @ slopes
-        information = np.maximum((slopes * weighted).sum(axis=0), 1e-6)
-        known = self.covariance[self._magnitudes, self._magnitudes]
-        noise = np.maximum(1 / information - known, 1 / np.maximum((slopes**2).sum(axis=0), 1e-6))
-        self._drift.observe(self.mean[self._magnitudes] + surprise @ weighted / information, noise)
+    def _learn_drift(self, point: Floats, narrowed: Floats) -> None:
+        """Restate an update as one observation of each magnitude that would have had its effect."""
+        k = self._magnitudes
+        before, after = self.covariance[k, k], narrowed[k, k]
+        gains = np.maximum(1 - after / before, 1e-6)
+        self._drift.observe(self.mean[k] + (point[k] - self.mean[k]) / gains, after / gains)
 
 
 def _gate(surprise: Floats, explained: Floats) -> list[int]:

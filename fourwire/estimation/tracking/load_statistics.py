@@ -6,11 +6,12 @@ from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.tracking.coordinates import Coordinates
 
 MEMORY = 50.0  # readings of one load, after which older ones fade
-POOL_WEIGHT = 6.0  # what the other loads say about one load's variance, in readings of its own
+POOL_WEIGHT = 12.0  # what the other loads say about one load's variance, in readings of its own
 LAGS = 8  # earlier readings of a channel with which a new one is compared
-PAIR_MEMORY = 1500.0
+PAIR_MEMORY = 120.0  # times at which a power is read
+LINK_MEMORY, FIRST_LINKS = 1500.0, 20.0
 CORRELATION_GRID_S = np.geomspace(550, 3e5, 31)
-FIRST_CORRELATION_S, FIRST_PAIRS = 900.0, 20.0
+FIRST_CORRELATION_S, FIRST_PAIRS = 900.0, 5.0
 LARGEST_PAIR = 25.0  # times the variance: one wild reading must not set the correlation time
 TIGHTEST_LINK = 0.9
 UNREAD_SHARE = 0.05  # of the network's typical power: mean and deviation where no load is read
@@ -39,8 +40,7 @@ class LoadStatistics:
 
         self._count, self._mean, self._scatter, self._noise = np.zeros((4, 2 * self._legs))
         self._past_s, self._past = np.full((2, channels, LAGS), np.nan)
-        self._observed = -FIRST_PAIRS * np.expm1(-0.5)
-        self._expected = -FIRST_PAIRS * np.expm1(-0.5 * FIRST_CORRELATION_S / CORRELATION_GRID_S)
+        self._observed, self._expected = 0.0, np.zeros(len(CORRELATION_GRID_S))
         self.correlation_s = FIRST_CORRELATION_S
         self._activity = 1.0
         self._moments = np.zeros((2, 2))  # of the deviations of P and Q, over all legs
@@ -54,7 +54,7 @@ class LoadStatistics:
     @property
     def link(self) -> float:
         """The correlation between a load's changes of P and of Q."""
-        (pp, pq), (_, qq) = self._moments + FIRST_PAIRS * np.eye(2)
+        (pp, pq), (_, qq) = self._moments + FIRST_LINKS * np.eye(2)
         return float(np.clip(pq / np.sqrt(pp * qq), -TIGHTEST_LINK, TIGHTEST_LINK))
 
     @property
@@ -93,7 +93,7 @@ class LoadStatistics:
             halves = (active[lag:] - active[:-lag]) ** 2 / 2
             if pairs := np.isfinite(halves).sum():
                 age = np.median(seconds[lag:] - seconds[:-lag])
-                weight = min(pairs, PAIR_MEMORY / LAGS)
+                weight = min(pairs, PAIR_MEMORY)
                 self._add_pairs(np.array([age]), np.nanmean(halves)[None], weight)
 
     def forget_times(self) -> None:
@@ -111,7 +111,7 @@ class LoadStatistics:
         pairs = np.moveaxis(scaled, 1, 2).reshape(-1, 2)
         pairs = pairs[np.isfinite(pairs).all(axis=1)]
         pairs /= np.sqrt(np.maximum((pairs**2).sum(axis=1, keepdims=True) / LARGEST_PAIR, 1))
-        self._moments = self._moments * np.exp(-len(pairs) / PAIR_MEMORY) + pairs.T @ pairs
+        self._moments = self._moments * np.exp(-len(pairs) / LINK_MEMORY) + pairs.T @ pairs
 
     def _add(self, targets: Ints, powers: Floats, noise: Floats) -> None:
         targets, first = np.unique(targets, return_index=True)
@@ -155,23 +155,29 @@ class LoadStatistics:
         variances = self._channel_variances(channels) + 1e-3 * sigmas**2
         halves = (values[:, None] - self._past[channels]) ** 2 / 2 - sigmas[:, None] ** 2
         # A channel that noise dominates shows nothing of the loads.
-        is_pair = (ages > 0) & (variances > sigmas**2)[:, None]
+        is_pair = (ages > 0) & (self._activity * variances > sigmas**2 / 4)[:, None]
         if is_pair.any():
-            ratios = np.minimum(halves / variances[:, None], LARGEST_PAIR)
+            ratios = np.minimum(halves / variances[:, None], LARGEST_PAIR * self._activity)
             self._add_pairs(ages[is_pair], ratios[is_pair])
         self._past_s[channels] = np.column_stack([seconds, self._past_s[channels, :-1]])
         self._past[channels] = np.column_stack([values, self._past[channels, :-1]])
 
     def _add_pairs(self, ages_s: Floats, ratios: Floats, weight: float = 1.0) -> None:
-        """Choose τ so that the variogram explains the pairs' half squared differences in sum."""
+        """Choose τ so that the variogram explains the pairs' half squared differences in sum.
+
+        `ratios` are those over the variance. The sum is kept in W², since the variance moves.
+        """
         weights = weight / (1 + ages_s / self.correlation_s) ** 2  # old pairs say little of τ
-        kept = np.exp(-weights.sum() / PAIR_MEMORY)
-        self._observed = kept * self._observed + weights @ ratios
+        kept, level = 1 - 1 / PAIR_MEMORY, self._variance[: self._legs].mean()
+        self._observed = kept * self._observed + level * weights @ ratios
         reverted = -np.expm1(-ages_s[:, None] / CORRELATION_GRID_S)
         self._expected = kept * self._expected + weights @ reverted
-        self.correlation_s = float(np.interp(-self._observed, -self._expected, CORRELATION_GRID_S))
+        observed = self._observed / level - FIRST_PAIRS * np.expm1(-0.5)
+        first = -FIRST_PAIRS * np.expm1(-0.5 * FIRST_CORRELATION_S / CORRELATION_GRID_S)
+        expected = self._expected + first
+        self.correlation_s = float(np.interp(-observed, -expected, CORRELATION_GRID_S))
         # Changes too fast for any τ mean that the loads are livelier than their own readings show.
-        self._activity = max(1.0, self._observed / self._expected[0])
+        self._activity = max(1.0, observed / expected[0])
 
 
 def _readers(coordinates: Coordinates, slopes: Floats) -> tuple[Ints, Ints, Floats]:

@@ -73,13 +73,24 @@ class Deweighted(LatestReadings):
         self._deweighting = Deweighting(estimator.engine)
         meters = meter_names(estimator.problem.channels)
         self._is_supervisor = ~np.isin(meters, meters[self.statistics.reads_customers])
+        self._is_trusted = np.zeros(len(meters), bool)
 
     def observe(self, step: Step) -> None:
+        self._observe_customers(step)
+        self._observe_others(step)
+
+    def _observe_customers(self, step: Step) -> None:
         super().observe(step)
-        self.statistics.observe(step.read_s, step.values, step.sigmas)
+        own = np.where(self.statistics.reads_customers, step.values, np.nan)
+        self.statistics.observe(step.read_s, own, step.sigmas)
+
+    def _observe_others(self, step: Step) -> None:
+        """A wrong head flow would make all loads look wild, so it must pass an estimate first."""
+        is_other = self._is_trusted & ~self.statistics.reads_customers
+        self.statistics.observe(step.read_s, np.where(is_other, step.values, np.nan), step.sigmas)
 
     def _solve(self, step: Step) -> Solution:
-        self.observe(step)
+        self._observe_customers(step)
         ages = step.seconds - self._read_s
         is_current = self._is_supervisor & ~step.is_silent
         out_of_date = np.where(is_current, 1, np.maximum(ages, 1))  # eq. 15
@@ -92,6 +103,8 @@ class Deweighted(LatestReadings):
         solution = self._deweighting.deweight(
             snapshot, omegas, self._estimator.problem.options.y or y
         )
+        self._is_trusted = ~np.asarray(solution.flagged, bool) & (solution.status == CONVERGED)
+        self._observe_others(step)
         # The same precisions, but OD as a weight: the result's sigmas then follow from eq. 13.
         factors = np.nan_to_num(out_of_date, nan=1)
         own = {"sigmas": solution.sigmas / np.sqrt(factors), "weights": solution.weights / factors}
