@@ -12,7 +12,8 @@ import pyomo.environ as pyo
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import Fault, InputError
-from fourwire.estimation.estimate import build_model, estimate
+from fourwire.estimation.estimate import build_model
+from fourwire.estimation.runner import Runner
 from fourwire.estimation.sampling import spread_snapshots
 from fourwire.estimation.validation.hold_out import Stations
 from fourwire.grid.connectivity import Groups, joined_buses
@@ -62,7 +63,7 @@ def estimate_taps(
         raise InputError(f"{sample.file}: no transformer has voltage readings on both its sides")
 
     # One snapshot that is unobservable would make the whole program singular.
-    trial = estimate(network, sample, tables="snapshots", uncertainty=False, **options)
+    trial = Runner(network, chosen, tables=["snapshots"], uncertainty=False).run(sample)
     times = pd.Index(trial.snapshots.loc[trial.snapshots["status"] == CONVERGED, "time"])
     if times.empty:
         trial.raise_on_failure()

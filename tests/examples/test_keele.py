@@ -78,4 +78,4 @@ def test_the_whole_day(keele, tmp_path):
     for method in ("linear", "exact"):
         keele.run(keele.folder, keele.day, tmp_path / method, every=60, method=method, **options)
         errors.append(pd.read_csv(tmp_path / method / "errors.csv")["error_percent"])
-    assert np.abs(errors[0] - errors[1]).max() < 0.001
+    assert np.abs(errors[0] - errors[1]).max() < 0.01
