@@ -16,7 +16,7 @@ def test_phase_readings_replace_the_balance_assumption_only_at_their_own_time():
     series = pd.concat(
         [table.assign(time=1), totals.assign(time=1), rest.assign(time=2), totals.assign(time=2)]
     )
-    result = fw.estimate(network, series, balance_sigma_kw=0.01, solver="newton")
+    result = fw.estimate(network, series, balance_sigma_kw=0.01, solver="newton", uncertainty=False)
     assert result.converged
     powers = result.loads.query("load == 'SM4'").groupby("time")["p_kw"]
     true = table[is_split].query("kind == 'p'")["value"].to_numpy()
