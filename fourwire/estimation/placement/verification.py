@@ -73,6 +73,7 @@ class Trial:
             for status, count in statuses.items()
             if status != CONVERGED
         ]
+        notes += self._small_current_notes(predicted)
         if not (used := counts[:, 0] > 0).any():
             return None, notes
         moments = {
@@ -81,6 +82,17 @@ class Trial:
             "bias": (sums[used] / counts[used]) ** 2,
         }
         return self._table(moments).assign(runs=statuses[CONVERGED]), notes
+
+    def _small_current_notes(self, predicted: Floats) -> list[str]:
+        if (currents := self._watched.get("current")) is None:
+            return []
+        sigmas = np.sqrt(predicted[:, -len(currents) :])
+        is_small = (currents.values(self.states) < sigmas) & (sigmas > 0.01 * sigmas.max())
+        count = int(is_small.any(axis=0).sum())
+        return [
+            f"{count} of {len(currents)} line currents are below their own sigma: a magnitude is "
+            "not linear near 0 A, so their real errors differ from the prediction"
+        ] * bool(count)
 
     def _batches(self, instruments: Instruments, runs: int, seed: int) -> Iterator[Batch]:
         random = np.random.default_rng(seed)

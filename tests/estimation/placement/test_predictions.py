@@ -15,6 +15,7 @@ from fourwire.simulation.powerflow import powerflow
 from fourwire.simulation.simulate import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the phase angles are weakly determined")
+ZERO_CURRENT = pytest.mark.xfail(reason="line L2-3 carries 0 A on phase a: no slope", strict=True)
 
 
 def estimated_sigmas(network, plan, target, profiles="rated", **options):
@@ -152,14 +153,25 @@ def test_only_a_rewiring_makes_an_ideal_neutral_observable(four_bus):
 
 
 def test_real_errors_match_the_prediction(benchmark):
-    table = place(*benchmark, budget=1, target="angle", verify=600, solver="newton").verification
+    result = place(*benchmark, budget=1, target="angle", verify=600, solver="newton")
+    assert result.notes[0].startswith("2 of 18 line currents are below their own sigma")
+    table = result.verification
     assert table["runs"].tolist() == [600] * 6
     assert table["ratio"].tolist() == pytest.approx([1] * 6, abs=0.1)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", ["voltage", "angle", "current"])
-@pytest.mark.parametrize("name", ["four-bus", "lv-76"])
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [
+        ("four-bus", "voltage"),
+        ("four-bus", "angle"),
+        pytest.param("four-bus", "current", marks=ZERO_CURRENT),
+        ("lv-76", "voltage"),
+        ("lv-76", "angle"),
+        ("lv-76", "current"),
+    ],
+)
 def test_real_errors_of_ipopt_match_the_prediction(name, target, record_property):
     network = read_network(name)
     table = place(network, default_plan(network), budget=2, target=target, verify=1000).verification
