@@ -65,7 +65,7 @@ class DelayModel:
             for curve in (self.same_phase, self.other_phase)
         )
         delays = np.where(is_same_phase, same, other)
-        return self.scale * np.clip(delays, self.shortest_s, self.longest_s)
+        return np.asarray(self.scale * np.clip(delays, self.shortest_s, self.longest_s))
 
 
 def fit_delays(samples: Any, **dialect: Any) -> DelayModel:

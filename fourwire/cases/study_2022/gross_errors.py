@@ -19,7 +19,7 @@ from fourwire.simulation.simulate import Simulation, Simulator
 
 EVENING = "2026-01-01T19:00"
 # name: (whether the supervisor is wired for synthetic readings, options)
-METHODS: dict[str, tuple[bool, dict[str, str]]] = {
+METHODS: dict[str, tuple[bool, dict[str, Any]]] = {
     "wls": (False, {}),
     "synthetic": (True, {}),
     "ps": (False, {"criterion": "ps", "angle_reference": "mean"}),

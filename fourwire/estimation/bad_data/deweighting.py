@@ -84,6 +84,6 @@ class Deweighting:
             if not fails.any():
                 break
             fit = fit or LinearFit(engine, solution, solved_with)
-            weights = weights / (1 + y * worst_in_set(1.0 * fails, self._sets))
+            weights = weights / (1 + y * worst_in_set(fails.astype(float), self._sets))
             residuals = fit.residuals(weights)
         return weights

@@ -29,7 +29,7 @@ class SoftLoss:
         self._options = options = engine.problem.options
         self._leverage = LeverageWeights(engine.problem) if options.criterion == "huber" else None
         self._is_modelled = options.solver not in NUMPY_SOLVERS
-        if self._is_modelled and not hasattr(self._engine.model, "knee"):
+        if self._is_modelled and not hasattr(getattr(engine, "model", None), "knee"):
             raise InputError(f"criterion '{options.criterion}' must be given to build_model")
 
     def solve(self, snapshot: Snapshot) -> Solution:

@@ -104,7 +104,7 @@ class Coordinates:
     def _powers(self, point: Floats) -> Complexes:
         return np.asarray(point[: self.legs] + 1j * point[self.legs : 2 * self.legs])
 
-    def _scale_loads(self, point: Floats, factors: Complexes) -> Floats:
+    def _scale_loads(self, point: Floats, factors: Complexes | Floats) -> Floats:
         scaled = self._powers(point) * factors
         return np.concatenate([scaled.real, scaled.imag, point[self.sources]])
 

@@ -24,7 +24,11 @@ from fourwire.grid.readings import CHANNEL
 from fourwire.options import Options
 from fourwire.solvers.engine import Solution
 
-METHODS = {"wls": LatestReadings, "deweight": Deweighted, "filter": Filter}
+METHODS: dict[str, type[LatestReadings | Filter]] = {
+    "wls": LatestReadings,
+    "deweight": Deweighted,
+    "filter": Filter,
+}
 OWN_CRITERION = {"deweight": "ps", "filter": "robust"}  # what each does in any case
 
 
@@ -61,7 +65,7 @@ class Tracker:
         if not self._triggers.any():
             raise InputError(f"the trigger '{trigger}' is not a meter of the plan")
         self._stream = Stream(meters, lateness_s, wait_s)
-        self._method: LatestReadings | Filter = METHODS[method](estimator)
+        self._method = METHODS[method](estimator)
         if history is not None and isinstance(self._method, Deweighted | Filter):
             learn_history(self._method.statistics, estimator, history)
         self._tables = choose_tables(tables)
