@@ -129,7 +129,8 @@ class DenseKkt(Kkt):
         self._require_observable()
         if self.is_plain:
             return np.asarray(self._root)
-        return np.asarray(np.linalg.qr(np.hstack(list(self.noise_responses())).T, mode="r").T)
+        (triangle,) = la.qr(np.hstack(list(self.noise_responses())).T, mode="r")
+        return np.asarray(triangle[: triangle.shape[1]].T)
 
     def solve(self, forces: Floats, shifts: Floats | None = None) -> Floats:
         self._require_observable()

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -24,8 +23,6 @@ def make_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_fourwire)
     for name in COMMANDS:
-        if find_spec(f"fourwire.cli.{name}") is None:
-            continue
         command = getattr(import_module(f"fourwire.cli.{name}"), name)
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)

@@ -62,11 +62,11 @@ class Readings:
     @property
     def values(self) -> Floats:
         """In V, A, W and var."""
-        return np.asarray(self.table["value"], float) * self.unit_size
+        return np.asarray(self.table["value"].to_numpy(float) * self.unit_size)
 
     @property
     def sigmas(self) -> Floats:
-        return np.asarray(self.table["sigma"], float) * self.unit_size
+        return np.asarray(self.table["sigma"].to_numpy(float) * self.unit_size)
 
     def take(self, rows: Any) -> "Readings":
         """Some rows, by position or by a mask."""

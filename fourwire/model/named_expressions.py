@@ -43,7 +43,7 @@ class OnDemand(IndexedExpression):  # type: ignore[misc]
         return self.keys()
 
     def keys(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        return iter(self._usual(self.parent_block()))
+        yield from self._usual(self.parent_block())
 
 
 def add_named_expressions(model: pyo.ConcreteModel) -> None:

@@ -91,7 +91,7 @@ def test_the_mean_reference_centres_the_angles(presolve):
     options = {"angle_reference": "mean", "reference_angles": (-123, 120), "presolve": presolve}
     result = fw.estimate(benchmark.network(), benchmark.readings("standard"), **options)
     for phase, wanted in (("b", -123), ("c", 120)):
-        angles = result.voltages.query("phase == @phase")["angle_deg"]
+        angles = result.voltages.query(f"phase == '{phase}'")["angle_deg"]
         assert np.sin(np.radians(angles - wanted)).sum() == pytest.approx(0, abs=1e-9)
     assert result.snapshots["dof"][0] == 11
 

@@ -86,8 +86,8 @@ class PyomoEngine:
         return solutions
 
     def cold_start(self, values: Floats, sigmas: Floats) -> Solution:
-        snapshot = self._effective(values[None], sigmas[None], None)
-        begun = self._unsolved(*(x[0] for x in snapshot), self._cold_points(snapshot[0])[0])
+        values, sigmas, weights = self._effective(values[None], sigmas[None], None)
+        begun = self._unsolved(values[0], sigmas[0], weights[0], self._cold_points(values)[0])
         assert begun.parameters is not None
         return replace(begun, estimates=self._estimates(begun.point, begun.parameters))
 

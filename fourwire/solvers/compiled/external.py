@@ -40,14 +40,14 @@ class ExternalSolver:
         self._model, self._nlp, self._options = model, nlp, dict(options)
         self._solver = external_solver(route)
 
-    def __call__(self, parameters: Floats) -> Outcome:
+    def __call__(self, start: Floats, parameters: Floats) -> Outcome:
         """Solve the snapshot that the `Nlp` is prepared for. The model is left as it was."""
         nlp, coordinates = self._nlp, self._nlp.coordinates
         program = coordinates.program
         held = program.parameter_values(), program.variable_values()
         try:
             program.store_parameters(parameters)
-            program.store(coordinates.expand(nlp.start))
+            program.store(coordinates.expand(nlp.point(start)))
             status, message, iterations = self._run()
             point = coordinates.select(program.variable_values())
         finally:

@@ -41,9 +41,9 @@ class Compiled:
         self._inputs = [np.zeros(symbols.numel()) for symbols in inputs]
         self._outputs = [np.zeros(output.nnz()) for output in outputs]
         for k, array in enumerate(self._inputs):
-            self._buffer.set_arg(k, memoryview(array))
+            self._buffer.set_arg(k, array.data)
         for k, array in enumerate(self._outputs):
-            self._buffer.set_res(k, memoryview(array))
+            self._buffer.set_res(k, array.data)
 
     def __call__(self, *arguments: Any) -> list[Floats]:
         for array, argument in zip(self._inputs, arguments, strict=True):

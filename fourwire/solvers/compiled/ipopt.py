@@ -148,9 +148,9 @@ class _Bundled:
         self._given = {name: np.zeros(solver.nnz_in(name)) for name in solver.name_in()}
         self._found = {name: np.zeros(solver.nnz_out(name)) for name in solver.name_out()}
         for k, array in enumerate(self._given.values()):
-            self._buffer.set_arg(k, memoryview(array))
+            self._buffer.set_arg(k, array.data)
         for k, array in enumerate(self._found.values()):
-            self._buffer.set_res(k, memoryview(array))
+            self._buffer.set_res(k, array.data)
 
     def __call__(self, start: Floats) -> Outcome:
         nlp, given, found = self._nlp, self._given, self._found

@@ -44,7 +44,7 @@ class Nlp:
 
     def prepare(self, start: Floats, parameters: Floats, prior: Prior | None = None) -> None:
         """Set the snapshot, and scale it by its curvature at the start."""
-        self.start, self._parameters, self._prior = start, parameters, prior
+        self._parameters, self._prior = parameters, prior
         self._prior_hessian = None if prior is None else 2 * prior.rows.T @ prior.rows
         curvature = self._curvature_at(start)
         usual = np.median(curvature[curvature > 0]) if curvature.any() else USUAL_CURVATURE
@@ -105,7 +105,7 @@ class Nlp:
     def constraints(self, y: Floats) -> Floats:
         self._move(y)
         values = np.concatenate([self._linear @ self._w + self._linear_offset, self._g])
-        return (values - self._shift) * self.row_scale
+        return np.asarray((values - self._shift) * self.row_scale)
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
         return self._jacobian_at[0], self._jacobian_at[1]

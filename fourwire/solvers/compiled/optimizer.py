@@ -65,10 +65,9 @@ class Optimizer:
         if (crossed := np.flatnonzero(~(lower <= upper))).size:
             name = self.program.rows[self.coordinates.rows[crossed[0]]].name
             raise ModelError(f"{name}: its lower limit is above its upper limit")
-        if self._external:
-            outcome = self._external(parameters)
-        else:  # whoever sets IPOPT's options wants to see IPOPT do all of the work
-            outcome = self._ipopt(np.zeros(nlp.size) if self._solver_options else warm_up(nlp))
+        # Whoever sets a solver's options wants to see that solver do all of the work.
+        y = np.zeros(nlp.size) if self._solver_options else warm_up(nlp)
+        outcome = self._external(y, parameters) if self._external else self._ipopt(y)
         point, status, message = nlp.point(outcome.y), outcome.status, outcome.message
         multipliers, is_active = nlp.unscale(outcome.y, outcome.of_rows, outcome.of_bounds)
         cost = nlp.objective(outcome.y) / nlp.objective_scale

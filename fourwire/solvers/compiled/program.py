@@ -117,7 +117,7 @@ class Program:
     def variable_values(self) -> Floats:
         """x as the model holds it. A variable with no value gets one within its bounds."""
         values = [_within_bounds(x) if x.value is None else x.value for x in self.variables]
-        return np.array(values, float) / self.sizes
+        return np.asarray(np.array(values, float) / self.sizes)
 
     def store(self, x: Floats) -> None:
         for variable, value in zip(self.variables, (x * self.sizes).tolist(), strict=True):

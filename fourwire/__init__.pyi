@@ -1,0 +1,96 @@
+# The public API. Every name here keeps working in later releases.
+
+from .analysis.screening import screen_readings
+from .cases.bundled import read_network, read_plan, read_readings
+from .data_io.meter_folder import read_meter_folder
+from .data_io.network_tables.writer import network_tables, write_network
+from .data_io.profiles import read_profiles
+from .data_io.states import read_state
+from .errors import (
+    ConvergenceError,
+    EstimationError,
+    FourwireError,
+    FourwireWarning,
+    InputError,
+    ModelError,
+    SolverUnavailableError,
+    UnobservableError,
+)
+from .estimation.bad_data.classical import chi_squared_test
+from .estimation.crosscheck import crosscheck
+from .estimation.estimate import build_model, estimate, solve
+from .estimation.feeders import estimate_feeders
+from .estimation.long_run import estimate_to_folder
+from .estimation.phase_labels import match_phases
+from .estimation.placement.place import place
+from .estimation.placement.result import Placement
+from .estimation.result import Result
+from .estimation.sensitivity import sensitivity
+from .estimation.taps import estimate_taps
+from .estimation.tracking.replay import track
+from .estimation.tracking.tracker import Tracker
+from .estimation.validation.validate import validate
+from .estimation.workers import WorkerError
+from .grid.network import Network
+from .grid.readings import Readings
+from .grid.state import State
+from .simulation.grids import random_grid
+from .simulation.plans import default_plan, rewire
+from .simulation.plc import simulate_plc
+from .simulation.plc_delays import DelayModel, fit_delays
+from .simulation.powerflow import powerflow
+from .simulation.pseudo.chain import fit_chain
+from .simulation.pseudo.defaults import default_chain
+from .simulation.pseudo.measurements import pseudo_measurements
+from .simulation.simulate import simulate
+
+__all__ = [
+    "ConvergenceError",
+    "DelayModel",
+    "EstimationError",
+    "FourwireError",
+    "FourwireWarning",
+    "InputError",
+    "ModelError",
+    "Network",
+    "Placement",
+    "Readings",
+    "Result",
+    "SolverUnavailableError",
+    "State",
+    "Tracker",
+    "UnobservableError",
+    "WorkerError",
+    "build_model",
+    "chi_squared_test",
+    "crosscheck",
+    "default_chain",
+    "default_plan",
+    "estimate",
+    "estimate_feeders",
+    "estimate_taps",
+    "estimate_to_folder",
+    "fit_chain",
+    "fit_delays",
+    "match_phases",
+    "network_tables",
+    "place",
+    "powerflow",
+    "pseudo_measurements",
+    "random_grid",
+    "read_meter_folder",
+    "read_network",
+    "read_plan",
+    "read_profiles",
+    "read_readings",
+    "read_state",
+    "rewire",
+    "screen_readings",
+    "sensitivity",
+    "simulate",
+    "simulate_plc",
+    "solve",
+    "track",
+    "validate",
+    "write_network",
+]

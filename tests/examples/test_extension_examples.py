@@ -1,0 +1,39 @@
+import runpy
+from pathlib import Path
+
+import pytest
+from support.benchmark import voltage
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def run(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
+def test_inverter_rating():
+    found = run("inverter_rating")
+    plain, bounded = (found[x].loads.set_index("load").loc["pv"] for x in ("plain", "bounded"))
+    assert plain["p_kw"] < -5.1
+    assert abs(complex(bounded["p_kw"], bounded["q_kvar"])) == pytest.approx(5)
+
+
+def test_fixed_power_factor():
+    found = run("fixed_power_factor")
+    assert found["known"].loads["q_sigma_kvar"][0] < found["plain"].loads["q_sigma_kvar"][0] / 10
+
+
+def test_unknown_line_length():
+    assert run("unknown_line_length")["model"].stretch.value == pytest.approx(1 / 0.75, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:the phase angles")
+def test_phasor_measurement():
+    found = run("phasor_measurement")
+    sigmas = [voltage(found[x], "4", "b", "angle_sigma_deg") for x in ("plain", "with_unit")]
+    assert sigmas[0] > 2 and sigmas[1] == pytest.approx(0.05, abs=0.01)
+
+
+def test_another_loss():
+    errors = run("another_loss")["errors"]
+    assert errors["Cauchy"] < 0.3 and errors["squares"] > 2
