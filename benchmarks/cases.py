@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import fourwire as fw
-from fourwire.data_io.writing import write_table
+from fourwire.data_io.output.writing import write_table
 from fourwire.simulation.grids import random_grid
 
 DAY_S = 86_400

@@ -8,7 +8,7 @@ from benchmarks.cases import Case
 from benchmarks.measure import Usage, command, command_usage, verdict
 from benchmarks.pace import BARE
 from benchmarks.placement import main as time_placement
-from fourwire.data_io.writing import write_table
+from fourwire.data_io.output.writing import write_table
 
 LARGEST_FEEDER = "enwl/network_8_feeder_2/Master.dss"
 YEAR_MINUTES = 525_600

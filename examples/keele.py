@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 import fourwire as fw
-from fourwire.data_io.writing import OutputFolder
+from fourwire.data_io.output.writing import OutputFolder
 
 INFEED = "ss13_1"
 INTAKE = {INFEED, "ss13_2"}  # the two busbars whose phase labels count as right

@@ -19,16 +19,16 @@ from .errors import (
 from .estimation.bad_data.classical import chi_squared_test
 from .estimation.crosscheck import crosscheck
 from .estimation.estimate import build_model, estimate, solve
-from .estimation.feeders import estimate_feeders
-from .estimation.long_run import estimate_to_folder
-from .estimation.phase_labels import match_phases
+from .estimation.long_runs.feeders import estimate_feeders
+from .estimation.long_runs.to_folder import estimate_to_folder
 from .estimation.placement.place import place
 from .estimation.placement.result import Placement
 from .estimation.result import Result
 from .estimation.sensitivity import sensitivity
-from .estimation.taps import estimate_taps
 from .estimation.tracking.replay import track
 from .estimation.tracking.tracker import Tracker
+from .estimation.validation.phase_labels import match_phases
+from .estimation.validation.taps import estimate_taps
 from .estimation.validation.validate import validate
 from .estimation.workers import WorkerError
 from .grid.network import Network

@@ -32,8 +32,8 @@ def batch(
     dialect: dict[str, Any],
 ) -> None:
     """Estimate many feeders, each into a folder of its own."""
-    from fourwire.data_io.writing import OutputFolder
-    from fourwire.estimation.feeders import DONE, REFUSED, estimate_feeders
+    from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.estimation.long_runs.feeders import DONE, REFUSED, estimate_feeders
 
     listed = _read_feeders(feeders, dialect)
     OutputFolder(out, inputs=[feeders], format=format, names=["feeders"])
@@ -66,10 +66,10 @@ def _read_feeders(path: Path, dialect: dict[str, Any]) -> dict[str, tuple[Any, A
     import pandas as pd
 
     from fourwire.cases.bundled import NETWORKS, READINGS
-    from fourwire.data_io.cells import Schema
     from fourwire.data_io.dialect import Dialect
     from fourwire.data_io.names import clean_name
-    from fourwire.data_io.tables import read_table
+    from fourwire.data_io.tables.cells import Schema
+    from fourwire.data_io.tables.reader import read_table
 
     schema = Schema(required=("feeder", "network", "readings"), aliases={"name": "feeder"})
     table = read_table(path, schema, name="feeders", dialect=Dialect.from_keywords(dialect))

@@ -39,9 +39,9 @@ def crosscheck(
 ) -> None:
     """Compare IPOPT with the independent Newton solver, audit a state, and export H, C and R."""
     from fourwire.cases.bundled import read_network, read_readings
-    from fourwire.data_io.matrix_files import write_mat, write_npz
+    from fourwire.data_io.output.matrix_files import write_mat, write_npz
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.data_io.states import read_state
-    from fourwire.data_io.writing import OutputFolder
     from fourwire.estimation.crosscheck import crosscheck as run
 
     grid = read_network(network, **dialect)

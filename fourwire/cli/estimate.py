@@ -28,8 +28,8 @@ def estimate(
     """Estimate the state at each time of the readings."""
     from fourwire.cases.bundled import bundled_readings, read_network, read_readings
     from fourwire.cli.summary import summarize
-    from fourwire.data_io.writing import OutputFolder
-    from fourwire.estimation.long_run import LongRun
+    from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.estimation.long_runs.to_folder import LongRun
 
     run = LongRun.from_keywords(tables, not no_uncertainty, format, resume, options | dialect)
     grid = read_network(network, **dialect)

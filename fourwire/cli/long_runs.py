@@ -18,8 +18,8 @@ Resume = Annotated[bool, typer.Option("--resume", help="Finish a run that was st
 
 @contextmanager
 def resumable(out: Path, *, can_resume: bool = True) -> Iterator[None]:
-    from fourwire.data_io.growing_output import JOURNAL, RECEIPT, UNFINISHED
-    from fourwire.data_io.writing import OutputError
+    from fourwire.data_io.output.growing_output import JOURNAL, RECEIPT, UNFINISHED
+    from fourwire.data_io.output.writing import OutputError
     from fourwire.estimation.workers import WorkerError
 
     try:

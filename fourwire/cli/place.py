@@ -72,8 +72,8 @@ def place(
 ) -> None:
     """Choose which meters to install or rewire, and say what each one buys."""
     from fourwire.cases.bundled import read_network, read_plan
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.data_io.profiles import read_profiles
-    from fourwire.data_io.writing import OutputFolder
     from fourwire.estimation.placement.place import existing_plan
     from fourwire.estimation.placement.place import place as run
     from fourwire.simulation.scenarios import PROFILE_NAMES

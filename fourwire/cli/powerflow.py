@@ -24,7 +24,7 @@ def powerflow(
 ) -> None:
     """Solve the unbalanced power flow with the network's own loads."""
     from fourwire.cases.bundled import read_network
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.simulation.powerflow import powerflow as run
 
     wanted = {name.strip().lower().removesuffix(".csv") for name in tables.split(",")} - {""}

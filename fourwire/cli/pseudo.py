@@ -44,7 +44,7 @@ def pseudo(
 ) -> None:
     """Fill in pseudo-measurements for the loads that have no readings."""
     from fourwire.cases.bundled import read_network, read_readings
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.simulation.pseudo.measurements import pseudo_measurements
 
     grid = read_network(network, **dialect)

@@ -24,7 +24,7 @@ def screen(
     """Find dead, stuck and reversed meters, wrong units, and powers that disagree with V·I."""
     from fourwire.analysis.screening import screen_readings
     from fourwire.cases.bundled import read_network, read_readings
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
 
     grid = read_network(network, **dialect)
     table = read_readings(readings, network=grid, **dialect)

@@ -28,8 +28,8 @@ def sensitivity(
     """Write M_xz: how much each voltage and angle follows each reading."""
     from fourwire.cases.bundled import read_network, read_readings
     from fourwire.cli.summary import summarize
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.data_io.states import read_state
-    from fourwire.data_io.writing import OutputFolder
     from fourwire.estimation.estimate import estimate
     from fourwire.estimation.sensitivity import one_snapshot
     from fourwire.estimation.sensitivity import sensitivity as run

@@ -13,7 +13,7 @@ from fourwire.cli.powerflow import network_notes
 from fourwire.errors import InputError
 
 if TYPE_CHECKING:
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.grid.network import Network
     from fourwire.grid.readings import Readings
     from fourwire.simulation.plc_delays import DelayModel
@@ -77,7 +77,7 @@ def simulate(
 ) -> None:
     """Write seeded noisy readings of the power flow, and the true voltages."""
     from fourwire.cases.bundled import read_network
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.simulation.scenarios import make_scenario
     from fourwire.simulation.simulate import Simulator
 
@@ -180,7 +180,7 @@ def _delays(samples: Path | None, dialect: dict[str, Any], **given: Any) -> "Del
 
 def _write(simulator: "Simulator", folder: "OutputFolder", names: list[str]) -> int:
     """Stream the tables, and count the readings."""
-    from fourwire.data_io.appending import growing_table
+    from fourwire.data_io.output.appending import growing_table
 
     rows = done = 0
     with ExitStack() as stack:

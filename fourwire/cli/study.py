@@ -2,9 +2,9 @@
 
 import typer
 
-from fourwire.cli.study_2021 import study_four_bus, study_lv_day
-from fourwire.cli.study_mv_pseudo import study_mv_pseudo
-from fourwire.cli.study_plc import study_plc
+from fourwire.cli.studies.cano_2021 import study_four_bus, study_lv_day
+from fourwire.cli.studies.mv_pseudo import study_mv_pseudo
+from fourwire.cli.studies.plc import study_plc
 
 study = typer.Typer(
     no_args_is_help=True, help="Repeat a paper's case study, and set the results beside its own."

@@ -14,7 +14,7 @@ from fourwire.cli.console import progress_bar, say
 from fourwire.errors import FourwireWarning
 
 if TYPE_CHECKING:
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.estimation.result import Result
     from fourwire.estimation.summary import Summary
 
@@ -62,7 +62,7 @@ def track(
     """Follow a stream of readings that are taken one after another."""
     from fourwire.cases.bundled import read_network, read_readings
     from fourwire.cli.summary import summarize
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.estimation.result import choose_tables, join_times
     from fourwire.estimation.tracking.history import read_history
     from fourwire.estimation.tracking.replay import Replay
@@ -114,7 +114,7 @@ def _write_parts(
     parts: Iterable["Result"], folder: "OutputFolder", names: Sequence[str]
 ) -> "Summary":
     """Each table grows as the estimates come, and gets its name when it is whole."""
-    from fourwire.data_io.writing import csv_header, csv_rows, output_errors, whole_file
+    from fourwire.data_io.output.writing import csv_header, csv_rows, output_errors, whole_file
     from fourwire.estimation.summary import Summary
 
     summary = Summary()

@@ -34,7 +34,7 @@ def validate(
 ) -> None:
     """Hide each station's voltage readings, and see how well the others predict them."""
     from fourwire.cases.bundled import read_network, read_readings
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.estimation.validation.validate import validate as run
 
     grid = read_network(network, **dialect)

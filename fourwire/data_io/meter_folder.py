@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.data_io.cells import Schema
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, clean_word
-from fourwire.data_io.table import Table
-from fourwire.data_io.tables import TableSource, plain_frame, read_table
+from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
+from fourwire.data_io.tables.table import Table
 from fourwire.data_io.wide import parse_quantity
 from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.network import Network

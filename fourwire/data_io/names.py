@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from fourwire.data_io.cells import INVISIBLE, MISSING
+from fourwire.data_io.tables.cells import INVISIBLE, MISSING
 from fourwire.grid.elements import pair_name
 from fourwire.grid.probes import PHASE_SUMS, parse_conductors
 from fourwire.grid.readings import UNITS

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.data_io.cells import Schema
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_name, clean_phase, conductors_of
-from fourwire.data_io.table import Table, shown
-from fourwire.data_io.tables import TableSource, plain_frame, read_table
+from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
+from fourwire.data_io.tables.table import Table, shown
 from fourwire.errors import Fault, InputError
 from fourwire.grid.readings import row_codes
 

@@ -7,12 +7,12 @@ import pandas as pd
 
 from fourwire.arrays import Bools
 from fourwire.data_io import limits
-from fourwire.data_io.cells import Cells
-from fourwire.data_io.clock_changes import may_repeat
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.readings import SCHEMA, Verdicts, convert_readings, long_table
-from fourwire.data_io.table import Table
-from fourwire.data_io.tables import join_cells
+from fourwire.data_io.tables.cells import Cells
+from fourwire.data_io.tables.clock_changes import may_repeat
+from fourwire.data_io.tables.reader import join_cells
+from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Bools, Floats, Ints
-from fourwire.data_io.cells import Schema
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, conductors_of
-from fourwire.data_io.table import Table, shown
-from fourwire.data_io.tables import TableSource, plain_frame, read_table
+from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
+from fourwire.data_io.tables.table import Table, shown
 from fourwire.data_io.wide import lengthen, parse_quantity
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network

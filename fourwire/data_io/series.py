@@ -13,12 +13,12 @@ import pandas as pd
 import pyarrow as pa
 
 from fourwire.arrays import Ints
-from fourwire.data_io.cells import Cells
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.reading_blocks import CluesChanged, reading_blocks
 from fourwire.data_io.readings import SCHEMA, read_readings
 from fourwire.data_io.sorted_runs import KEY, SortedRuns, copied
-from fourwire.data_io.tables import BLOCK_BYTES, TableSource, plain_frame, read_blocks
+from fourwire.data_io.tables.cells import Cells
+from fourwire.data_io.tables.reader import BLOCK_BYTES, TableSource, plain_frame, read_blocks
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings, Snapshots, first_rows, row_codes

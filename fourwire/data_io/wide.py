@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from fourwire.arrays import Bools, Floats
-from fourwire.data_io.cells import Cells, Column
-from fourwire.data_io.columns import take
 from fourwire.data_io.names import clean_kind, clean_phase, clean_unit
-from fourwire.data_io.table import Table, shown
+from fourwire.data_io.tables.cells import Cells, Column
+from fourwire.data_io.tables.columns import take
+from fourwire.data_io.tables.table import Table, shown
 from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.elements import Branch, Element
 from fourwire.grid.network import Network

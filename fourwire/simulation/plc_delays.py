@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from fourwire.arrays import Bools, Floats
-from fourwire.data_io.cells import Schema
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.tables import read_table
+from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.reader import read_table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import PHASES
 

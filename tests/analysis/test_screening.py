@@ -8,7 +8,7 @@ import pytest
 
 from fourwire.analysis.screening import screen_readings
 from fourwire.cases.mv_feeder import mv_feeder
-from fourwire.cases.mv_week import mv_week
+from fourwire.cases.study_mv.week import mv_week
 from fourwire.data_io.readings import read_plan
 from fourwire.simulation.powerflow import PowerFlow
 from fourwire.simulation.simulate import Instruments

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fourwire.cases.mv_feeder import inventory, mv_feeder
-from fourwire.cases.mv_week import SEASON, mv_week
+from fourwire.cases.study_mv.week import SEASON, mv_week
 from fourwire.simulation.powerflow import PowerFlow
 
 

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from fourwire.cli import main
-from fourwire.data_io import matrix_files
+from fourwire.data_io.output import matrix_files
 
 
 def run(out, *arguments, readings="four-bus:standard"):

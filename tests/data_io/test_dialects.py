@@ -9,11 +9,11 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from fourwire.data_io.cells import Schema
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.series import Series
-from fourwire.data_io.tables import join_cells, read_blocks
+from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.reader import join_cells, read_blocks
 from fourwire.errors import FourwireWarning, InputError
 
 CLEAN = """\

@@ -7,9 +7,9 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.output.writing import write_table
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.series import Series
-from fourwire.data_io.writing import write_table
 from fourwire.errors import InputError
 from fourwire.grid.readings import group_snapshots
 

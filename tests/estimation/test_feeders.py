@@ -5,7 +5,7 @@ import pytest
 
 import fourwire as fw
 from fourwire.cli import main
-from fourwire.estimation import long_run
+from fourwire.estimation.long_runs import to_folder as long_run
 
 
 def test_a_refused_feeder_stops_no_other_and_resume_skips_what_is_done(

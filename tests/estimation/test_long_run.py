@@ -14,10 +14,10 @@ from pandas.testing import assert_frame_equal
 
 import fourwire as fw
 from fourwire.cli import main
-from fourwire.data_io import growing_output
-from fourwire.data_io.growing_output import JOURNAL, UNFINISHED
-from fourwire.data_io.writing import OutputError, write_table
-from fourwire.estimation import long_run
+from fourwire.data_io.output import growing_output
+from fourwire.data_io.output.growing_output import JOURNAL, UNFINISHED
+from fourwire.data_io.output.writing import OutputError, write_table
+from fourwire.estimation.long_runs import to_folder as long_run
 
 SNAPSHOTS, CHUNK = 11, 3
 NEWTON = ("--solver", "newton")

@@ -1,0 +1,1 @@
+"""The two case studies of Cano et al. 2021."""

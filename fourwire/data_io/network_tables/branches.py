@@ -9,7 +9,7 @@ import numpy as np
 from fourwire.arrays import Complexes
 from fourwire.data_io.names import clean_phase, conductors_of
 from fourwire.data_io.network_tables.rows import NetworkRows, Row
-from fourwire.data_io.table import shown
+from fourwire.data_io.tables.table import shown
 from fourwire.errors import InputError
 from fourwire.grid import equipment
 from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Branch, Node

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from fourwire.data_io.cells import Schema
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.table import Table
-from fourwire.data_io.tables import TableSource, file_format, read_table
-from fourwire.data_io.workbooks import cells_of_sheet, read_sheets
+from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.reader import TableSource, file_format, read_table
+from fourwire.data_io.tables.table import Table
+from fourwire.data_io.tables.workbooks import cells_of_sheet, read_sheets
 from fourwire.errors import Fault, InputError
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet")

@@ -11,7 +11,7 @@ from fourwire.data_io.network_tables import branches
 from fourwire.data_io.network_tables.branches import Listed, full_matrices, legs_of
 from fourwire.data_io.network_tables.rows import NetworkRows, Row
 from fourwire.data_io.opendss.laws import RampedLaw
-from fourwire.data_io.table import Table, shown
+from fourwire.data_io.tables.table import Table, shown
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import assemble_network
 from fourwire.grid.elements import EARTH, NEUTRAL, Branch, Bus, Leg, Load, Node, Source

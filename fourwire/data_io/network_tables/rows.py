@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fourwire.data_io.names import clean_name, clean_phase, clean_word, conductors_of
-from fourwire.data_io.table import Table, shown
+from fourwire.data_io.tables.table import Table, shown
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import EARTH
 

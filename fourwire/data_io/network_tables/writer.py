@@ -10,7 +10,7 @@ import pandas as pd
 
 from fourwire.data_io.network_tables.files import SCHEMAS, table_named
 from fourwire.data_io.opendss.laws import RampedLaw
-from fourwire.data_io.writing import StrPath, output_errors, whole_file, write_table
+from fourwire.data_io.output.writing import StrPath, output_errors, whole_file, write_table
 from fourwire.errors import Fault, InputError
 from fourwire.grid import equipment
 from fourwire.grid.elements import EARTH, NEUTRAL, Branch, Load, Node, Source

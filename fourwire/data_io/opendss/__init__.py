@@ -1,0 +1,1 @@
+"""OpenDSS circuits, parsed by the OpenDSS engine in a process of its own."""

@@ -10,7 +10,7 @@ from fourwire.arrays import Floats
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.profiles import read_profiles
 from fourwire.data_io.readings import read_readings
-from fourwire.data_io.tables import read_table
+from fourwire.data_io.tables.reader import read_table
 from fourwire.errors import InputError
 from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.tracking.channel_index import ChannelIndex

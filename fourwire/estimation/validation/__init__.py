@@ -1,1 +1,1 @@
-"""Estimates judged against meters that they were not shown."""
+"""Real telemetry held against the network: held-out meters, phase labels and taps."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fourwire.arrays import Floats, Ints
 from fourwire.data_io.profiles import read_profiles
-from fourwire.data_io.tables import TableSource
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import InputError
 from fourwire.simulation.pseudo.clock import DAY, WEEK, clock_seconds
 from fourwire.simulation.pseudo.scaling import HOURS_A_YEAR, scale_profile

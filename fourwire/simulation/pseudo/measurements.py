@@ -9,7 +9,7 @@ import pandas as pd
 from fourwire.data_io.customers import read_customers, read_reference
 from fourwire.data_io.profiles import read_profiles
 from fourwire.data_io.readings import read_readings
-from fourwire.data_io.tables import TableSource
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import InputError
 from fourwire.grid.elements import Load
 from fourwire.grid.network import Network

@@ -13,15 +13,15 @@ import numpy as np
 
 from fourwire.arrays import Ints
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.growing_output import GrowingOutput
 from fourwire.data_io.networks import read_network
-from fourwire.data_io.pieces import Piece, arrow_piece, csv_piece
+from fourwire.data_io.output.growing_output import GrowingOutput
+from fourwire.data_io.output.pieces import Piece, arrow_piece, csv_piece
+from fourwire.data_io.output.writing import OutputFolder, StrPath
 from fourwire.data_io.series import Chunk, Series
-from fourwire.data_io.tables import plain_frame
-from fourwire.data_io.writing import OutputFolder, StrPath
+from fourwire.data_io.tables.reader import plain_frame
 from fourwire.errors import FourwireWarning, InputError
 from fourwire.estimation.estimate import Progress, batch_size
-from fourwire.estimation.fingerprint import network_digest, option_digests
+from fourwire.estimation.long_runs.fingerprint import network_digest, option_digests
 from fourwire.estimation.result import TABLES, Result, choose_tables, join_times
 from fourwire.estimation.runner import Runner
 from fourwire.estimation.summary import Summary

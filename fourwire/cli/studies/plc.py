@@ -7,7 +7,7 @@ import typer
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say
 from fourwire.cli.simulate import read_profiles_option
-from fourwire.cli.study_output import study_folder, write_study
+from fourwire.cli.studies.output import study_folder, write_study
 
 FIXED = ("root", "source", "angle_reference", "criterion", "balance_sigma_kw", "base_kva")
 

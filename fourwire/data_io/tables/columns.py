@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fourwire.arrays import Floats, Ints
-from fourwire.data_io.cells import MISSING, Column, used_only
-from fourwire.data_io.decimals import IN_DOUBT
+from fourwire.data_io.tables.cells import MISSING, Column, used_only
+from fourwire.data_io.tables.decimals import IN_DOUBT
 
 
 def is_text(column: Column) -> bool:

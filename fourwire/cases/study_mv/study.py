@@ -10,7 +10,7 @@ import pandas as pd
 
 from fourwire.arrays import Complexes, Floats, Ints
 from fourwire.cases.mv_feeder import SLACK, WIND, inventory, mv_feeder
-from fourwire.cases.mv_week import MINUTES, Week, mv_week
+from fourwire.cases.study_mv.week import MINUTES, Week, mv_week
 from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
 from fourwire.estimation.estimator import Estimator

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 from fourwire.cli.console import say
 
 if TYPE_CHECKING:
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.report.page import Page
 
 
 def study_folder(out: Path, inputs: Iterable[object] = ()) -> "OutputFolder":
     """Call it before the work, so that a folder that will not do is refused at once."""
-    from fourwire.data_io.writing import OutputFolder
+    from fourwire.data_io.output.writing import OutputFolder
 
     return OutputFolder(out, inputs=inputs, names=["results.json", "report.html"])
 

@@ -14,8 +14,8 @@ from fourwire.data_io.readings import read_readings
 from fourwire.errors import Fault, InputError
 from fourwire.estimation.estimate import build_model
 from fourwire.estimation.runner import Runner
-from fourwire.estimation.sampling import spread_snapshots
 from fourwire.estimation.validation.hold_out import Stations
+from fourwire.estimation.validation.sampling import spread_snapshots
 from fourwire.grid.connectivity import Groups, joined_buses
 from fourwire.grid.elements import Branch
 from fourwire.grid.network import Network

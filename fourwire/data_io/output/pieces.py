@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from fourwire.arrays import Ints
+from fourwire.data_io.output.writing import arrow_table, csv_header, csv_rows
 from fourwire.data_io.sorted_runs import KEY, SortedRuns, to_bytes
-from fourwire.data_io.writing import arrow_table, csv_header, csv_rows
 
 GROUP_ROWS = 65_536
 _LENGTH_BYTES = 8

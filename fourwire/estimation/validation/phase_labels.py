@@ -15,8 +15,8 @@ from fourwire.arrays import Floats
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError
-from fourwire.estimation.sampling import spread_snapshots
 from fourwire.estimation.validation.hold_out import Stations, predict
+from fourwire.estimation.validation.sampling import spread_snapshots
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.grid.topology import downstream_of
 from fourwire.options import Options

@@ -12,10 +12,10 @@ from typing import Any
 
 import pandas as pd
 
-from fourwire.data_io.writing import OutputError, OutputFolder, StrPath, input_paths
+from fourwire.data_io.output.writing import OutputError, OutputFolder, StrPath, input_paths
 from fourwire.errors import Fault, FourwireWarning, InputError, SolverUnavailableError
 from fourwire.estimation.estimate import Progress
-from fourwire.estimation.long_run import LongRun
+from fourwire.estimation.long_runs.to_folder import LongRun
 from fourwire.estimation.summary import Summary
 from fourwire.estimation.workers import check_jobs, ordered_map
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from fourwire.data_io.cells import INVISIBLE, MISSING, TYPED
+from fourwire.data_io.tables.cells import INVISIBLE, MISSING, TYPED
 
 # 1,234 and 1.234 may be either a thousand or one; 0,234 and 1,23 may not.
 IN_DOUBT = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"

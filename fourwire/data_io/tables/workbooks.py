@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fourwire.data_io import limits
-from fourwire.data_io.cells import (
+from fourwire.data_io.tables.cells import (
     Cells,
     Schema,
     cell_text,

@@ -8,7 +8,7 @@ import typer
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say
 from fourwire.cli.simulate import LoadScale, parse_load_scale, read_profiles_option
-from fourwire.cli.study_output import study_folder, write_study
+from fourwire.cli.studies.output import study_folder, write_study
 
 if TYPE_CHECKING:
     from fourwire.cases.study_2021.comparison import Study

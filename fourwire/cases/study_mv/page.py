@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fourwire.cases.mv_feeder import WIND, inventory, mv_feeder
-from fourwire.cases.mv_study import SCENARIOS, MvStudy
+from fourwire.cases.study_mv.study import SCENARIOS, MvStudy
 from fourwire.grid.elements import PHASES
 from fourwire.report.network_map import network_map
 from fourwire.report.page import Page

@@ -11,8 +11,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fourwire.data_io.pieces import Piece, finish_pieces
-from fourwire.data_io.writing import OutputFolder, output_errors, whole_file, write_text
+from fourwire.data_io.output.pieces import Piece, finish_pieces
+from fourwire.data_io.output.writing import OutputFolder, output_errors, whole_file, write_text
 from fourwire.errors import Fault, FourwireWarning, InputError
 
 UNFINISHED = "fourwire-unfinished"

@@ -14,9 +14,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fourwire.data_io.cells import TYPED, Column, cell_text
 from fourwire.data_io.names import FORMULA
 from fourwire.data_io.network_tables.files import is_network_folder, table_named
+from fourwire.data_io.tables.cells import TYPED, Column, cell_text
 from fourwire.errors import Fault, InputError
 
 FORMATS = ("csv", "parquet")

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from fourwire.data_io import limits
-from fourwire.data_io.cells import Cells, Schema, cells_of_records, find_header, header_of
+from fourwire.data_io.tables.cells import Cells, Schema, cells_of_records, find_header, header_of
 from fourwire.errors import Fault, FourwireWarning, InputError
 
 DELIMITERS = (",", ";", "\t", "|")

@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from fourwire.arrays import Ints
 from fourwire.data_io import limits
-from fourwire.data_io.cells import Cells, Schema, cells_of_frame, plain_column
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.table import Table
-from fourwire.data_io.text_files import read_text
-from fourwire.data_io.workbooks import read_workbook
+from fourwire.data_io.tables.cells import Cells, Schema, cells_of_frame, plain_column
+from fourwire.data_io.tables.table import Table
+from fourwire.data_io.tables.text_files import read_text
+from fourwire.data_io.tables.workbooks import read_workbook
 from fourwire.errors import Fault, InputError
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame

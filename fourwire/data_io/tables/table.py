@@ -11,9 +11,11 @@ import pyarrow.compute as pc
 
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.data_io import limits
-from fourwire.data_io.cells import Cells, Column, Schema, cell_text
-from fourwire.data_io.clock_changes import may_repeat, second_pass
-from fourwire.data_io.columns import (
+from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.names import clean_optional_name, clean_text, clean_word
+from fourwire.data_io.tables.cells import Cells, Column, Schema, cell_text
+from fourwire.data_io.tables.clock_changes import may_repeat, second_pass
+from fourwire.data_io.tables.columns import (
     cast_numbers,
     coded_column,
     distinct_texts,
@@ -22,10 +24,8 @@ from fourwire.data_io.columns import (
     take,
     telling_texts,
 )
-from fourwire.data_io.decimals import decimal_clues, parse_number
-from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.names import clean_optional_name, clean_text, clean_word
-from fourwire.data_io.times import parse_times, regular_stamps
+from fourwire.data_io.tables.decimals import decimal_clues, parse_number
+from fourwire.data_io.tables.times import parse_times, regular_stamps
 from fourwire.errors import Fault, FourwireWarning, InputError
 
 _TRUTH = dict.fromkeys(["true", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "closed"], True)

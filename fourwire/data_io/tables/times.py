@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fourwire.data_io.cells import MISSING, Column
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_text
+from fourwire.data_io.tables.cells import MISSING, Column
 
 _MONTHS = "january february march april may june july august september october november december"
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1}

@@ -6,7 +6,7 @@ import typer
 
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say
-from fourwire.cli.study_output import study_folder, write_study
+from fourwire.cli.studies.output import study_folder, write_study
 
 
 @common.shared_options("root", "balance_sigma_kw")
@@ -24,8 +24,8 @@ def study_mv_pseudo(
     options: dict[str, Any],
 ) -> None:
     """Groß et al.: a 20 kV feeder with real meters, with pseudo-measurements, and with both."""
-    from fourwire.cases.mv_report import mv_report
-    from fourwire.cases.mv_study import SCENARIOS, mv_study
+    from fourwire.cases.study_mv.page import mv_report
+    from fourwire.cases.study_mv.study import SCENARIOS, mv_study
 
     inputs = [options.get("extend")]
     study_folder(out, inputs)

@@ -1,0 +1,1 @@
+"""The case study of Groß et al., on a generated 20 kV feeder."""

@@ -1,0 +1,1 @@
+"""Result files, written whole or part by part."""
