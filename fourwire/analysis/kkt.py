@@ -203,7 +203,10 @@ class SparseKkt(Kkt):
             short = rows[np.flatnonzero(~is_long)]
             touched = sp.csr_array((np.ones(short.nnz), short.indices, short.indptr), short.shape)
             wanted = (touched.T @ touched).tocoo()
-            wanted.data = inverse_entries(self._factor, wanted.row, wanted.col) * self._scale
+            # The pivot order must know these places, or they join far parts of the factor.
+            places = (np.full(wanted.nnz, 1e-30), (wanted.row, wanted.col))
+            factor = splu(self._matrix + sp.csc_array(places, self._matrix.shape))
+            wanted.data = inverse_entries(factor, wanted.row, wanted.col) * self._scale
             forms[~is_long] = (short @ wanted.tocsr()).multiply(short).sum(axis=1)
         return np.maximum(forms, 0)
 
