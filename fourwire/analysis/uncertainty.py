@@ -1,64 +1,100 @@
 """Standard deviations of the result tables' quantities, from one KKT factorisation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from fourwire.analysis.kkt import DenseKkt, Kkt
-from fourwire.arrays import Complexes, Floats
+from fourwire.arrays import Complexes, Floats, Ints, Sparse
 from fourwire.grid.quantities import ZERO_PHASOR, Column
 from fourwire.matrices import sum_squares
 
 CHUNK_ENTRIES = 2_000_000  # of state changes at a time
 
 
-def standard_deviations(kkt: Kkt, columns: Sequence[Column]) -> tuple[list[Floats], Floats]:
-    """Those of each column, NaN for the angle of a zero phasor; and those of h."""
-    at = kkt.linearization
-    if isinstance(kkt, DenseKkt):
-        variances = _dense_variances(kkt, columns)
-        of_readings = kkt.variances(at.jacobian)
-    else:
-        rows = [(column.gradient(at.state) @ at.state_matrix).real for column in columns]
-        together = kkt.variances(sp.vstack([*rows, at.jacobian], format="csr"))
-        *variances, of_readings = np.split(together, np.cumsum([x.shape[0] for x in rows]))
-    sigmas = [np.sqrt(variance) for variance in variances]
-    for column, sigma in zip(columns, sigmas, strict=True):
-        if column.kind == "angle":
-            sigma[np.abs(column.first @ at.state) <= ZERO_PHASOR] = np.nan
-    return sigmas, np.sqrt(of_readings)
+class Deviations:
+    """For some columns. Their gradients keep one pattern, so a snapshot only fills it in."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self._columns = columns
+        matrices = [m for column in columns for m in (column.first, column.second) if m is not None]
+        self._phasors = sp.vstack(matrices, format="csr") if columns else None
+        self._splits = np.cumsum([matrix.shape[0] for matrix in matrices])[:-1]
+        counts = [(x.first if x.summation is None else x.summation).shape[0] for x in columns]
+        self._starts = np.cumsum([0, *counts])
+        if self._phasors is None:
+            return
+        # Each entry of a phasor's row adds to the gradient of one quantity.
+        owners = [
+            start + _owners(column)
+            for column, start in zip(columns, self._starts, strict=False)
+            for matrix in (column.first, column.second)
+            if matrix is not None
+        ]
+        entries = self._phasors.tocoo()
+        rows = np.concatenate(owners)[entries.row]
+        order = np.argsort(rows, kind="stable")
+        scales = [np.broadcast_to(x.scale, n) for x, n in zip(columns, counts, strict=True)]
+        self._phasor_rows = entries.row[order]
+        self._factors = (entries.data * np.concatenate(scales)[rows])[order]
+        self._gradients = sp.csr_array(
+            (
+                np.zeros(2 * len(rows)),
+                (2 * entries.col[order, None] + np.arange(2)).ravel(),
+                2 * np.searchsorted(rows[order], np.arange(self._starts[-1] + 1)),
+            ),
+            shape=(self._starts[-1], 2 * entries.shape[1]),
+        )
+
+    def __call__(self, kkt: Kkt) -> tuple[list[Floats], Floats]:
+        """Those of each column, NaN for the angle of a zero phasor; and those of h."""
+        at = kkt.linearization
+        if self._phasors is None:
+            return [], np.sqrt(kkt.variances(at.jacobian))
+        firsts = self._fill(at.state)
+        if isinstance(kkt, DenseKkt):
+            variances, of_readings = self._dense_variances(kkt), kkt.variances(at.jacobian)
+        else:
+            rows = sp.vstack([self._gradients @ _interleaved(at.state_matrix), at.jacobian])
+            variances, of_readings = np.split(kkt.variances(rows), self._starts[-1:])
+        sigmas = np.split(np.sqrt(variances), self._starts[1:-1])
+        for column, sigma, first in zip(self._columns, sigmas, firsts, strict=True):
+            if column.kind == "angle":
+                sigma[np.abs(first) <= ZERO_PHASOR] = np.nan
+        return sigmas, np.sqrt(of_readings)
+
+    def _fill(self, state: Complexes) -> list[Complexes]:
+        """Set the gradients, on the state's real and imaginary parts in turn."""
+        phasors = iter(np.split(self._phasors @ state, self._splits))
+        firsts, slopes = [], []
+        for column in self._columns:
+            firsts.append(next(phasors))
+            second = firsts[-1] if column.second is None else next(phasors)
+            slopes += [x for x in column.slopes(firsts[-1], second) if x is not None]
+        entries = np.concatenate(slopes)[self._phasor_rows] * self._factors
+        self._gradients.data[:] = entries.conj().view(float)
+        return firsts
+
+    def _dense_variances(self, kkt: DenseKkt) -> Floats:
+        at, loadings = kkt.linearization, kkt.loadings
+        width = max(8, CHUNK_ENTRIES // len(at.state))
+        variances = np.zeros(self._starts[-1])
+        for first in range(0, loadings.shape[1], width):
+            changes = np.ascontiguousarray(at.to_state(loadings[:, first : first + width]).T)
+            variances += sum_squares(self._gradients @ changes.view(float).T)
+        return variances
 
 
-def _dense_variances(kkt: DenseKkt, columns: Sequence[Column]) -> list[Floats]:
-    if not columns:
-        return []
-    at = kkt.linearization
-    # Columns share their matrices: p, q and i of a table use the same two.
-    matrices = {id(m): m for x in columns for m in (x.first, x.second) if m is not None}
-    phasors = {key: matrix @ at.state for key, matrix in matrices.items()}
-    slopes = [x.slopes(phasors[id(x.first)], phasors.get(id(x.second), at.state)) for x in columns]
-    variances: list[Floats] = [np.zeros(1)] * len(columns)
-    for changes in _state_changes(kkt):
-        moved = {key: _real_times(matrix, changes) for key, matrix in matrices.items()}
-        for k, (column, (on_first, on_second)) in enumerate(zip(columns, slopes, strict=True)):
-            change = on_first[:, None] * moved[id(column.first)]
-            if on_second is not None:
-                change += on_second[:, None] * moved[id(column.second)]
-            summed = change.real if column.summation is None else column.summation @ change.real
-            variances[k] = variances[k] + sum_squares(summed) * np.square(column.scale)
-    return variances
+def _owners(column: Column) -> Ints:
+    """The quantity to which each row of a column's phasors belongs."""
+    if column.summation is None:
+        return np.arange(column.first.shape[0])
+    return np.asarray(column.summation.tocsc().indices)
 
 
-def _state_changes(kkt: DenseKkt) -> Iterator[Complexes]:
-    at, loadings = kkt.linearization, kkt.loadings
-    width = max(8, CHUNK_ENTRIES // len(at.state))
-    for first in range(0, max(loadings.shape[1], 1), width):
-        yield np.ascontiguousarray(at.to_state(loadings[:, first : first + width]))
-
-
-def _real_times(matrix: sp.csr_array, changes: Complexes) -> Complexes:
-    """matrix @ changes; a real matrix takes the two parts as columns, at a quarter of the work."""
-    if np.iscomplexobj(matrix.data):
-        return np.asarray(matrix @ changes)
-    return np.asarray(matrix @ changes.view(float)).view(complex)
+def _interleaved(matrix: Sparse) -> Sparse:
+    """A complex matrix as a real one, with each row's real and imaginary part in turn."""
+    count = matrix.shape[0]
+    order = (np.arange(count)[:, None] + [0, count]).ravel()
+    return sp.vstack([matrix.real, matrix.imag], format="csr")[order]

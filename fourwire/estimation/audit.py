@@ -12,7 +12,7 @@ from fourwire.analysis.kkt import factorize
 from fourwire.analysis.nodal_form import NodalForm
 from fourwire.analysis.nodal_matrices import Matrices, constraints, nodal_matrices
 from fourwire.analysis.state_fit import fit_state
-from fourwire.analysis.uncertainty import standard_deviations
+from fourwire.analysis.uncertainty import Deviations
 from fourwire.arrays import Complexes
 from fourwire.estimation.result import Solved
 from fourwire.estimation.sensitivity import given_voltages, reading_labels
@@ -92,7 +92,7 @@ class Island:
     def voltages(self) -> pd.DataFrame:
         table = voltage_quantities(self._problem.network)
         columns = [table["v_volt"], table["angle_deg"]]
-        v_sigma, angle_sigma = standard_deviations(factorize(self._best), columns)[0]
+        v_sigma, angle_sigma = Deviations(columns)(factorize(self._best))[0]
         given, best = self._given, self._best.state[: len(self._given)]
         turn = np.degrees(np.angle(given * best.conj()))
         return table.labels.assign(

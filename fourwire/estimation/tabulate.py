@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri
 
-from fourwire.analysis.kkt import Kkt
 from fourwire.analysis.plausibility import reading_warnings
 from fourwire.analysis.residuals import ResidualTest, normalize_residuals
-from fourwire.analysis.uncertainty import standard_deviations
-from fourwire.arrays import Floats
+from fourwire.analysis.uncertainty import Deviations
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid import quantities
 from fourwire.grid.network import Network
@@ -48,20 +46,29 @@ class Tabulator:
         network = self.estimator.problem.network
         return {name: make(network) for name, make in QUANTITIES.items() if name in self._tables}
 
-    def __call__(self, solutions: Sequence[Solution], times: pd.Index) -> Tabulated:
-        uncertain = [
+    @cached_property
+    def _uncertain(self) -> list[tuple[str, quantities.Column]]:
+        """The columns that get a sigma, each with its table's name."""
+        return [
             (name, column)
             for name, table in self._quantities.items()
             for column in table.columns
             if column.sigma_name and self._uncertainty
         ]
-        needs_kkt = bool(uncertain) or "residuals" in self._tables
+
+    @cached_property
+    def _deviations(self) -> Deviations:
+        return Deviations([column for _, column in self._uncertain])
+
+    def __call__(self, solutions: Sequence[Solution], times: pd.Index) -> Tabulated:
+        needs_kkt = bool(self._uncertain) or "residuals" in self._tables
         judged, sigmas, tests = [], [], {}
         for k, solution in enumerate(solutions):
             solution, kkt = self.estimator.judge(solution, factor=needs_kkt)
             judged.append(solution)
             if kkt is not None and needs_kkt:
-                of_columns, tests[k] = self._analyse(kkt, solution, [x for _, x in uncertain])
+                of_columns, of_estimates = self._deviations(kkt)
+                tests[k] = normalize_residuals(kkt, solution, of_estimates)
                 sigmas.append(of_columns)
 
         done = [k for k, solution in enumerate(judged) if solution.status == CONVERGED]
@@ -70,7 +77,7 @@ class Tabulator:
         for name, table in self._quantities.items():
             of_table = {
                 str(column.sigma_name): np.array([snapshot[k] for snapshot in sigmas])
-                for k, (owner, column) in enumerate(uncertain)
+                for k, (owner, column) in enumerate(self._uncertain)
                 if owner == name
             }
             tables[name] = table.frame(states, times[done], of_table)
@@ -93,12 +100,6 @@ class Tabulator:
             values, sigmas = np.array([(x.values, x.sigmas) for x in solutions]).swapaxes(0, 1)
             self._mistakes = reading_warnings(self.estimator.problem, values, sigmas)
         return self._mistakes or []
-
-    def _analyse(
-        self, kkt: Kkt, solution: Solution, columns: list[quantities.Column]
-    ) -> tuple[list[Floats], ResidualTest]:
-        sigmas, of_estimates = standard_deviations(kkt, columns)
-        return sigmas, normalize_residuals(kkt, solution, of_estimates)
 
     def _states(self, solutions: list[Solution]) -> Any:
         if not solutions or not self._quantities:

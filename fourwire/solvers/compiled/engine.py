@@ -73,7 +73,7 @@ class PyomoEngine:
         for snapshot in zip(values, sigmas, weights, starts, strict=True):
             begun = self._unsolved(*snapshot)
             assert begun.parameters is not None
-            optimum = self._optimizer.solve(begun.point, begun.parameters, prior)
+            optimum = self._optimizer.solve(begun.point, begun.parameters, prior, len(values) > 1)
             solutions.append(
                 replace(
                     begun,
@@ -188,15 +188,18 @@ class PyomoEngine:
         return np.asarray(self._to_state @ origin)
 
     @cached_property
-    def _state_basis(self) -> Complexes | None:
+    def _state_basis(self) -> Floats | None:
+        """A state for each unknown, as real numbers: a complex product would do twice the work."""
         basis = self._coordinates.basis
-        return None if basis is None or basis.dense is None else self._to_state @ basis.dense
+        if basis is None or basis.dense is None:
+            return None
+        return np.ascontiguousarray((self._to_state @ basis.dense).T).view(float)
 
     def _state_changes(self, changes: Floats) -> Complexes:
         basis = self._coordinates.basis
         if self._state_basis is None:
             return np.asarray(self._to_state @ (changes if basis is None else basis.times(changes)))
-        return np.asarray(self._state_basis @ changes)
+        return np.asarray(changes.T @ self._state_basis).view(complex).T
 
 
 def _sparse(entries: list[tuple[int, int, complex]], shape: tuple[int, int]) -> Sparse:

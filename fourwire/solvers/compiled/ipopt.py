@@ -13,11 +13,12 @@ from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ITERATION_LIMIT
 from fourwire.solvers.routes import require_cyipopt
 
+TOLERANCE = 1e-8
 DEFAULTS = {
     "print_level": 0,
     "sb": "yes",
     "max_iter": 300,
-    "tol": 1e-8,
+    "tol": TOLERANCE,
     "acceptable_tol": 1e-6,
     "acceptable_iter": 3,
     "nlp_scaling_method": "none",  # `Nlp` has scaled it

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from fourwire.arrays import Bools, Floats
 from fourwire.errors import ConvergenceError, ModelError
 from fourwire.solvers.compiled.external import ExternalSolver
-from fourwire.solvers.compiled.ipopt import Ipopt, start_ipopt
+from fourwire.solvers.compiled.ipopt import TOLERANCE, Ipopt, start_ipopt
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.compiled.presolve import choose_coordinates
 from fourwire.solvers.compiled.program import Program
@@ -56,7 +56,10 @@ class Optimizer:
     def _ipopt(self) -> Ipopt:
         return start_ipopt(self.nlp, self._route, self._solver_options)
 
-    def solve(self, start: Floats, parameters: Floats, prior: Prior | None = None) -> Optimum:
+    def solve(
+        self, start: Floats, parameters: Floats, prior: Prior | None = None, in_series: bool = False
+    ) -> Optimum:
+        """`in_series`: time matters, so leave IPOPT as few of its costly iterations as possible."""
         if prior is not None and (self._external or not self.coordinates.is_dense):
             raise ModelError("a dense prior needs the solver ipopt or cyipopt, and the presolve")
         nlp = self.nlp
@@ -66,7 +69,9 @@ class Optimizer:
             name = self.program.rows[self.coordinates.rows[crossed[0]]].name
             raise ModelError(f"{name}: its lower limit is above its upper limit")
         # Whoever sets a solver's options wants to see that solver do all of the work.
-        y = np.zeros(nlp.size) if self._solver_options else warm_up(nlp)
+        y, steps = np.zeros(nlp.size), 0
+        if not self._solver_options:
+            y, steps = warm_up(nlp, TOLERANCE if in_series and not self._external else None)
         outcome = self._external(y, parameters) if self._external else self._ipopt(y)
         point, status, message = nlp.point(outcome.y), outcome.status, outcome.message
         multipliers, is_active = nlp.unscale(outcome.y, outcome.of_rows, outcome.of_bounds)
@@ -90,7 +95,7 @@ class Optimizer:
         return Optimum(
             status,
             "" if status == CONVERGED else message,
-            outcome.iterations,
+            steps + outcome.iterations,
             point,
             cost,
             multipliers,

@@ -10,19 +10,24 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from fourwire.arrays import Floats
 from fourwire.solvers.compiled.nlp import Nlp
 
-STEPS = 25
-CLOSE = 1e-9  # a gain of the objective below which one Newton step of IPOPT is enough
-ROUGHLY = 1e-2  # the same where constraints remain, since IPOPT must then move anyway
+STEPS = 40
+ROUGHLY = 1e-2  # a gain of the objective below which IPOPT's Newton steps converge at once
+UNSEEN = 1e-9  # a gain too near the objective's rounding to be tested
 SHORTENINGS = (1.0, 0.3, 0.1)
 PENALTY = 100.0  # on the square of a scaled constraint's violation
 RIDGE = 1e-8
 
 
-def warm_up(nlp: Nlp) -> Floats:
-    """BFGS from the Gauss–Newton Hessian. Constraints are penalised; bounded unknowns stay."""
+def warm_up(nlp: Nlp, tolerance: float | None) -> tuple[Floats, int]:
+    """BFGS from the Gauss–Newton Hessian. Constraints are penalised; bounded unknowns stay.
+
+    With a `tolerance` and no constraint left, it goes on until the gradient is that small, so that
+    IPOPT may only have to confirm the point. Returns y and the number of steps.
+    """
     y = np.zeros(nlp.size)
     if not nlp.coordinates.is_dense:
-        return y
+        return y, 0
+    tolerance = None if len(nlp.rows) or len(nlp.bound_rows) else tolerance
     hessian = nlp.gauss_newton(y)
     if len(nlp.rows):
         is_tight = (nlp.upper - nlp.lower < 1) | (_excess(nlp, y) != 0)
@@ -32,21 +37,26 @@ def warm_up(nlp: Nlp) -> Floats:
     hessian[nlp.bound_columns, nlp.bound_columns] = 1 / RIDGE**2
     factor, is_indefinite = dpotrf(hessian.T, clean=False, overwrite_a=True)
     if is_indefinite:
-        return y
+        return y, 0
     cost, gradient = _cost(nlp, y), _gradient(nlp, y)
     history: list[tuple[Floats, Floats, float]] = []
-    for _ in range(STEPS):
+    for steps in range(STEPS):
+        if tolerance is not None and np.abs(gradient).max() < tolerance:
+            return y, steps
         direction = _descent(factor, history, gradient)
-        if not -direction @ gradient > (ROUGHLY if len(nlp.rows) else CLOSE):
-            break
-        steps = (shortening * direction for shortening in SHORTENINGS)
-        if (step := next((x for x in steps if _cost(nlp, y + x) < cost), None)) is None:
-            break
-        y = y + step
-        cost, before, gradient = _cost(nlp, y), gradient, _gradient(nlp, y)
+        gain = -direction @ gradient
+        if not gain > (ROUGHLY if tolerance is None else 0):
+            return y, steps
+        for shortening in SHORTENINGS:
+            step = shortening * direction
+            if (reached := _cost(nlp, y + step)) < cost or gain < UNSEEN:
+                break
+        else:
+            return y, steps
+        y, cost, before, gradient = y + step, reached, gradient, _gradient(nlp, y + step)
         if (curvature := float(step @ (gradient - before))) > 0:
             history.append((step, gradient - before, curvature))
-    return y
+    return y, STEPS
 
 
 def _excess(nlp: Nlp, y: Floats) -> Floats:
