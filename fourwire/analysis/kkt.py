@@ -24,7 +24,9 @@ from fourwire.solvers.engine import Linearization
 # standard set's weak angles give 1e-4 or more, and a true deficiency 1e-10 or less.
 RANK_TOLERANCE = 1e-7
 SHORTEST_ROW = 1e-3  # sigmas per large change; a shorter row is rounding and is not stretched
-MILD_CONDITION = 1e4  # up to here Cholesky, which squares it, keeps eight digits; beyond, QR
+# Cholesky squares the condition number. Up to the first it keeps eight digits, and beyond it QR is
+# used. Up to the second it still proves the rank, and beyond it the SVD decides.
+MILD_CONDITION, PROVEN_CONDITION = 1e4, 1e6
 CHUNK = 128  # right-hand sides at a time
 LONG_ROW = 64  # entries; the variance of a longer row takes a solve of its own
 
@@ -108,20 +110,29 @@ class DenseKkt(Kkt):
             _, singular, right = la.svd(self._constraints)
             self._basis = right[np.count_nonzero(singular > 1e-8) :].T
             rows = rows @ self._basis
-        self.free_unknowns = free = rows.shape[1]
-        norms = row_norms(self._rows, SHORTEST_ROW)
-        self._root, is_regular = np.zeros((free, 0)), free == 0
+        self._reduced, self.free_unknowns = rows, rows.shape[1]
+        free, norms = rows.shape[1], row_norms(self._rows, SHORTEST_ROW)
+        self._quick_root, self._condition = np.zeros((free, 0)), np.inf if free else 0.0
         if 0 < free <= len(rows):
-            self._root, condition = _inverse_root(rows, float(norms.max()))
-            is_regular = condition * RANK_TOLERANCE < 1  # a bound that usually spares the SVD
+            triangle, is_singular = la.lapack.dpotrf(rows.T @ rows)
+            if not is_singular:
+                self._quick_root = la.lapack.dtrtri(triangle)[0]
+                self._condition = float(np.linalg.norm(self._quick_root) * norms.max())
         null = np.zeros((free, 0))
-        if not is_regular:
+        if not self._condition < PROVEN_CONDITION:
             padded = np.vstack([rows / norms[:, None], np.zeros((max(free - len(rows), 0), free))])
             _, singular, right = la.svd(padded, full_matrices=False, lapack_driver="gesvd")
             null = right[singular < RANK_TOLERANCE].T
         self.null_directions = null if self._basis is None else self._basis @ null
-        if self._basis is not None:
-            self._root = self._basis @ self._root
+
+    @cached_property
+    def _root(self) -> Floats:
+        """R⁻¹ on the constraints' null space, with RᵀR = AᵀA there."""
+        root = self._quick_root
+        if not self._condition < MILD_CONDITION:
+            (triangle,) = la.qr(self._reduced, mode="r", check_finite=False)
+            root = la.lapack.dtrtri(triangle[: self.free_unknowns])[0]
+        return root if self._basis is None else self._basis @ root
 
     @cached_property
     def loadings(self) -> Floats:
@@ -239,21 +250,6 @@ class SparseKkt(Kkt):
         weakest = vectors[: self._size]
         is_unseen = np.linalg.norm(unit_rows @ weakest, axis=0) < RANK_TOLERANCE
         return weakest[:, is_unseen & weakest.any(axis=0)]
-
-
-def _inverse_root(rows: Floats, longest: float) -> tuple[Floats, float]:
-    """R⁻¹ with RᵀR = rowsᵀ rows, and a bound on the condition number."""
-    for is_quick in (True, False):
-        if is_quick:
-            triangle, is_singular = la.lapack.dpotrf(rows.T @ rows)
-        else:
-            triangle, is_singular = la.qr(rows, mode="r", check_finite=False)[0][: rows.shape[1]], 0
-        root, zero_pivot = la.lapack.dtrtri(triangle)
-        with np.errstate(over="ignore", invalid="ignore"):
-            condition = np.inf if is_singular or zero_pivot else np.linalg.norm(root) * longest
-        if condition < MILD_CONDITION:
-            break
-    return root, float(condition)
 
 
 def factorize(linearization: Linearization) -> Kkt:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -73,7 +74,7 @@ class Linearization:
     nominal voltage, or the current of `network.typical_va`.
     """
 
-    state: Complexes
+    find_state: Callable[[], Complexes]  # on a large grid it costs more than all the rest
     estimates: Floats
     jacobian: Matrix  # H: channels by n
     precisions: Floats  # each channel's weight in the objective: 1/σ² in plain WLS, 0 if not read
@@ -88,6 +89,10 @@ class Linearization:
     # For the exact derivative at a noisy optimum, with L the Lagrangian:
     exact_hessian: Matrix = None  # ½ ∂²L/∂x²
     exact_cross: Matrix = None  # −½ ∂²L/∂x∂z
+
+    @cached_property
+    def state(self) -> Complexes:
+        return self.find_state()
 
     @property
     def is_sparse(self) -> bool:

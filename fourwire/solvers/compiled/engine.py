@@ -98,7 +98,7 @@ class PyomoEngine:
         return linearize(
             self._optimizer,
             solution,
-            self.states(solution.point[None])[0],
+            lambda: self.states(solution.point[None])[0],
             self._state_changes,
             None if self._coordinates.is_dense else self._to_state,
             exact,

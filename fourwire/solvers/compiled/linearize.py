@@ -19,7 +19,7 @@ ROUNDING = 1e-9
 def linearize(
     optimizer: Optimizer,
     solution: Solution,
-    state: Complexes,
+    find_state: Callable[[], Complexes],
     to_state: Callable[[Floats], Complexes],
     state_matrix: Sparse,
     exact: bool,
@@ -57,7 +57,7 @@ def linearize(
     priors += [] if solution.prior is None else [solution.prior.rows]
     jacobian = functions.estimates.patterns[1].times(slopes, forms)
     hachtel = Linearization(
-        state=state,
+        find_state=find_state,
         estimates=estimates,
         jacobian=jacobian if coordinates.is_dense else jacobian.tocsr(),
         precisions=np.maximum(curvatures / 2, 0),

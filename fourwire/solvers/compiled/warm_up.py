@@ -5,7 +5,8 @@ Hessian is indefinite. Each IPOPT iteration costs about ten of these steps.
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.blas import dsymv, dsyr2
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from fourwire.arrays import Floats
 from fourwire.solvers.compiled.nlp import Nlp
@@ -39,11 +40,11 @@ def warm_up(nlp: Nlp, tolerance: float | None) -> tuple[Floats, int]:
     if is_indefinite:
         return y, 0
     cost, gradient = _cost(nlp, y), _gradient(nlp, y)
-    history: list[tuple[Floats, Floats, float]] = []
+    inverse, _ = dpotri(factor, overwrite_c=True)
     for steps in range(STEPS):
         if tolerance is not None and np.abs(gradient).max() < tolerance:
             return y, steps
-        direction = _descent(factor, history, gradient)
+        direction = dsymv(-1.0, inverse, gradient)
         gain = -direction @ gradient
         if not gain > (ROUGHLY if tolerance is None else 0):
             return y, steps
@@ -54,8 +55,7 @@ def warm_up(nlp: Nlp, tolerance: float | None) -> tuple[Floats, int]:
         else:
             return y, steps
         y, cost, before, gradient = y + step, reached, gradient, _gradient(nlp, y + step)
-        if (curvature := float(step @ (gradient - before))) > 0:
-            history.append((step, gradient - before, curvature))
+        inverse = _updated(inverse, step, gradient - before)
     return y, STEPS
 
 
@@ -74,15 +74,11 @@ def _gradient(nlp: Nlp, y: Floats) -> Floats:
     return nlp.gradient(y) + 2 * PENALTY * _excess(nlp, y) @ nlp.jacobian(y).reshape(-1, nlp.size)
 
 
-def _descent(
-    factor: Floats, history: list[tuple[Floats, Floats, float]], gradient: Floats
-) -> Floats:
-    """The two-loop recursion of limited-memory BFGS."""
-    direction, shares = -gradient, []
-    for step, change, curvature in reversed(history):
-        shares.append(step @ direction / curvature)
-        direction = direction - shares[-1] * change
-    direction = dpotrs(factor, direction)[0]
-    for (step, change, curvature), share in zip(history, reversed(shares), strict=True):
-        direction += (share - change @ direction / curvature) * step
-    return np.asarray(direction)
+def _updated(inverse: Floats, step: Floats, change: Floats) -> Floats:
+    """The BFGS update of an inverse Hessian's upper triangle, after a step's change of slope."""
+    curvature = step @ change
+    if not curvature > 0:
+        return inverse
+    expected = dsymv(1 / curvature, inverse, change)
+    other = (1 + change @ expected) / (2 * curvature) * step - expected
+    return np.asarray(dsyr2(1.0, step, other, a=inverse, overwrite_a=True))

@@ -76,7 +76,7 @@ class NumpyEngine(ABC):
             cross = (sp.diags_array(precisions) @ jacobian).T
             hessian = cross @ jacobian + equations.curvature(point, precisions, values, multipliers)
         return Linearization(
-            state=equations.space.states(point),
+            find_state=lambda: equations.space.states(point),
             estimates=estimates,
             jacobian=jacobian,
             precisions=precisions,
