@@ -15,6 +15,7 @@ from .errors import (
     ModelError,
     SolverUnavailableError,
     UnobservableError,
+    WorkerError,
 )
 from .estimation.bad_data.classical import chi_squared_test
 from .estimation.crosscheck import crosscheck
@@ -30,7 +31,6 @@ from .estimation.tracking.tracker import Tracker
 from .estimation.validation.phase_labels import match_phases
 from .estimation.validation.taps import estimate_taps
 from .estimation.validation.validate import validate
-from .estimation.workers import WorkerError
 from .grid.network import Network
 from .grid.readings import Readings
 from .grid.state import State

@@ -1,4 +1,4 @@
-"""Every error that fourwire raises on purpose."""
+"""The errors that fourwire raises on purpose, and its warning."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -52,6 +52,10 @@ class InputError(FourwireError, ValueError):
         return "\n".join(lines)
 
 
+class OutputError(InputError):
+    """A result that cannot be written: a full disk, or no permission."""
+
+
 class ModelError(InputError):
     """A component of the Pyomo model that the chosen solver cannot honour."""
 
@@ -74,3 +78,7 @@ class ConvergenceError(EstimationError):
 
 class UnobservableError(EstimationError):
     """The readings do not determine the state."""
+
+
+class WorkerError(FourwireError):
+    """A worker process died, or the cluster was lost."""

@@ -8,6 +8,7 @@ from fourwire.analysis.kkt import Kkt
 from fourwire.arrays import Complexes, Floats
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import load_quantities
+from fourwire.wording import some_names
 
 SHOWN = 30
 MOVES = 1e-4  # of the largest change along an unseen direction; less is rounding
@@ -21,7 +22,7 @@ class Unobserved:
 
     def __str__(self) -> str:
         named = [
-            f"the {what}{ending * (len(names) > 1)} {_listed(names)}"
+            f"the {what}{ending * (len(names) > 1)} {some_names(names, SHOWN)}"
             for what, ending, names in (
                 ("power of customer", "s", self.customers),
                 ("voltage at bus", "es", self.buses),
@@ -78,8 +79,3 @@ def _voltage_advice(network: Network, state: Complexes, changes: Complexes) -> s
 
 def _largest(changes: Complexes | Floats) -> Floats:
     return np.asarray(np.abs(changes).max(axis=1, initial=0))
-
-
-def _listed(names: tuple[str, ...]) -> str:
-    more = f" and {len(names) - SHOWN} more" if len(names) > SHOWN else ""
-    return ", ".join(names[:SHOWN]) + more

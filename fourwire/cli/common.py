@@ -4,12 +4,15 @@ import inspect
 from collections.abc import Callable, Mapping
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from fourwire.errors import InputError
 from fourwire.options import ANGLE_REFERENCES, CRITERIA, SOURCES
+
+if TYPE_CHECKING:
+    from fourwire.grid.network import Network
 
 NetworkArgument = Annotated[
     str,
@@ -34,6 +37,9 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask s
 Tables = Annotated[str | None, typer.Option(metavar="A,B", help="Write only these tables.")]
 NoUncertainty = Annotated[bool, typer.Option("--no-uncertainty", help="Skip the sigmas.")]
 Report = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
+LoadScale = Annotated[
+    str, typer.Option(metavar="X|A,B,C", help="Multiplies all powers, or those of each phase.")
+]
 
 
 def _option(kind: Any, panel: str, text: str, *flags: str, metavar: str | None = None) -> Any:
@@ -150,3 +156,23 @@ def _solver_option(text: str) -> tuple[str, Any]:
 def split_names(text: str) -> list[str]:
     """The names in an option's comma-separated value."""
     return [name for part in text.split(",") if (name := part.strip())]
+
+
+def parse_load_scale(text: str) -> float | dict[str, float]:
+    try:
+        factors = [float(part) for part in text.split(",")]
+        return factors[0] if len(factors) == 1 else dict(zip("abc", factors, strict=True))
+    except ValueError:
+        raise InputError(
+            f"--load-scale takes a number, or three like 3.5,4.5,2: not '{text}'"
+        ) from None
+
+
+def network_notes(network: "Network", uses_rated_powers: bool = True) -> list[str]:
+    """What a command that runs the power flow says about its network."""
+    from fourwire.grid.topology import dead_bus_notes
+
+    notes = [*network.notes, *dead_bus_notes(network)]
+    if uses_rated_powers and not any(leg.power for _, leg in network.layout.legs):
+        notes.append("no customer has a power (p_kw, q_kvar), so the grid is idle")
+    return notes

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from fourwire.cli.console import complain
-from fourwire.errors import FourwireError, InputError
+from fourwire.errors import FourwireError, InputError, OutputError, WorkerError
 
 INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
@@ -19,8 +19,6 @@ Resume = Annotated[bool, typer.Option("--resume", help="Finish a run that was st
 @contextmanager
 def resumable(out: Path, *, can_resume: bool = True) -> Iterator[None]:
     from fourwire.data_io.output.growing_output import JOURNAL, RECEIPT, UNFINISHED
-    from fourwire.data_io.output.writing import OutputError
-    from fourwire.estimation.workers import WorkerError
 
     try:
         yield

@@ -7,6 +7,7 @@ import typer
 
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say, say_notes
+from fourwire.wording import some_names
 
 if TYPE_CHECKING:
     from fourwire.estimation.placement.result import Placement
@@ -95,7 +96,7 @@ def place(
             accuracy=accuracy,
             target=target,
             statistic=statistic,
-            buses=None if buses is None else [name.strip() for name in buses.split(",")],
+            buses=None if buses is None else common.split_names(buses),
             profiles=read_profiles(str(profiles), **dialect) if is_file else profiles,
             points=points,
             method=method,
@@ -132,8 +133,7 @@ def _summarize(placement: "Placement") -> None:
 
     losses = placement.losses
     if len(critical := losses["meter"][losses["critical"]]):
-        more = f" and {len(critical) - METERS_SHOWN} more" * (len(critical) > METERS_SHOWN)
-        say(f"critical meters: {', '.join(critical.head(METERS_SHOWN))}{more}")
+        say(f"critical meters: {some_names(critical.tolist(), METERS_SHOWN)}")
     if len(others := losses[~losses["critical"]].head(LOSSES_SHOWN)):
         pairs = zip(others["meter"], others["increase_percent"], strict=True)
         say("costliest to lose: " + ", ".join(f"{name} (+{rise:,.1f}%)" for name, rise in pairs))

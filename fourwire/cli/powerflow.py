@@ -51,15 +51,5 @@ def powerflow(
             f"voltages to earth from {low['v_pu']:.4f} pu (bus {low['bus']}, phase {low['phase']}) "
             f"to {live['v_pu'].max():.4f} pu"
         )
-    say_notes(network_notes(grid))
+    say_notes(common.network_notes(grid))
     say(f"written to {out}")
-
-
-def network_notes(network: Any, uses_rated_powers: bool = True) -> list[str]:
-    notes, shown = list(network.notes), 10
-    if dead := network.dead_buses:
-        more = f" and {len(dead) - shown} more" * (len(dead) > shown)
-        notes.append(f"dead buses, which no source reaches: {', '.join(dead[:shown])}{more}")
-    if uses_rated_powers and not any(leg.power for _, leg in network.layout.legs):
-        notes.append("no customer has a power (p_kw, q_kvar), so the grid is idle")
-    return notes

@@ -9,7 +9,6 @@ import typer
 
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say, say_notes
-from fourwire.cli.powerflow import network_notes
 from fourwire.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,11 +31,6 @@ def _plc(text: str, *flags: str, **more: Any) -> Any:
     return typer.Option(*flags, help=text, rich_help_panel="Delayed readings", **more)
 
 
-LoadScale = Annotated[
-    str, typer.Option(metavar="X|A,B,C", help="Multiplies all powers, or those of each phase.")
-]
-
-
 @common.shared_options()
 def simulate(
     network: common.NetworkArgument,
@@ -45,7 +39,7 @@ def simulate(
     seed: common.Seed = 0,
     format: Annotated[str, typer.Option(metavar="csv|parquet", help="Of the files.")] = "csv",
     no_truth: Annotated[bool, typer.Option("--no-truth", help="Write only the readings.")] = False,
-    load_scale: LoadScale = "1",
+    load_scale: common.LoadScale = "1",
     plan: Annotated[
         str | None,
         _meters("A readings table. Default: a meter at each customer, a supervisor at the head."),
@@ -78,7 +72,7 @@ def simulate(
     """Write seeded noisy readings of the power flow, and the true voltages."""
     from fourwire.cases.bundled import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.simulation.scenarios import make_scenario
+    from fourwire.simulation.scenarios import choose_profiles, make_scenario
     from fourwire.simulation.simulate import Simulator
 
     if not plc and (delay_samples, delay_scale, injection_phase) != (None, None, None):
@@ -94,11 +88,11 @@ def simulate(
     scenario = make_scenario(
         grid,
         seed=seed,
-        profiles=read_profiles_option(profiles, dialect),
+        profiles=choose_profiles(profiles, **dialect),
         snapshots=1 if plc else snapshots,
         step_s=step,
         start=start,
-        load_scale=parse_load_scale(load_scale),
+        load_scale=common.parse_load_scale(load_scale),
         source_drift_percent=source_drift,
         source_unbalance_deg=source_unbalance,
     )
@@ -124,7 +118,7 @@ def simulate(
     say(f"{grid.name}: {len(grid.buses):,} buses, {len(grid.loads):,} customers")
     noise = "without noise" if no_noise else f"with the noise of seed {seed}"
     say(f"{rows:,} readings in {count:,} snapshot{'s' * (count > 1)}, {noise}")
-    notes = network_notes(grid, uses_rated_powers=profiles == "rated")
+    notes = common.network_notes(grid, uses_rated_powers=profiles == "rated")
     if skipped := simulator.skipped_rows:
         notes.append(
             f"{skipped:,} rows of the plan are on dead parts of the grid, and read nothing"
@@ -134,22 +128,6 @@ def simulate(
         notes.append(f"the loads are the same in every snapshot: --profiles {own} makes them vary")
     say_notes(notes)
     say(f"written to {out}")
-
-
-def read_profiles_option(text: str, dialect: dict[str, Any]) -> Any:
-    from fourwire.simulation.scenarios import choose_profiles
-
-    return choose_profiles(text, **dialect)
-
-
-def parse_load_scale(text: str) -> float | dict[str, float]:
-    try:
-        factors = [float(part) for part in text.split(",")]
-        return factors[0] if len(factors) == 1 else dict(zip("abc", factors, strict=True))
-    except ValueError:
-        raise InputError(
-            f"--load-scale takes a number, or three like 3.5,4.5,2: not '{text}'"
-        ) from None
 
 
 def _plan(

@@ -12,6 +12,7 @@ import typer
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say
 from fourwire.errors import FourwireWarning
+from fourwire.wording import some_names
 
 if TYPE_CHECKING:
     from fourwire.data_io.output.writing import OutputFolder
@@ -102,9 +103,7 @@ def track(
     flagged = int(closing["residuals"]["flagged"].sum()) if "residuals" in closing else 0
     summarize(replace(summary, readings=replay.used, skipped=replay.skipped, flagged=flagged))
     for event, meters in closing["events"].groupby("event")["meter"]:
-        shown = list(meters.unique())
-        more = f" and {len(shown) - METERS_SHOWN} more" * (len(shown) > METERS_SHOWN)
-        listed = ", ".join(shown[:METERS_SHOWN]) + more
+        listed = some_names(list(meters.unique()), METERS_SHOWN)
         say(f"{event.replace('_', ' ')}: {len(meters):,} in events.csv ({listed})")
     say(f"written to {out}")
     raise typer.Exit(0 if summary.converged else 1)

@@ -10,9 +10,10 @@ from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_name, clean_phase, conductors_of
 from fourwire.data_io.tables.cells import Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
-from fourwire.data_io.tables.table import Table, shown
+from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.readings import row_codes
+from fourwire.wording import shown
 
 COLUMNS = ["time", "load", "phase", "p_kw", "q_kvar"]
 # column: (what it gives, kW or kvar in one of its units)

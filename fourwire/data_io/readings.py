@@ -11,12 +11,13 @@ from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, conductors_of
 from fourwire.data_io.tables.cells import Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
-from fourwire.data_io.tables.table import Table, shown
+from fourwire.data_io.tables.table import Table
 from fourwire.data_io.wide import lengthen, parse_quantity
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
 from fourwire.grid.probes import PHASE_SUMS, probe_faults, resolve_probe
 from fourwire.grid.readings import CHANNEL, QUANTITY, UNITS, Readings, first_rows, row_codes
+from fourwire.wording import shown
 
 KINDS = ("v", "i", "p", "q")
 SIGMA_SOURCES = ("class", "full_scale", "class_factor", "accuracy_percent", "sigma_floor")

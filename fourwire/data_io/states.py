@@ -8,10 +8,10 @@ from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_name, clean_phase, conductors_of
 from fourwire.data_io.tables.cells import Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
-from fourwire.data_io.tables.table import shown
 from fourwire.errors import Fault, InputError
 from fourwire.grid.readings import row_codes
 from fourwire.grid.state import State
+from fourwire.wording import shown
 
 SCHEMA = Schema(
     required=("bus", "phase", "angle_deg"),

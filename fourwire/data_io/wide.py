@@ -11,11 +11,12 @@ from fourwire.arrays import Bools, Floats
 from fourwire.data_io.names import clean_kind, clean_phase, clean_unit
 from fourwire.data_io.tables.cells import Cells, Column
 from fourwire.data_io.tables.columns import take
-from fourwire.data_io.tables.table import Table, shown
+from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.elements import Branch, Element
 from fourwire.grid.network import Network
 from fourwire.grid.readings import UNITS
+from fourwire.wording import shown
 
 _KIND = "(?P<kind>voltage|current|(?:re)?active_power|[vuipq])"
 _ONE = "(?:l?[123]|[abcn])"

@@ -19,6 +19,7 @@ from fourwire.estimation.estimate import estimate
 from fourwire.estimation.result import Result, Solved
 from fourwire.estimation.sensitivity import one_snapshot, state_at
 from fourwire.options import Options
+from fourwire.progress import Progress
 from fourwire.solvers.engine import CONVERGED
 
 TOLERANCE_VOLT = 5e-3
@@ -64,7 +65,7 @@ def crosscheck(
     state: Any = None,
     time: Any = None,
     tolerance_volt: float = TOLERANCE_VOLT,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Progress | None = None,
     **options: Any,
 ) -> Crosscheck:
     """Solve with `solver` and with `newton`, and audit `state` if it is given.

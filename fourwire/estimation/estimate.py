@@ -18,8 +18,8 @@ from fourwire.estimation.runner import Runner
 from fourwire.estimation.workers import ordered_map
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.options import NUMPY_SOLVERS, Options
+from fourwire.progress import Progress
 
-Progress = Callable[[int, int], object]  # snapshots done, and in all
 SOLVE_OPTIONS = ("solver", "solver_options", "presolve")
 
 

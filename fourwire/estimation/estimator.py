@@ -19,7 +19,7 @@ from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.problem import Problem
 from fourwire.grid.readings import Readings
-from fourwire.grid.topology import downstream_of
+from fourwire.grid.topology import part_to_estimate
 from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.solvers.engine import CONVERGED, INFEASIBLE, UNOBSERVABLE, Engine, Solution
 from fourwire.solvers.start import ColdStart
@@ -35,8 +35,7 @@ class Estimator:
     """
 
     def __init__(self, network: Network, channels: Readings, options: Options) -> None:
-        if options.root is not None:
-            network = downstream_of(network, str(options.root))
+        network = part_to_estimate(network, options.root)
         probes, self.inside = resolve_probes(network, channels)
         kept = channels.take(self.inside)
         self._totals: Ints = np.zeros(0, int)

@@ -14,11 +14,9 @@ from fourwire.estimation.result import TABLES, Result, Solved, concatenate, dist
 from fourwire.estimation.tabulate import Tabulated, Tabulator
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings, Snapshots, group_snapshots
-from fourwire.grid.topology import downstream_of, split_islands
+from fourwire.grid.topology import dead_bus_notes, part_to_estimate, split_islands
 from fourwire.options import Options
 from fourwire.solvers.engine import CONVERGED, Solution
-
-SHOWN = 10
 
 
 class Runner:
@@ -33,9 +31,7 @@ class Runner:
         tables: Sequence[str] = TABLES,
         uncertainty: bool = True,
     ) -> None:
-        self.network = (
-            network if options.root is None else downstream_of(network, str(options.root))
-        )
+        self.network = part_to_estimate(network, options.root)
         self._options = replace(options, root=None)
         self._tables, self._uncertainty = tables, uncertainty
         self._channels: Readings | None = None
@@ -126,10 +122,7 @@ class Runner:
         return spread
 
     def _notes(self) -> tuple[str, ...]:
-        notes = list(self.network.notes)
-        if dead := self.network.dead_buses:
-            more = f" and {len(dead) - SHOWN} more" * (len(dead) > SHOWN)
-            notes.append(f"dead buses, which no source reaches: {', '.join(dead[:SHOWN])}{more}")
+        notes = [*self.network.notes, *dead_bus_notes(self.network)]
         if len(self._parts) > 1:
             notes.append(f"the network has {len(self._parts)} islands, each estimated on its own")
         return tuple(notes + [note for part in self._parts for note in part.estimator.notes])

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from fourwire.errors import FourwireError, InputError
+from fourwire.errors import InputError, WorkerError
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -31,10 +31,6 @@ THREAD_VARIABLES = (
 MAX_JOBS = 1024
 CLUSTER_WAIT_S = 20
 ORPHAN_CHECK_S = 1.0
-
-
-class WorkerError(FourwireError):
-    """A worker process died, or the cluster was lost."""
 
 
 def ordered_map(

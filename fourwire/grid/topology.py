@@ -11,8 +11,10 @@ from fourwire.grid.connectivity import EARTH_NODE, Groups, galvanic_links, joine
 from fourwire.grid.elements import EARTH, NEUTRAL, Branch, Node, Source, conductor_order
 from fourwire.grid.equipment import earthing
 from fourwire.grid.network import Network
+from fourwire.wording import some_names
 
 SOLID_EARTH_OHM = 1e-3
+DEAD_BUSES_SHOWN = 10
 
 
 def split_islands(network: Network) -> list[Network]:
@@ -24,6 +26,18 @@ def split_islands(network: Network) -> list[Network]:
         restrict(network, {bus.name for bus in network.buses if find(bus.name) == find(s.bus)})
         for s in network.reference_sources
     ]
+
+
+def dead_bus_notes(network: Network) -> list[str]:
+    if not network.dead_buses:
+        return []
+    names = some_names(network.dead_buses, DEAD_BUSES_SHOWN)
+    return [f"dead buses, which no source reaches: {names}"]
+
+
+def part_to_estimate(network: Network, root: str | None) -> Network:
+    """The whole network, or what lies downstream of a root."""
+    return network if root is None else downstream_of(network, str(root))
 
 
 def downstream_of(network: Network, root_name: str) -> Network:
@@ -123,3 +137,10 @@ def shortest_paths(network: Network) -> tuple[dict[str, float], dict[str, Branch
                 arrivals += 1
                 heapq.heappush(queue, (metres + (branch.length_m or 0), arrivals, other, branch))
     return distance, feeding
+
+
+def feeding_buses(network: Network) -> dict[str, str]:
+    """Each bus's neighbour towards the nearest source. A bus comes after the one that feeds it."""
+    distance, feeding = shortest_paths(network)
+    order = {bus: k for k, bus in enumerate(distance)}
+    return {bus: min(joined_buses(b), key=order.__getitem__) for bus, b in feeding.items()}

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from fourwire.grid.connectivity import joined_buses
 from fourwire.grid.network import Network
-from fourwire.grid.topology import shortest_paths
+from fourwire.grid.topology import feeding_buses
 from fourwire.report.style import COLOURS, GREY, INK, add_legend, new_figure, plain
 
 PLACED_SHARE = 0.6  # of the buses must have coordinates for the map to use them
@@ -32,13 +32,6 @@ class BusLayout:
     points: dict[str, Point]
     parents: dict[str, str]  # towards the nearest source
     is_geographic: bool
-
-
-def feeding_buses(network: Network) -> dict[str, str]:
-    """Each bus's neighbour towards the nearest source. A bus comes after the one that feeds it."""
-    distance, feeding = shortest_paths(network)
-    order = {bus: k for k, bus in enumerate(distance)}
-    return {bus: min(joined_buses(b), key=order.__getitem__) for bus, b in feeding.items()}
 
 
 def bus_layout(network: Network) -> BusLayout:

@@ -15,8 +15,8 @@ from fourwire.errors import InputError
 from fourwire.grid.assembly import LIVE_SHARE
 from fourwire.grid.elements import NEUTRAL, PHASES, Node
 from fourwire.grid.network import Network
-from fourwire.grid.topology import shortest_paths
-from fourwire.report.network_map import feeding_buses, network_map
+from fourwire.grid.topology import feeding_buses, shortest_paths
+from fourwire.report.network_map import network_map
 from fourwire.report.style import PHASE_COLOURS, add_legend, label_axes, new_figure, time_axis
 
 BAND_SIGMAS = 2

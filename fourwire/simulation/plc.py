@@ -1,6 +1,6 @@
 """Meters read in turn over power-line communication (Ahmed et al. 2022, section V-C)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any
@@ -16,6 +16,7 @@ from fourwire.grid.network import Network
 from fourwire.grid.probes import parse_conductors, resolve_probes
 from fourwire.grid.readings import Readings
 from fourwire.grid.topology import shortest_paths
+from fourwire.progress import Progress
 from fourwire.simulation.plans import default_plan, head_places
 from fourwire.simulation.plc_delays import DelayModel
 from fourwire.simulation.scenarios import DEFAULT_START, Scenario, make_scenario
@@ -99,7 +100,7 @@ def simulate_plc(
     estimates: int = DEFAULT_ESTIMATES,
     seed: int = 0,
     noise: bool = True,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
     **scenario: Any,
 ) -> Simulation:
     """Like `simulate`, with one meter at each time, and generated loads unless `profiles` is given.

@@ -1,6 +1,6 @@
 """Seeded noisy readings, and the true state behind them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.quantities import Quantities, voltage_quantities
 from fourwire.grid.readings import Readings, group_snapshots
+from fourwire.progress import Progress
 from fourwire.simulation.plans import default_plan
 from fourwire.simulation.powerflow import PowerFlow, PowerFlowError
 from fourwire.simulation.scenarios import Scenario, choose_profiles, make_scenario
@@ -157,7 +158,7 @@ class Simulator:
                 values[~self._is_read[rows]] = np.nan
             yield Simulation(self.network, self.scenario.times[rows], states, values, sigmas, self)
 
-    def run(self, progress: Callable[[int, int], None] | None = None) -> Simulation:
+    def run(self, progress: Progress | None = None) -> Simulation:
         parts, done = [], 0
         for part in self.chunks():
             parts.append(part)
@@ -197,7 +198,7 @@ def simulate(
     load_scale: float | Mapping[str, float] = 1.0,
     source_drift_percent: float = 0.0,
     source_unbalance_deg: float = 0.0,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Simulation:
     """Read a plan's meters, or the default plan's, on the network's power flow.
 

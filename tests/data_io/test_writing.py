@@ -11,9 +11,9 @@ from pandas.testing import assert_frame_equal
 
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.output import writing
-from fourwire.data_io.output.writing import OutputError, OutputFolder, write_table
+from fourwire.data_io.output.writing import OutputFolder, write_table
 from fourwire.data_io.readings import read_readings
-from fourwire.errors import InputError
+from fourwire.errors import InputError, OutputError
 
 NAMES = st.text("=+-@'\",;\t\n #07.aé€", min_size=1, max_size=6).map(lambda text: text + "x")
 ROWS = st.fixed_dictionaries(

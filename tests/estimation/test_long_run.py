@@ -16,7 +16,8 @@ import fourwire as fw
 from fourwire.cli import main
 from fourwire.data_io.output import growing_output
 from fourwire.data_io.output.growing_output import JOURNAL, UNFINISHED
-from fourwire.data_io.output.writing import OutputError, write_table
+from fourwire.data_io.output.writing import write_table
+from fourwire.errors import OutputError
 from fourwire.estimation.long_runs import to_folder as long_run
 
 SNAPSHOTS, CHUNK = 11, 3

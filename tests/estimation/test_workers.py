@@ -9,9 +9,9 @@ import warnings
 import pytest
 from threadpoolctl import threadpool_info
 
-from fourwire.errors import ConvergenceError, Fault, FourwireWarning, InputError
+from fourwire.errors import ConvergenceError, Fault, FourwireWarning, InputError, WorkerError
 from fourwire.estimation import workers
-from fourwire.estimation.workers import WorkerError, ordered_map
+from fourwire.estimation.workers import ordered_map
 
 
 @pytest.mark.parametrize("jobs", [1, 2])

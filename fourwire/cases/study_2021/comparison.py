@@ -1,7 +1,7 @@
 """Standard against synthetic readings: the same operating points, and the same noise."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from fourwire.estimation.workers import ordered_map
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
 from fourwire.options import Options
+from fourwire.progress import Progress
 from fourwire.report.page import Page
 from fourwire.simulation.scenarios import Scenario
 from fourwire.simulation.simulate import CHUNK_ENTRIES, Simulator
@@ -26,8 +27,6 @@ from fourwire.solvers.engine import CONVERGED
 
 SETS = ("standard", "synthetic")
 BASE_VA = 10e3  # of each phase, as in the paper's Table 1
-
-Progress = Callable[[int, int], object]
 
 
 class Study(NamedTuple):

@@ -10,7 +10,6 @@ from fourwire.cases.study_2021 import figures
 from fourwire.cases.study_2021.comparison import (
     SETS,
     Errors,
-    Progress,
     Study,
     angle_sensitivity,
     compare_sets,
@@ -21,6 +20,7 @@ from fourwire.cases.study_2021.comparison import (
 from fourwire.cases.study_2021.published import TABLE_2, published_table
 from fourwire.data_io.readings import read_readings
 from fourwire.options import Options
+from fourwire.progress import Progress
 from fourwire.report.page import Page
 from fourwire.simulation.powerflow import powerflow
 from fourwire.simulation.scenarios import make_scenario

@@ -12,7 +12,6 @@ from fourwire.cases.study_2021 import published
 from fourwire.cases.study_2021.comparison import (
     SETS,
     Errors,
-    Progress,
     Study,
     angle_sensitivity,
     compare_sets,
@@ -25,9 +24,9 @@ from fourwire.errors import InputError
 from fourwire.grid.elements import PHASES, Branch
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
-from fourwire.grid.topology import downstream_of, shortest_paths
+from fourwire.grid.topology import feeding_buses, part_to_estimate, shortest_paths
 from fourwire.options import Options
-from fourwire.report.network_map import feeding_buses
+from fourwire.progress import Progress
 from fourwire.simulation.plans import default_plan, head_places
 from fourwire.simulation.scenarios import Scenario, make_scenario
 from fourwire.simulation.simulate import Simulator
@@ -51,7 +50,7 @@ def lv_day_study(
     network = network or lv_76()
     options = _as_in_the_paper(network) | options if "source" not in options else options
     chosen = Options.from_keywords(options)
-    part = network if chosen.root is None else downstream_of(network, chosen.root)
+    part = part_to_estimate(network, chosen.root)
     if profiles is None:
         profiles = "shapes" if any(load.shape for load in network.loads) else "generated"
     scenario = _scenario(network, snapshots, profiles=profiles, load_scale=load_scale, seed=seed)

@@ -1,6 +1,6 @@
 """`fourwire study plc`: run every scenario, and say where the paper's findings hold."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -17,6 +17,7 @@ from fourwire.cases.study_2022.delays import (
 from fourwire.cases.study_2022.gross_errors import gross_errors
 from fourwire.errors import InputError
 from fourwire.estimation.workers import ordered_map
+from fourwire.progress import Progress
 
 
 def plc_study(
@@ -25,7 +26,7 @@ def plc_study(
     scenarios: Sequence[str] = tuple(SCENARIOS),
     jobs: int = 1,
     scheduler: str | None = None,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Progress | None = None,
 ) -> dict[str, Any]:
     """The contents of results.json; docs/study-2022.md describes them."""
     if not scenarios or not set(scenarios) <= set(SCENARIOS):

@@ -1,6 +1,5 @@
 """The three scenarios of Groß et al., section V.C, on the generated 20 kV feeder."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from fourwire.grid.elements import PHASES
 from fourwire.grid.quantities import branch_quantities, voltage_quantities
 from fourwire.grid.readings import CHANNEL, Readings, group_snapshots
 from fourwire.options import Options
+from fourwire.progress import Progress
 from fourwire.simulation.powerflow import PowerFlow
 from fourwire.simulation.pseudo.measurements import PseudoMeasurements, pseudo_measurements
 from fourwire.simulation.simulate import Instruments
@@ -92,7 +92,7 @@ def mv_study(
     seed: int = 0,
     jobs: int = 1,
     scheduler: str | None = None,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Progress | None = None,
     **options: Any,
 ) -> MvStudy:
     """Fewer `snapshots` than a week's minutes are spread over the whole week.

@@ -7,7 +7,6 @@ import typer
 
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say
-from fourwire.cli.simulate import LoadScale, parse_load_scale, read_profiles_option
 from fourwire.cli.studies.output import study_folder, write_study
 
 if TYPE_CHECKING:
@@ -54,7 +53,7 @@ def study_lv_day(
             help="Default: the network's load shapes if it has any, else generated households.",
         ),
     ] = None,
-    load_scale: LoadScale = "1",
+    load_scale: common.LoadScale = "1",
     seed: common.Seed = 0,
     jobs: common.Jobs = 1,
     scheduler: common.Scheduler = None,
@@ -64,6 +63,7 @@ def study_lv_day(
     """Cano et al. 2021, case II: standard and synthetic readings over a day, on the same noise."""
     from fourwire.cases.bundled import read_network
     from fourwire.cases.study_2021.lv_day import lv_day_study
+    from fourwire.simulation.scenarios import choose_profiles
 
     grid = read_network(network, **dialect)
     inputs = [grid, profiles, options.get("extend")]
@@ -72,8 +72,8 @@ def study_lv_day(
         study = lv_day_study(
             grid,
             snapshots=snapshots,
-            profiles=None if profiles is None else read_profiles_option(profiles, dialect),
-            load_scale=parse_load_scale(load_scale),
+            profiles=None if profiles is None else choose_profiles(profiles, **dialect),
+            load_scale=common.parse_load_scale(load_scale),
             seed=seed,
             jobs=jobs,
             scheduler=scheduler,

@@ -6,7 +6,6 @@ import typer
 
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say
-from fourwire.cli.simulate import read_profiles_option
 from fourwire.cli.studies.output import study_folder, write_study
 
 FIXED = ("root", "source", "angle_reference", "criterion", "balance_sigma_kw", "base_kva")
@@ -37,12 +36,13 @@ def study_plc(
     from fourwire.cases.study_2022.delays import Setting
     from fourwire.cases.study_2022.page import study_page
     from fourwire.cases.study_2022.study import plc_study
+    from fourwire.simulation.scenarios import choose_profiles
 
     grid = read_network(network, **dialect)
     inputs = [grid, profiles, options.get("extend")]
     study_folder(out, inputs)
-    setting = Setting(grid, snapshots, seed, read_profiles_option(profiles, dialect), options)
-    names = [name.strip() for name in scenarios.split(",")]
+    setting = Setting(grid, snapshots, seed, choose_profiles(profiles, **dialect), options)
+    names = common.split_names(scenarios)
     with progress_bar("estimates") as progress:
         results = plc_study(
             setting, scenarios=names, jobs=jobs, scheduler=scheduler, progress=progress

@@ -9,10 +9,10 @@ import numpy as np
 from fourwire.arrays import Complexes
 from fourwire.data_io.names import clean_phase, conductors_of
 from fourwire.data_io.network_tables.rows import NetworkRows, Row
-from fourwire.data_io.tables.table import shown
 from fourwire.errors import InputError
 from fourwire.grid import equipment
 from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Branch, Node
+from fourwire.wording import shown
 
 MAX_TERMINALS = 200
 Listed = tuple[Row, Branch]

@@ -11,7 +11,7 @@ from fourwire.data_io.network_tables import branches
 from fourwire.data_io.network_tables.branches import Listed, full_matrices, legs_of
 from fourwire.data_io.network_tables.rows import NetworkRows, Row
 from fourwire.data_io.opendss.laws import RampedLaw
-from fourwire.data_io.tables.table import Table, shown
+from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import assemble_network
 from fourwire.grid.elements import EARTH, NEUTRAL, Branch, Bus, Leg, Load, Node, Source
@@ -19,6 +19,7 @@ from fourwire.grid.equipment import earthing
 from fourwire.grid.load_laws import LoadShape, Terms, VoltageLaw
 from fourwire.grid.network import Network
 from fourwire.options import SOURCES
+from fourwire.wording import shown
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?"
 _LAW_TERM = re.compile(rf"({_NUMBER})\*v\^({_NUMBER})")

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fourwire.data_io.names import clean_name, clean_phase, clean_word, conductors_of
-from fourwire.data_io.tables.table import Table, shown
+from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import EARTH
+from fourwire.wording import shown
 
 # No impedance, power or voltage comes near it, and products of such numbers stay finite.
 LARGEST = 1e30

@@ -17,16 +17,12 @@ import pyarrow.compute as pc
 from fourwire.data_io.names import FORMULA
 from fourwire.data_io.network_tables.files import is_network_folder, table_named
 from fourwire.data_io.tables.cells import TYPED, Column, cell_text
-from fourwire.errors import Fault, InputError
+from fourwire.errors import Fault, InputError, OutputError
 
 FORMATS = ("csv", "parquet")
 BLOCK_CELLS = 500_000
 
 StrPath = str | os.PathLike[str]
-
-
-class OutputError(InputError):
-    """A result that cannot be written: a full disk, or no permission."""
 
 
 class OutputFolder:

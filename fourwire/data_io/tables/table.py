@@ -27,10 +27,10 @@ from fourwire.data_io.tables.columns import (
 from fourwire.data_io.tables.decimals import decimal_clues, parse_number
 from fourwire.data_io.tables.times import parse_times, regular_stamps
 from fourwire.errors import Fault, FourwireWarning, InputError
+from fourwire.wording import shown
 
 _TRUTH = dict.fromkeys(["true", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "closed"], True)
 _TRUTH |= dict.fromkeys(["false", "no", "n", "0", "falsch", "faux", "falso", "open"], False)
-SHOWN_CHARACTERS = 60
 SERIAL_DATES = (36_526, 55_153)  # the years 2000 to 2050, as a spreadsheet counts days
 
 
@@ -321,9 +321,3 @@ class Table:
         self.fault(is_open, describe, most=0)
         self.fault(is_refused & ~is_open, describe, codes=codes)
         return is_refused
-
-
-def shown(text: str, length: int = SHOWN_CHARACTERS) -> str:
-    """A cell as a message may quote it."""
-    text = "".join(character for character in text[: length + 1] if character.isprintable())
-    return text if len(text) <= length else text[:length] + "..."

@@ -12,12 +12,12 @@ from typing import Any
 
 import pandas as pd
 
-from fourwire.data_io.output.writing import OutputError, OutputFolder, StrPath, input_paths
-from fourwire.errors import Fault, FourwireWarning, InputError, SolverUnavailableError
-from fourwire.estimation.estimate import Progress
+from fourwire.data_io.output.writing import OutputFolder, StrPath, input_paths
+from fourwire.errors import Fault, FourwireWarning, InputError, OutputError, SolverUnavailableError
 from fourwire.estimation.long_runs.to_folder import LongRun
 from fourwire.estimation.summary import Summary
 from fourwire.estimation.workers import check_jobs, ordered_map
+from fourwire.progress import Progress
 
 DONE, INCOMPLETE, REFUSED = "done", "incomplete", "refused"
 # What every file system takes as the name of one folder.

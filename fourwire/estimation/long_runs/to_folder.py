@@ -20,7 +20,7 @@ from fourwire.data_io.output.writing import OutputFolder, StrPath
 from fourwire.data_io.series import Chunk, Series
 from fourwire.data_io.tables.reader import plain_frame
 from fourwire.errors import FourwireWarning, InputError
-from fourwire.estimation.estimate import Progress, batch_size
+from fourwire.estimation.estimate import batch_size
 from fourwire.estimation.long_runs.fingerprint import network_digest, option_digests
 from fourwire.estimation.result import TABLES, Result, choose_tables, join_times
 from fourwire.estimation.runner import Runner
@@ -30,6 +30,7 @@ from fourwire.estimation.workers import check_jobs, ordered_map
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
 from fourwire.options import Options
+from fourwire.progress import Progress
 
 # Phasors in the states of one chunk, where tables of them are made: it bounds the memory.
 CHUNK_PHASORS = 65_536

@@ -12,6 +12,7 @@ from fourwire.estimation.placement.observable import open_directions
 from fourwire.estimation.placement.search import BETTER, SLACK, Outcome
 from fourwire.estimation.placement.selection import Choices
 from fourwire.grid.readings import Readings
+from fourwire.wording import some_names
 
 
 def meter_table(offer: Offer, outcome: Outcome) -> pd.DataFrame:
@@ -81,5 +82,5 @@ def budget_notes(
     steps = zip(outcome.order, itertools.pairwise(outcome.values), strict=True)
     idle = [offer.candidates[k].name for k, (a, b) in steps if BETTER * a <= b <= a / BETTER < 1e99]
     if idle:
-        notes.append(f"{len(idle)} of the chosen do not improve the target: {', '.join(idle[:8])}")
+        notes.append(f"{len(idle)} of the chosen do not improve the target: {some_names(idle, 8)}")
     return notes

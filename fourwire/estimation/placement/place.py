@@ -34,8 +34,9 @@ from fourwire.estimation.placement.verification import Trial
 from fourwire.estimation.workers import check_jobs
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import Readings, group_snapshots
-from fourwire.grid.topology import downstream_of
+from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
+from fourwire.progress import Progress
 from fourwire.simulation.plans import plan_from_rows
 
 
@@ -56,7 +57,7 @@ def place(
     verify: int = 0,
     seed: int = 0,
     jobs: int = 1,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
     **options: Any,
 ) -> Placement:
     """The best meters within `budget`, or the cheapest that bring the target down to `accuracy`.
@@ -66,7 +67,7 @@ def place(
     settings = Options.from_keywords(options)
     check_jobs(jobs)
     whole = read_network(network)
-    part = whole if settings.root is None else downstream_of(whole, str(settings.root))
+    part = part_to_estimate(whole, settings.root)
     settings = replace(settings, root=None)
     names = [buses] if isinstance(buses, str | int) else buses
     goal = Target(target, statistic, None if names is None else tuple(map(str, names)))
@@ -156,7 +157,7 @@ def existing_plan(read: Callable[[], Readings], source: Any) -> Readings:
 class _Steps:
     """Progress through work whose length is only a guess until it ends."""
 
-    def __init__(self, report: Callable[[int, int], None] | None, expected: float) -> None:
+    def __init__(self, report: Progress | None, expected: float) -> None:
         self._report, self._done, self._total = report, 0, math.ceil(expected) + 1
 
     def advance(self, count: int = 1) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,10 +19,10 @@ from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import UNITS, Readings
+from fourwire.progress import Progress
 
 TIMES_AT_ONCE = 32
 DROPPED = ("repeated", "conflicting", "superseded")
-Progress = Callable[[int, int], object]  # readings done, and in all
 
 
 def track(

@@ -1,6 +1,6 @@
 """Predict some voltage channels from all the others."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from fourwire.grid.readings import Readings, Snapshots
 from fourwire.grid.topology import split_islands
 from fourwire.matrices import dense
 from fourwire.options import Options
+from fourwire.progress import Progress
 from fourwire.solvers.engine import CONVERGED, Solution
 
 LIVE_SHARE = 0.3  # of the nominal voltage; a neutral's is too small for a relative error
@@ -81,7 +82,7 @@ def predict(
     is_linear: bool = False,
     jobs: int = 1,
     scheduler: Any = None,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Progress | None = None,
 ) -> Predictions:
     """Each group of channels as it is estimated while that group is hidden."""
     size = max(batch_size(options) // (4 if is_linear else len(groups)), 8)

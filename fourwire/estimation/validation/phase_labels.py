@@ -18,7 +18,7 @@ from fourwire.errors import InputError
 from fourwire.estimation.validation.hold_out import Stations, predict
 from fourwire.estimation.validation.sampling import spread_snapshots
 from fourwire.grid.readings import Readings, group_snapshots
-from fourwire.grid.topology import downstream_of
+from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 
 ROTATIONS, SWAPS = ("bca", "cab"), ("acb", "bac", "cba")  # the likelier kind first
@@ -59,8 +59,7 @@ def match_phases(
     chosen = Options.from_keywords(options)
     network = read_network(network)
     grouped = group_snapshots(spread_snapshots(read_readings(readings, network=network), snapshots))
-    if chosen.root is not None:
-        network, chosen = downstream_of(network, str(chosen.root)), replace(chosen, root=None)
+    network, chosen = part_to_estimate(network, chosen.root), replace(chosen, root=None)
     stations = Stations(network, grouped.channels)
     hidden = stations.channels(set(stations.buses) - set(stations.find(reference)))
     predicted = predict(network, grouped, [hidden], chosen)

@@ -20,7 +20,7 @@ from fourwire.grid.connectivity import Groups, joined_buses
 from fourwire.grid.elements import Branch
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
-from fourwire.grid.topology import downstream_of
+from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 from fourwire.solvers.compiled.optimizer import solve_in_place
 from fourwire.solvers.engine import CONVERGED
@@ -57,7 +57,7 @@ def estimate_taps(
         raise InputError(f"prior_percent must be a positive number, not {prior_percent}")
     network = read_network(network)
     sample = spread_snapshots(read_readings(readings, network=network), snapshots)
-    part = network if chosen.root is None else downstream_of(network, str(chosen.root))
+    part = part_to_estimate(network, chosen.root)
     names = _seen(part, sample) if transformers is None else _named(part, transformers)
     if not names:
         raise InputError(f"{sample.file}: no transformer has voltage readings on both its sides")

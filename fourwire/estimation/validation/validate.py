@@ -1,7 +1,7 @@
 """The voltage estimation error of Groß et al., eq. 7, at meters that the estimator did not see."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,8 +14,9 @@ from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError
 from fourwire.estimation.validation.hold_out import Stations, predict
 from fourwire.grid.readings import group_snapshots
-from fourwire.grid.topology import downstream_of
+from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
+from fourwire.progress import Progress
 
 METHODS = ("exact", "linear")
 REQUIRED_PERCENT = 99.0  # of the errors must lie within the tolerance (section VI.A)
@@ -85,7 +86,7 @@ def validate(
     method: str = "exact",
     jobs: int = 1,
     scheduler: str | None = None,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Progress | None = None,
     **options: Any,
 ) -> Validation:
     """Hide each station's voltages in turn, or all `together`, and compare their estimates.
@@ -102,8 +103,7 @@ def validate(
         raise InputError(f"the tolerance must be a positive number, not {tolerance_percent}")
     network = read_network(network)
     readings = read_readings(readings, network=network)
-    if chosen.root is not None:
-        network, chosen = downstream_of(network, str(chosen.root)), replace(chosen, root=None)
+    network, chosen = part_to_estimate(network, chosen.root), replace(chosen, root=None)
     snapshots = group_snapshots(readings)
     stations = Stations(network, snapshots.channels)
     kept = stations.find(keep)

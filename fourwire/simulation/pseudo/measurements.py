@@ -25,6 +25,7 @@ from fourwire.simulation.pseudo.filling import (
 )
 from fourwire.simulation.pseudo.scaling import HOURS_A_YEAR
 from fourwire.simulation.pseudo.stations import POOLED, Stations
+from fourwire.wording import some_names
 
 ACCURACY_PERCENT = 150.0  # Groß et al., section V.B
 NAMES_SHOWN = 8
@@ -79,7 +80,7 @@ def pseudo_measurements(
             smape = errors.set_index("load")["smape_percent"]
             accuracy = smape.reindex(stations.loads).fillna(smape.median()).map(accuracy_from_error)
         if odd := errors.loc[~errors["near_normal"], "load"].tolist():
-            notes.append(f"the errors are far from normal at {_some(odd)}")
+            notes.append(f"the errors are far from normal at {some_names(odd, NAMES_SHOWN)}")
     floor = stations.floor_kw if floor_kw is None else pd.Series(floor_kw, stations.loads, float)
     floor = table.groupby("load")["floor_kw"].max().fillna(floor)
 
@@ -96,7 +97,8 @@ def pseudo_measurements(
         }
     )
     if synthetic := loads.loc[loads["synthetic"], "load"].tolist():
-        notes.append(f"the bundled synthetic profiles stand in for {_some(synthetic)}")
+        listed = some_names(synthetic, NAMES_SHOWN)
+        notes.append(f"the bundled synthetic profiles stand in for {listed}")
     if filled and coverage.times.dtype.kind in "iufm":
         notes.append("the times have no date: they count as seconds from a Monday's midnight")
     return PseudoMeasurements(appended(real, rows), loads, errors, tuple(notes))
@@ -130,9 +132,13 @@ def _customer_table(
     guessed = read_customers(pd.DataFrame(rows, columns=["load", "type", "annual_kwh"]))
     table = pd.concat([part for part in (table, guessed) if len(part)] or [table])
     table.attrs["file"] = file
-    notes = [f"the network's own power is taken as the mean of {_some(rated)}"] * bool(rated)
+    notes = []
+    if rated:
+        listed = some_names(rated, NAMES_SHOWN)
+        notes.append(f"the network's own power is taken as the mean of {listed}")
     if unknown:
-        notes.append(f"no pseudo-measurement for {_some(unknown)}: list plants as customers")
+        listed = some_names(unknown, NAMES_SHOWN)
+        notes.append(f"no pseudo-measurement for {listed}: list plants as customers")
     return table, notes
 
 
@@ -155,8 +161,3 @@ def _errors(
     if errors.empty:
         raise InputError("no load with measured powers is unmetered or in the customers table")
     return errors
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
-    return ", ".join(names[:NAMES_SHOWN]) + more
