@@ -19,8 +19,9 @@ from fourwire.solvers.compiled.redundancy import redundant_rows
 
 CHUNK = 64  # columns of N at a time
 KEPT_ENTRIES = 5_000_000  # a larger N is not stored: each product is a sparse solve
-# Multiplications in a dense Hessian that take as long as one unknown of a sparse iteration.
-DENSE_WORK_PER_VARIABLE = 30_000
+# Measured costs of one estimate for each variable, in multiplications of a dense product: of a
+# column of N, and of the sparse route. They cross near 450 single-phase customers.
+COLUMN_WORK, SPARSE_WORK = 1e3, 1.5e6
 ROUNDING = 1e-15
 
 
@@ -122,7 +123,7 @@ def choose_coordinates(program: Program, presolve: bool | None) -> Coordinates:
     size = len(independent) + program.idle_laws.shape[0]
     if presolve is None:
         dense_rows = program.forms.shape[0] + 10 * (len(every_row) - len(laws)) + 10 * size
-        presolve = size**2 * dense_rows < DENSE_WORK_PER_VARIABLE * (count + 2000)
+        presolve = size**2 * dense_rows + COLUMN_WORK * size * count < SPARSE_WORK * (count + 2000)
     basis = _find_basis(program, laws, independent) if presolve else None
     if basis is None:
         return Coordinates(
