@@ -59,3 +59,8 @@ class Options:
         if unknown := sorted(set(keywords) - set(known)):
             raise InputError(f"unknown option {', '.join(unknown)}: use {', '.join(known)}")
         return cls(**keywords)
+
+
+def require_positive(name: str, value: float | None) -> None:
+    if value is not None and not 0 < value < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value}")

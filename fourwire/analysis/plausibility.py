@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from fourwire.arrays import Bools, Complexes, Floats
 from fourwire.grid.connectivity import Groups, galvanic_links, point
-from fourwire.grid.elements import Node
+from fourwire.grid.elements import LIVE_PU, Node
 from fourwire.grid.problem import Problem
 
 SNAPSHOTS = 12  # spread over the series: such a mistake is in all of them
@@ -70,7 +70,7 @@ class _Readings:
         self._no_load: Floats = probes.summation @ np.abs(self._phasors)
         nominal = abs(probes.voltage[:, self._layout.voltages]).multiply(network.node_nominal_volt)
         self._nominal: Floats = probes.summation @ nominal.max(axis=1).toarray().ravel()
-        self._is_live: Bools = self._no_load > 0.3 * self._nominal
+        self._is_live: Bools = self._no_load > LIVE_PU * self._nominal
         self._is_voltage: Bools = self._is_live & (probes.kinds == "v")
         self._is_power: Bools = self._is_live & np.isin(probes.kinds, ("p", "q"))
         self._currents, self._is_metered = self._load_currents()

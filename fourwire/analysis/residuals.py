@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc
 
 from fourwire.analysis.kkt import Kkt
 from fourwire.arrays import Bools, Floats
@@ -33,3 +35,8 @@ def normalize_residuals(
     critical = is_read & (variances < CRITICAL_SHARE * at.sigmas**2)
     sigmas = np.sqrt(np.where(critical, np.nan, variances))
     return ResidualTest((solution.values - at.estimates) / sigmas, critical, sigmas)
+
+
+def p_values(objectives: ArrayLike, dof: Floats) -> Floats:
+    """The chance that noise alone gives a larger objective; NaN where there is no redundancy."""
+    return np.asarray(chdtrc(np.where(dof > 0, dof, np.nan), objectives))

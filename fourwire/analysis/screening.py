@@ -14,7 +14,8 @@ import pandas as pd
 from fourwire.analysis.flatlines import frozen_together, stuck_flow, stuck_voltage
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.errors import InputError
-from fourwire.grid.elements import PHASES, Load
+from fourwire.grid.elements import LIVE_PU, PHASES, Load
+from fourwire.grid.meters import is_pseudo, meter_labels
 from fourwire.grid.network import Network
 from fourwire.grid.probes import parse_conductors, resolve_probes
 from fourwire.grid.readings import Readings, group_snapshots
@@ -57,15 +58,6 @@ def screen_readings(
     return Screening(record.findings(), record.repaired())
 
 
-def meter_names(table: pd.DataFrame) -> pd.Series:
-    """Each row's meter. Rows that name none count as one meter a bus."""
-    return table["meter"].astype(object).where(table["meter"] != "", table["bus"].astype(object))
-
-
-def is_pseudo(table: pd.DataFrame) -> Bools:
-    return np.asarray(table["pseudo"] if "pseudo" in table else np.zeros(len(table)), bool)
-
-
 class _Record:
     """The real readings as snapshots by channels, and what has been found in them so far."""
 
@@ -78,7 +70,7 @@ class _Record:
         probes, inside = resolve_probes(network, snapshots.channels)
         self.no_load = np.zeros(len(table))
         self.no_load[inside] = probes.evaluate(network.no_load)
-        self.channels = table.assign(meter=meter_names(table))[inside]
+        self.channels = table.assign(meter=meter_labels(table))[inside]
         self.has_row, self.dropped = np.zeros((2, *self.values.shape), bool)
         self.has_row[snapshots.row_snapshot, snapshots.row_channel] = True
         self._factors = np.ones(len(table))
@@ -93,7 +85,7 @@ class _Record:
         """The voltage channels that should read a live conductor, unlike a neutral's."""
         voltages = self.of_kind("v", among)
         nominal = [self.nominal_volt(bus) for bus in self.channels.loc[voltages, "bus"]]
-        return np.asarray(voltages[self.no_load[voltages] > 0.3 * np.array(nominal)])
+        return np.asarray(voltages[self.no_load[voltages] > LIVE_PU * np.array(nominal)])
 
     def nominal_volt(self, bus: str) -> float:
         return self.network.nominal_volt[self.network.find_bus(bus) or ""]

@@ -25,6 +25,7 @@ def powerflow(
     """Solve the unbalanced power flow with the network's own loads."""
     from fourwire.cases.bundled import read_network
     from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.grid.elements import LIVE_PU
     from fourwire.simulation.powerflow import powerflow as run
 
     wanted = {name.strip().lower().removesuffix(".csv") for name in tables.split(",")} - {""}
@@ -44,7 +45,7 @@ def powerflow(
     say(f"{grid.name}: {len(grid.buses):,} buses, {len(grid.loads):,} customers")
     load, losses = result.loads["p_kw"].sum(), result.losses["loss_kw"].sum()
     say(f"load {load:,.3f} kW, losses {losses:,.3f} kW")
-    live = result.voltages[result.voltages["v_pu"] > 0.3]
+    live = result.voltages[result.voltages["v_pu"] > LIVE_PU]
     if len(live):
         low = live.loc[live["v_pu"].idxmin()]
         say(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_name, clean_word
-from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.readings import row_codes
@@ -22,7 +22,7 @@ REFERENCE = Schema(
     required=("p_kw", "installed_kw"),
     numbers=("p_kw", "installed_kw"),
     others=("time", "date", "type"),
-    aliases={"timestamp": "time", "datetime": "time", "peak_kw": "installed_kw"},
+    aliases={**TIME_ALIASES, "peak_kw": "installed_kw"},
 )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, clean_word
-from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.data_io.tables.table import Table
 from fourwire.data_io.wide import parse_quantity
@@ -28,7 +28,7 @@ METERS = Schema(
 )
 TELEMETRY = Schema(
     others=("time", "date"),
-    aliases=dict.fromkeys(["timestamp", "datetime", "date_time", "time_stamp"], "time"),
+    aliases=TIME_ALIASES,
     is_quantity=bool,
 )
 ACCURACY_PERCENT = {"v": 2.0, "i": 3.0, "p": 3.0, "q": 3.0}  # Groß et al., section V.B

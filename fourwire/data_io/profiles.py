@@ -8,7 +8,7 @@ import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_name, clean_phase, conductors_of
-from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
@@ -22,11 +22,10 @@ _POWERS = {
     for kind, unit in (("p", "w"), ("q", "var"))
     for prefix, size in (("k", 1.0), ("", 1e-3), ("m", 1e3))
 }
-_TIME = dict.fromkeys(["timestamp", "datetime", "date_time", "time_stamp"], "time")
 SCHEMA = Schema(
     numbers=tuple(_POWERS),
     others=("time", "date", "load", "phase"),
-    aliases={**_TIME, "element": "load"},
+    aliases={**TIME_ALIASES, "element": "load"},
     is_quantity=bool,
 )
 _WIDE_HEADER = re.compile(

@@ -9,7 +9,7 @@ import pandas as pd
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, conductors_of
-from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.data_io.tables.table import Table
 from fourwire.data_io.wide import lengthen, parse_quantity
@@ -26,7 +26,7 @@ SCHEMA = Schema(
     numbers=("value", "sigma", *SIGMA_SOURCES, "cost"),
     others=("time", "date", *CHANNEL, "unit", *FLAGS),
     aliases={
-        **dict.fromkeys(["timestamp", "datetime", "date_time", "time_stamp"], "time"),
+        **TIME_ALIASES,
         **dict.fromkeys(["accuracy", "accuracy_pct"], "accuracy_percent"),
         **dict.fromkeys(["accuracy_class", "precision_class", "class_percent"], "class"),
         "fullscale": "full_scale",

@@ -6,7 +6,7 @@ import numpy as np
 
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_name, clean_phase, conductors_of
-from fourwire.data_io.tables.cells import Schema
+from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.readings import row_codes
@@ -17,7 +17,7 @@ SCHEMA = Schema(
     required=("bus", "phase", "angle_deg"),
     numbers=("v_volt", "v_pu", "angle_deg"),
     others=("time",),
-    aliases={"timestamp": "time", "v_v": "v_volt", "v_volts": "v_volt", "v_p_u": "v_pu"},
+    aliases={**TIME_ALIASES, "v_v": "v_volt", "v_volts": "v_volt", "v_p_u": "v_pu"},
 )
 
 

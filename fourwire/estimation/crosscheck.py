@@ -13,12 +13,12 @@ from fourwire.analysis.nodal_matrices import Matrices
 from fourwire.analysis.sensitivity import polar_sensitivity
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
-from fourwire.errors import ConvergenceError, InputError
+from fourwire.errors import ConvergenceError
 from fourwire.estimation.audit import Audit, Island, audit_state
 from fourwire.estimation.estimate import estimate
 from fourwire.estimation.result import Result, Solved
 from fourwire.estimation.sensitivity import one_snapshot, state_at
-from fourwire.options import Options
+from fourwire.options import Options, require_positive
 from fourwire.progress import Progress
 from fourwire.solvers.engine import CONVERGED
 
@@ -72,8 +72,7 @@ def crosscheck(
 
     `time` picks one snapshot of a series, which an audit needs. `solver_options` go to `solver`.
     """
-    if not 0 < tolerance_volt < math.inf:
-        raise InputError(f"tolerance_volt must be a positive number, not {tolerance_volt}")
+    require_positive("tolerance_volt", tolerance_volt)
     solver = Options.from_keywords(options).solver
     plain = {key: x for key, x in options.items() if key not in ("solver", "solver_options")}
     own, other = (options, plain) if solver == "newton" else (plain | {"solver": "newton"}, options)

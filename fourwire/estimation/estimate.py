@@ -19,6 +19,7 @@ from fourwire.estimation.workers import ordered_map
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.progress import Progress
+from fourwire.solvers.engine import CONVERGED
 
 SOLVE_OPTIONS = ("solver", "solver_options", "presolve")
 
@@ -96,7 +97,7 @@ def solve(
     channels = group_snapshots(readings).channels
     runner = Runner.around(estimator, channels, choose_tables(tables), uncertainty)
     result = _run(lambda: runner, readings, batch_size(chosen), 1, None, progress)
-    if result.snapshots["status"].iloc[-1] == "converged":
+    if result.snapshots["status"].iloc[-1] == CONVERGED:
         estimator.engine.store(result.solved[-1].solutions[-1])
     return _deliver(result, readings, raise_on_failure)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -128,6 +128,18 @@ def join_times(results: Sequence[Result]) -> Result:
         distinct_warnings([warning for result in results for warning in result.warnings]),
         [solved for result in results for solved in result.solved],
     )
+
+
+def residual_table(readings: Readings, by_row: Mapping[str, Any]) -> pd.DataFrame:
+    """The readings as given, beside columns for their rows, of which `estimate` is in SI units."""
+    columns = dict(by_row)
+    estimate = columns.pop("estimate") / readings.unit_size
+    added = {"estimate": estimate, "residual": readings.table["value"].to_numpy() - estimate}
+    added |= columns | {"row": readings.table.index.to_numpy()}
+    table = readings.table.drop(columns=list(added), errors="ignore").reset_index(drop=True)
+    if not readings.has_time:
+        table.insert(0, "time", None)
+    return table.assign(**added)
 
 
 def concatenate(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
+from fourwire.analysis.residuals import p_values
 from fourwire.arrays import Floats, Ints
 from fourwire.estimation.estimator import Estimator
-from fourwire.estimation.result import TABLES, Result, Solved, concatenate, distinct_warnings
+from fourwire.estimation.result import (
+    TABLES,
+    Result,
+    Solved,
+    concatenate,
+    distinct_warnings,
+    residual_table,
+)
 from fourwire.estimation.tabulate import Tabulated, Tabulator
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings, Snapshots, group_snapshots
@@ -88,7 +95,7 @@ class Runner:
         skipped = np.bincount(snapshots.row_snapshot[~is_used], minlength=len(snapshots.times))
         tables["snapshots"].insert(len(tables["snapshots"].columns) - 1, "skipped", skipped)
         if "residuals" in self._tables:
-            tables["residuals"] = _residual_table(readings, solved, parts)
+            tables["residuals"] = _island_residuals(readings, solved, parts)
         warnings = [warning for part in parts for warning in part.warnings]
         return Result(
             self.network,
@@ -155,13 +162,12 @@ def _join_snapshots(frames: list[pd.DataFrame]) -> pd.DataFrame:
         joined["status"] = joined["status"].where(joined["status"] != CONVERGED, frame["status"])
         joined["message"] = (joined["message"] + "; " + frame["message"]).str.strip("; ")
     dof = joined["dof"].to_numpy(float, na_value=np.nan)
-    return joined.assign(p_value=chdtrc(np.where(dof > 0, dof, np.nan), joined["objective"]))
+    return joined.assign(p_value=p_values(joined["objective"], dof))
 
 
-def _residual_table(
+def _island_residuals(
     readings: Readings, solved: Sequence[Solved], parts: Sequence[Tabulated]
 ) -> pd.DataFrame:
-    """The readings as given, each beside its estimate in its own unit."""
     columns: dict[str, Any] = {}
     for where, part in zip(solved, parts, strict=True):
         rows = np.flatnonzero(where.row_channel >= 0)
@@ -169,10 +175,4 @@ def _residual_table(
             blank = False if array.dtype == bool else np.nan
             column = columns.setdefault(name, np.full(len(readings), blank))
             column[rows] = array[where.row_snapshot[rows], where.row_channel[rows]]
-    estimate = columns.pop("estimate") / readings.unit_size
-    added = {"estimate": estimate, "residual": readings.table["value"].to_numpy() - estimate}
-    added |= columns | {"row": readings.table.index.to_numpy()}
-    table = readings.table.drop(columns=list(added), errors="ignore").reset_index(drop=True)
-    if not readings.has_time:
-        table.insert(0, "time", None)
-    return table.assign(**added)
+    return residual_table(readings, columns)

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from fourwire.estimation.result import Result, distinct_warnings
+from fourwire.grid.elements import LIVE_PU
 from fourwire.solvers.engine import CONVERGED
 
 KEPT = 8  # failures and variables
-LIVE_PU = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)

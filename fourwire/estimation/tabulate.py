@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
 from fourwire.analysis.plausibility import reading_warnings
-from fourwire.analysis.residuals import ResidualTest, normalize_residuals
+from fourwire.analysis.residuals import ResidualTest, normalize_residuals, p_values
 from fourwire.analysis.uncertainty import Deviations
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid import quantities
+from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import Quantities
 from fourwire.solvers.engine import CONVERGED, ConstraintReport, Solution
@@ -113,10 +114,10 @@ class Tabulator:
         on_legs = abs(probes.summation @ abs(probes.current))[
             :, problem.network.layout.load_currents
         ]
-        is_pseudo = table["pseudo"].to_numpy(bool)
-        is_real = ~is_pseudo & ~table["phase"].isin(["alpha", "beta"]).to_numpy()
+        is_guess = is_pseudo(table)
+        is_real = ~is_guess & ~table["phase"].isin(["alpha", "beta"]).to_numpy()
         used = np.array([x.weights > 0 for x in solutions], float).reshape(-1, len(table))
-        return (((used * is_pseudo) @ on_legs > 0) & ((used * is_real) @ on_legs == 0)).ravel()
+        return (((used * is_guess) @ on_legs > 0) & ((used * is_real) @ on_legs == 0)).ravel()
 
     def _weak_angles(self, tables: dict[str, pd.DataFrame]) -> list[str]:
         voltages = tables.get("voltages")
@@ -149,7 +150,7 @@ def _snapshot_table(solutions: Sequence[Solution], times: pd.Index) -> pd.DataFr
             "objective": objective,
             "dof": pd.arrays.IntegerArray(dof.astype(np.int64), ~is_done),
             "iterations": [solution.iterations for solution in solutions],
-            "p_value": np.where(dof > 0, chdtrc(np.maximum(dof, 1), objective), np.nan),
+            "p_value": p_values(objective, dof),
             "readings": np.isfinite(values).sum(axis=1),
             "message": ["" if x.status == CONVERGED else x.message for x in solutions],
         }

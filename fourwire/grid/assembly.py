@@ -18,7 +18,7 @@ MAX_BUSES = 500_000
 # Shares the current among parallel conductors of zero impedance, which would leave it open.
 LOOP_OHM = 1e-9
 # Of the highest no-load voltage on the same level; below it a conductor is not energised.
-LIVE_SHARE = 0.2
+ENERGISED_SHARE = 0.2
 
 Named = TypeVar("Named", Branch, Load, Source)
 
@@ -169,7 +169,7 @@ def _settle_voltages(network: Network) -> Network:
     }
 
     def is_live(bus: str, volt: float) -> bool:
-        return volt > LIVE_SHARE * min(nominal[bus], max(level_highest[levels.find(bus)], 1.0))
+        return volt > ENERGISED_SHARE * min(nominal[bus], max(level_highest[levels.find(bus)], 1.0))
 
     across = iter(np.abs(layout.leg_voltages @ network.no_load).tolist())
     loads, notes, omitted = [], list(network.notes), set(network.omitted_elements)

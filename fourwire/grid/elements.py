@@ -11,6 +11,7 @@ from fourwire.grid.load_laws import LoadShape, VoltageLaw
 PHASES = ("a", "b", "c")
 NEUTRAL = "n"
 EARTH = "g"
+LIVE_PU = 0.3  # of the nominal voltage: a phase is above it, and a neutral below
 _NUMBERED = {"0": EARTH, "1": "a", "2": "b", "3": "c", "4": NEUTRAL}
 
 

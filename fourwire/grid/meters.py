@@ -1,4 +1,4 @@
-"""Which device each reading comes from."""
+"""Which device each reading comes from, if any."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fourwire.arrays import Ints
+from fourwire.arrays import Bools, Ints
 from fourwire.grid.readings import Readings, row_codes
 
 
@@ -15,6 +15,18 @@ def meter_names(readings: Readings) -> NDArray[Any]:
     table = readings.table
     named = table["meter"].to_numpy(object)
     return np.where(named != "", named, "bus " + table["bus"].str.lower().to_numpy(object))
+
+
+def meter_labels(table: pd.DataFrame) -> pd.Series:
+    """Like `meter_names`, as users name them in options: by the meter, or else by its bus alone."""
+    return table["meter"].astype(object).where(table["meter"] != "", table["bus"].astype(object))
+
+
+def is_pseudo(table: pd.DataFrame) -> Bools:
+    """Which rows are pseudo-measurements. A blank, as from joining two tables, is a real one."""
+    if "pseudo" not in table:
+        return np.zeros(len(table), bool)
+    return np.asarray(table["pseudo"].isin([True]))
 
 
 def reading_sets(readings: Readings) -> Ints:

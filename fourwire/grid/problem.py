@@ -9,7 +9,7 @@ import numpy as np
 from fourwire.arrays import Floats, Ints
 from fourwire.grid.circuit import Circuit
 from fourwire.grid.connectivity import Groups, galvanic_links
-from fourwire.grid.elements import Node, Source
+from fourwire.grid.elements import LIVE_PU, Node, Source
 from fourwire.grid.network import Network
 from fourwire.grid.probes import Probes
 from fourwire.grid.readings import Readings
@@ -78,7 +78,7 @@ class Problem:
         )
         voltages = no_load[network.layout.voltages]
         is_phase = np.array([node.phase == phase for node in network.layout.nodes])
-        nodes = np.flatnonzero(is_phase & (np.abs(voltages) > 0.3 * network.node_nominal_volt))
+        nodes = np.flatnonzero(is_phase & (np.abs(voltages) > LIVE_PU * network.node_nominal_volt))
         return nodes, np.angle(voltages[nodes])
 
     def _is_read_to_earth(self, source: Source) -> bool:

@@ -101,6 +101,11 @@ class Quantities:
             yield name, values.ravel()
 
 
+def wrap_degrees(degrees: Any) -> Any:
+    """The same angles, from −180 up to 180."""
+    return (degrees + 180) % 360 - 180
+
+
 def voltage_quantities(network: Network) -> Quantities:
     """Every conductor of every bus, to earth and as a meter would read it."""
     layout = network.layout
@@ -158,12 +163,7 @@ def load_quantities(network: Network) -> Quantities:
 def loss_quantities(network: Network) -> Quantities:
     """The power that each branch absorbs."""
     names = [branch.name for branch in network.branches]
-    return Quantities(pd.DataFrame({"element": names}), _loss_columns(network, by_branch=True))
-
-
-def total_quantities(network: Network) -> Quantities:
-    """One row: the losses of the whole network."""
-    return Quantities(pd.DataFrame(index=[0]), _loss_columns(network, by_branch=False))
+    return Quantities(pd.DataFrame({"element": names}), _loss_columns(network))
 
 
 def unbalance_quantities(network: Network) -> Quantities:
@@ -193,12 +193,12 @@ def _flow_columns(voltage: Sparse, current: Sparse) -> tuple[Column, ...]:
     )
 
 
-def _loss_columns(network: Network, by_branch: bool) -> tuple[Column, ...]:
+def _loss_columns(network: Network) -> tuple[Column, ...]:
     layout = network.layout
     count = len(layout.terminals)
     voltage = layout.matrix([layout.across(*b.terminals[k], EARTH) for b, k in layout.terminals])
     current = sp.eye_array(count, layout.size, k=layout.terminal_currents.start, format="csr")
-    sizes = [len(branch.terminals) for branch in network.branches] if by_branch else [count]
+    sizes = [len(branch.terminals) for branch in network.branches]
     summation = sp.csr_array(
         (np.ones(count), np.arange(count), np.cumsum([0, *sizes])), shape=(len(sizes), count)
     )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fourwire.errors import InputError
-from fourwire.grid.assembly import LIVE_SHARE, restrict
+from fourwire.grid.assembly import ENERGISED_SHARE, restrict
 from fourwire.grid.connectivity import EARTH_NODE, Groups, galvanic_links, joined_buses, point
 from fourwire.grid.elements import EARTH, NEUTRAL, Branch, Node, Source, conductor_order
 from fourwire.grid.equipment import earthing
@@ -63,7 +63,9 @@ def downstream_of(network: Network, root_name: str) -> Network:
     fed = {n.phase for branch in cut for n in branch.terminals if n.bus == root} - {EARTH}
     nominal = network.nominal_volt[root]
     no_load = {p: network.no_load[network.layout.node_index[Node(root, p)]] for p in fed}
-    live = sorted((p for p in fed if abs(no_load[p]) > LIVE_SHARE * nominal), key=conductor_order)
+    live = sorted(
+        (p for p in fed if abs(no_load[p]) > ENERGISED_SHARE * nominal), key=conductor_order
+    )
     idle = sorted(fed.difference(live), key=conductor_order)
     returns = NEUTRAL if NEUTRAL in idle else idle[0] if idle else EARTH
     stands_for = f"{cut[0].kind}.{cut[0].name.removeprefix(cut[0].kind + '.')}"

@@ -127,6 +127,12 @@ class Page:
         )
 
 
+def grouped_columns(rows: list[dict[tuple[str, str], Any]]) -> pd.DataFrame:
+    """Rows whose keys are (group, heading), as a table with a grouped header."""
+    frame = pd.DataFrame(rows)
+    return frame.set_axis(pd.MultiIndex.from_tuples(frame.columns), axis=1)
+
+
 def _cell_class(dtype: Any) -> str:
     return ' class="number"' if dtype.kind in "iuf" else ' class="time"' * (dtype.kind == "M")
 

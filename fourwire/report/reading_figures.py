@@ -18,6 +18,7 @@ from fourwire.report.style import (
     new_figure,
     plain,
 )
+from fourwire.solvers.engine import CONVERGED
 
 KIND_NAMES = {"v": "voltage", "p": "active power", "q": "reactive power", "i": "current"}
 USUAL_SIGMAS = 3
@@ -140,7 +141,7 @@ def draw_fit(axes: Axes, x: Floats, snapshots: pd.DataFrame) -> None:
     if np.nanmax(ratio, initial=0) > 10:
         axes.set_yscale("symlog", linthresh=1)
     axes.set_ylim(bottom=0)
-    failed = x[np.asarray(snapshots["status"] != "converged")]
+    failed = x[np.asarray(snapshots["status"] != CONVERGED)]
     if len(failed):
         axes.plot(failed, [0] * len(failed), "x", c=COLOURS[1], clip_on=False, label="no estimate")
     label_axes(axes, title="Objective over degrees of freedom")

@@ -12,9 +12,10 @@ from matplotlib.path import Path
 
 from fourwire.arrays import Floats
 from fourwire.errors import InputError
-from fourwire.grid.assembly import LIVE_SHARE
+from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.elements import NEUTRAL, PHASES, Node
 from fourwire.grid.network import Network
+from fourwire.grid.quantities import wrap_degrees
 from fourwire.grid.topology import feeding_buses, shortest_paths
 from fourwire.report.network_map import network_map
 from fourwire.report.style import PHASE_COLOURS, add_legend, label_axes, new_figure, time_axis
@@ -37,7 +38,7 @@ def phase_voltages(network: Network, voltages: pd.DataFrame) -> pd.DataFrame:
     rows = voltages[voltages["phase"].isin(PHASES)]
     nominal = rows["bus"].map(network.nominal_volt).astype(float)
     rows = rows.assign(pu=rows["v_pn_volt"] / nominal, nominal=nominal)
-    return rows[rows["v_pu"] > LIVE_SHARE]
+    return rows[rows["v_pu"] > ENERGISED_SHARE]
 
 
 def chosen_snapshot(result: HasVoltages, time: Any = None) -> pd.DataFrame:
@@ -92,7 +93,7 @@ def voltage_profile(result: HasVoltages, *, time: Any = None) -> Figure:
         paths.draw(upper, phase, own["bus"], own["pu"].to_numpy(), sigma)
         turned = own["angle_deg"].to_numpy() - [no_load[Node(bus, phase)] for bus in own["bus"]]
         sigma = np.minimum(_column(own, "angle_sigma_deg"), 180 / BAND_SIGMAS)
-        paths.draw(lower, phase, own["bus"], (turned + 180) % 360 - 180, sigma)
+        paths.draw(lower, phase, own["bus"], wrap_degrees(turned), sigma)
     label_axes(upper, title="Magnitude, phase to neutral", y="pu")
     label_axes(lower, title="Angle, less that of a balanced idle grid", x=paths.label, y="degrees")
     _add_volt_scale(upper, rows)

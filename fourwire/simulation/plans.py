@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.errors import InputError
-from fourwire.grid.assembly import LIVE_SHARE
+from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.connectivity import joined_buses
 from fourwire.grid.elements import EARTH, PHASES, Branch, Leg, Load, Node, Source, pair_name
 from fourwire.grid.network import Network
@@ -196,7 +196,7 @@ def _onward(network: Network, bus: str, came_by: Branch | None) -> list[Branch]:
 
 def _is_live(network: Network, node: Node) -> bool:
     position = network.layout.node_index.get(node)
-    lowest = LIVE_SHARE * network.nominal_volt[node.bus]
+    lowest = ENERGISED_SHARE * network.nominal_volt[node.bus]
     return position is not None and bool(abs(network.no_load[position]) > lowest)
 
 

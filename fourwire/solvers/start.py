@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fourwire.arrays import Complexes, Floats, Sparse
+from fourwire.grid.elements import LIVE_PU
 from fourwire.grid.problem import Problem
 
 SWEEPS = 2
@@ -27,7 +28,7 @@ class ColdStart:
         self._typical = network.typical_va
         self._leg_no_load = self._layout.leg_voltages @ network.no_load
         no_load = probes.evaluate(network.no_load)
-        lowest = 0.3 * network.node_nominal_volt.min()
+        lowest = LIVE_PU * network.node_nominal_volt.min()
         self._voltage_channels = np.flatnonzero((probes.kinds == "v") & (no_load > lowest))
         self._voltage_no_load = no_load[self._voltage_channels]
         self._shares = {kind: self._leg_shares(problem, kind) for kind in "pq"}

@@ -17,6 +17,7 @@ from fourwire.estimation.runner import Runner
 from fourwire.estimation.sensitivity import sensitivity
 from fourwire.estimation.workers import ordered_map
 from fourwire.grid.network import Network
+from fourwire.grid.quantities import wrap_degrees
 from fourwire.grid.readings import Readings
 from fourwire.options import Options
 from fourwire.progress import Progress
@@ -26,6 +27,7 @@ from fourwire.simulation.simulate import CHUNK_ENTRIES, Simulator
 from fourwire.solvers.engine import CONVERGED
 
 SETS = ("standard", "synthetic")
+TITLES = {"truth": "Power flow", "standard": "Standard set", "synthetic": "Synthetic set"}
 BASE_VA = 10e3  # of each phase, as in the paper's Table 1
 
 
@@ -109,8 +111,8 @@ def _estimate_piece(
     source = result.network.sources[0]
     head = rows[(rows["bus"] == source.bus) & (rows["phase"] == source.phases[0])]
     turn = pd.Series((head["angle_deg_true"] - head["angle_deg"]).to_numpy(), head["time"])
-    rows["angle_deg"] = wrapped(rows["angle_deg"] + turn.reindex(rows["time"]).to_numpy())
-    rows["angle_error_deg"] = wrapped(rows["angle_deg"] - rows["angle_deg_true"])
+    rows["angle_deg"] = wrap_degrees(rows["angle_deg"] + turn.reindex(rows["time"]).to_numpy())
+    rows["angle_error_deg"] = wrap_degrees(rows["angle_deg"] - rows["angle_deg_true"])
     rows["v_error_volt"] = rows["v_volt"] - rows["v_volt_true"]
 
     def grid_mean(column: str, phases: list[str]) -> Floats:
@@ -123,10 +125,6 @@ def _estimate_piece(
         grid_v_error_volt=grid_mean("v_error_volt", ["a", "b", "c"]),
     )
     return name, Errors(rows[rows["bus"].isin(watched)], snapshots)
-
-
-def wrapped(degrees: Any) -> Any:
-    return (degrees + 180) % 360 - 180
 
 
 def quiet_estimate(network: Network, readings: Readings, options: Mapping[str, Any]) -> Result:

@@ -9,6 +9,7 @@ from fourwire.cases import bundled
 from fourwire.cases.study_2021 import figures
 from fourwire.cases.study_2021.comparison import (
     SETS,
+    TITLES,
     Errors,
     Study,
     angle_sensitivity,
@@ -26,7 +27,6 @@ from fourwire.simulation.powerflow import powerflow
 from fourwire.simulation.scenarios import make_scenario
 
 BUS = "4"
-TITLES = {"truth": "Power flow", "standard": "Standard set", "synthetic": "Synthetic set"}
 
 
 def four_bus_study(

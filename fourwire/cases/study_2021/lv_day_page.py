@@ -6,12 +6,11 @@ from typing import Any
 import pandas as pd
 
 from fourwire.cases.study_2021 import figures, published
-from fourwire.cases.study_2021.comparison import SETS, Errors
+from fourwire.cases.study_2021.comparison import SETS, TITLES, Errors
 from fourwire.grid.network import Network
 from fourwire.report.network_map import network_map
-from fourwire.report.page import Page
+from fourwire.report.page import Page, grouped_columns
 
-TITLES = {"truth": "Power flow", "standard": "Standard set", "synthetic": "Synthetic set"}
 LOADS = {
     "generated": "generated households",
     "shapes": "the network's own load shapes",
@@ -101,9 +100,8 @@ def _add_statistics(page: Page, results: Mapping[str, Any]) -> None:
                     ("Maximum", "paper, b or c"): published.DAY_MAXIMUM[name],
                 }
             )
-    table = pd.DataFrame(rows)
     page.table(
-        table.set_axis(pd.MultiIndex.from_tuples(table.columns), axis=1),
+        grouped_columns(rows),
         "Absolute errors in degrees. The paper's are for bus 75 of its own grid, with its own "
         "loads, which we do not have: compare the ratio between the sets, not the errors' size.",
         formats=".2f",

@@ -10,6 +10,7 @@ import pandas as pd
 from fourwire.arrays import Floats
 from fourwire.cases.study_2022 import published
 from fourwire.estimation.tracking.replay import Replay
+from fourwire.grid.elements import LIVE_PU
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
 from fourwire.simulation.plans import default_plan, head_places
@@ -26,7 +27,6 @@ SCENARIOS: dict[str, tuple[Any, float]] = {
     "scaled_long_delays": (published.LOAD_SCALE, 1.5),
 }
 SOURCE_DRIFT_PERCENT, SOURCE_UNBALANCE_DEG = 0.5, 0.3
-LIVE_PU = 0.3
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fourwire.cases.study_2022 import published
-from fourwire.report.page import Page
+from fourwire.report.page import Page, grouped_columns
 from fourwire.report.style import COLOURS, add_legend, label_axes, new_figure
+from fourwire.solvers.engine import CONVERGED
 
 NAMES = {
     "wls": "Classic WLS",
@@ -83,7 +84,7 @@ def _error_table(scenario: dict[str, Any]) -> pd.DataFrame:
                 for name, key in (("MAE", "max"), ("AAE", "mean"))
             }
             rows.append({("", "Method"): label, **cells, (" ", "Failed"): failed})
-    return _grouped(rows)
+    return grouped_columns(rows)
 
 
 def _rmse_figure(scenario: dict[str, Any]) -> Figure:
@@ -113,12 +114,12 @@ def _add_gross_errors(page: Page, gross: dict[str, Any]) -> None:
             ("Flagged", "Of the three"): str(run["found"]),
             ("Flagged", "Others"): str(run["others_flagged"]),
         }
-        label = NAMES[method] + f" ({run['status']})" * (run["status"] != "converged")
+        label = NAMES[method] + f" ({run['status']})" * (run["status"] != CONVERGED)
         rows.append({**_gross_cells(label, run["actual"], run["estimate"]), **outcome})
         if run["published_estimate"]:
             blank = dict(zip(outcome, (np.nan, "", ""), strict=True))
             rows.append({**_gross_cells("… published", paper, run["published_estimate"]), **blank})
-    page.table(_grouped(rows), "Consumption is positive.", formats=".2f")
+    page.table(grouped_columns(rows), "Consumption is positive.", formats=".2f")
 
 
 def _gross_cells(label: str, actual: Any, estimates: Any) -> dict[tuple[str, str], Any]:
@@ -126,8 +127,3 @@ def _gross_cells(label: str, actual: Any, estimates: Any) -> dict[tuple[str, str
     for heading, *pair in zip(GROSS_HEADINGS, actual, estimates, strict=True):
         cells[heading, "Actual"], cells[heading, "Estimate"] = pair
     return cells
-
-
-def _grouped(rows: list[dict[tuple[str, str], Any]]) -> pd.DataFrame:
-    frame = pd.DataFrame(rows)
-    return frame.set_axis(pd.MultiIndex.from_tuples(frame.columns), axis=1)

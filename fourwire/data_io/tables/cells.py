@@ -22,6 +22,7 @@ TYPED = "\x1a"
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>", "nat", "-", "--", "–", "—"]
 )
+TIME_ALIASES = dict.fromkeys(["timestamp", "datetime", "date_time", "time_stamp"], "time")
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e\x1a]")
 
 

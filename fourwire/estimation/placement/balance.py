@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fourwire.estimation.balance import balance_channels
-from fourwire.estimation.placement.candidates import Offer, joined, meter_names
+from fourwire.estimation.placement.candidates import Offer, joined, meter_of_each_row
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import Readings
@@ -26,7 +26,7 @@ def with_balance(
     def assumed(readings: Readings) -> Readings:
         return balance_channels(readings, resolve_probes(network, readings)[0], sigma_kw)[0]
 
-    plan = replace(plan, table=plan.table.assign(meter=meter_names(plan)))
+    plan = replace(plan, table=plan.table.assign(meter=meter_of_each_row(plan)))
     extra = assumed(plan) if len(plan) else plan
     plan_places, extra_places = _places(plan), _places(extra)
     offer_places = _places(offer.readings)

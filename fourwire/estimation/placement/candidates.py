@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from fourwire.arrays import Bools, Ints
+from fourwire.arrays import Ints
 from fourwire.errors import Fault, InputError
 from fourwire.estimation.placement.selection import Choices
 from fourwire.grid.connectivity import joined_buses
 from fourwire.grid.elements import PHASES, Load
+from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.probes import probe_faults, resolve_probes
 from fourwire.grid.readings import QUANTITY, Readings
@@ -69,7 +70,7 @@ class Offer:
         return joined([plan.table, self.readings.table]).iloc[order], order
 
 
-def meter_names(readings: Readings) -> list[str]:
+def meter_of_each_row(readings: Readings) -> list[str]:
     """The meter of each row. A row that names none is its own meter, named by what it reads."""
     names: list[str] = readings.table["meter"].tolist()
     quantities = readings.table[QUANTITY].to_numpy(object)
@@ -83,15 +84,9 @@ def rows_by_meter(readings: Readings) -> dict[str, Ints]:
     """Under the first spelling of each name."""
     spelling: dict[str, str] = {}
     rows: dict[str, list[int]] = {}
-    for row, name in enumerate(meter_names(readings)):
+    for row, name in enumerate(meter_of_each_row(readings)):
         rows.setdefault(spelling.setdefault(name.lower(), name), []).append(row)
     return {name: np.array(own, np.int64) for name, own in rows.items()}
-
-
-def is_pseudo(readings: Readings) -> Bools:
-    if "pseudo" not in readings.table:
-        return np.zeros(len(readings), bool)
-    return np.asarray(readings.table["pseudo"].isin([True]))
 
 
 def listed_offer(network: Network, plan: Readings, listed: Readings) -> Offer:
@@ -124,17 +119,17 @@ def listed_offer(network: Network, plan: Readings, listed: Readings) -> Offer:
     if faults:
         raise InputError(sorted(faults, key=lambda fault: fault.row or 0))
     table = table.drop(columns=["cost", "replaces"], errors="ignore")
-    readings = replace(listed, table=table.assign(meter=meter_names(listed)))
+    readings = replace(listed, table=table.assign(meter=meter_of_each_row(listed)))
     return Offer(readings, tuple(candidates), tuple(notes))
 
 
 def proposed_offer(network: Network, plan: Readings) -> Offer:
     """Smart meters for unmetered customers, supervisors at junctions, and free rewirings."""
-    real = plan.take(~is_pseudo(plan))
+    real = plan.take(~is_pseudo(plan.table))
     # A state's currents that some real power reading holds; a total over a bus holds each of them.
     probes = resolve_probes(network, real)[0].probes
     metered = {k for p in probes if p.kind in "pq" for _, form in p.terms for k, _ in form}
-    uses = Counter(name.lower() for name in meter_names(plan))
+    uses = Counter(name.lower() for name in meter_of_each_row(plan))
     rows: list[Row] = []
     candidates = []
     for kind, bus, own in _new_meters(network, metered, uses):
@@ -190,7 +185,7 @@ def _rewirings(network: Network, plan: Readings) -> Iterator[tuple[str, str, Int
     table = plan.table
     meters, buses, elements = (table[column].tolist() for column in ("meter", "bus", "element"))
     supervisors: dict[str, list[int]] = {}
-    for row in np.flatnonzero(table["kind"].isin(["p", "q"]) & ~is_pseudo(plan)).tolist():
+    for row in np.flatnonzero(table["kind"].isin(["p", "q"]) & ~is_pseudo(plan.table)).tolist():
         if any(not isinstance(x, Load) for x in network.find_elements(elements[row])):
             supervisors.setdefault(meters[row] or f"{elements[row]}@{buses[row]}", []).append(row)
     present = table["voltage_phase"].str.lower().to_numpy(object)
@@ -244,6 +239,6 @@ def _cost(name: str, cells: list[str]) -> float:
 def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     filled = [table for table in tables if len(table)] or tables[:1]
     if any("pseudo" in table for table in filled):
-        filled = [table.assign(pseudo=is_pseudo(Readings(table))) for table in filled]
+        filled = [table.assign(pseudo=is_pseudo(table)) for table in filled]
     whole = pd.concat(filled, ignore_index=True)
     return whole.set_axis(whole.index + 2)

@@ -11,6 +11,7 @@ from fourwire.estimation.placement.covariance import Information
 from fourwire.estimation.placement.observable import open_directions
 from fourwire.estimation.placement.search import BETTER, SLACK, Outcome
 from fourwire.estimation.placement.selection import Choices
+from fourwire.grid.meters import is_pseudo
 from fourwire.grid.readings import Readings
 from fourwire.wording import some_names
 
@@ -39,7 +40,7 @@ def plan_table(inside: pd.DataFrame, outside: Readings) -> pd.DataFrame:
     """With the meters outside the estimated part, which a new plan must not lose."""
     table = pd.concat([inside, outside.table]) if len(outside) else inside
     if "pseudo" in table:
-        table = table.assign(pseudo=table["pseudo"].isin([True]))
+        table = table.assign(pseudo=is_pseudo(table))
     return table.drop(columns="value").reset_index(drop=True)
 
 

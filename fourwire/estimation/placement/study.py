@@ -11,11 +11,12 @@ from fourwire.analysis.state_fit import fit_state
 from fourwire.arrays import Complexes, Floats
 from fourwire.errors import Fault, InputError
 from fourwire.estimation.estimator import Estimator
-from fourwire.estimation.placement.candidates import Offer, is_pseudo, rows_by_meter
+from fourwire.estimation.placement.candidates import Offer, rows_by_meter
 from fourwire.estimation.placement.coordinates import probe_gradient, reduce
 from fourwire.estimation.placement.covariance import Information
 from fourwire.estimation.placement.selection import Choices, over_points
 from fourwire.estimation.placement.targets import Watch
+from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.probes import Probes
 from fourwire.grid.readings import Readings
@@ -130,7 +131,7 @@ def loss_table(
             "increase_percent": 100 * (values / max(sigma, 1e-300) - 1),
             "critical": np.isinf(values),
             "bus": table["bus"].to_numpy(object)[first],
-            "pseudo": is_pseudo(applied)[first],
+            "pseudo": is_pseudo(table)[first],
         }
     )
     return losses.sort_values("sigma", ascending=False, kind="stable", ignore_index=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fourwire.arrays import Complexes, Floats, Ints, Sparse
 from fourwire.errors import Fault, InputError
-from fourwire.grid.assembly import LIVE_SHARE
+from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.elements import PHASES, Node
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import Column, branch_quantities, voltage_quantities
@@ -80,7 +80,7 @@ def watch(network: Network, quantity: str, buses: Iterable[str] | None = None) -
     is_current = quantity == "current"
     table = branch_quantities(network) if is_current else voltage_quantities(network)
     layout, labels = network.layout, table.labels
-    is_live = np.abs(network.no_load[layout.voltages]) > LIVE_SHARE * network.node_nominal_volt
+    is_live = np.abs(network.no_load[layout.voltages]) > ENERGISED_SHARE * network.node_nominal_volt
     wanted = None if buses is None else {network.find_bus(bus) for bus in buses}
     nodes = {
         node

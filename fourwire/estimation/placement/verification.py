@@ -14,6 +14,7 @@ from fourwire.estimation.placement.study import Linearizer
 from fourwire.estimation.placement.targets import QUANTITIES, Watch, watch
 from fourwire.estimation.workers import ordered_map
 from fourwire.grid.network import Network
+from fourwire.grid.quantities import wrap_degrees
 from fourwire.grid.readings import Readings
 from fourwire.options import Options
 from fourwire.simulation.simulate import Instruments
@@ -127,5 +128,5 @@ def _errors(
     errors = []
     for name, each in watched.items():
         error = each.values(estimates) - each.values(states[point][None])
-        errors.append((error + 180) % 360 - 180 if name == "angle" else error)
+        errors.append(wrap_degrees(error) if name == "angle" else error)
     return point, np.hstack(errors)[np.array(statuses) == CONVERGED], statuses

@@ -6,12 +6,13 @@ import numpy as np
 
 from fourwire.analysis.outliers import Residuals, select_outliers
 from fourwire.arrays import Bools, Floats, Ints
+from fourwire.estimation.bad_data.robust import GROSS_RATIO
 from fourwire.estimation.tracking.coordinates import Coordinates
 from fourwire.estimation.tracking.load_statistics import LoadStatistics
 from fourwire.estimation.tracking.source_drift import SourceDrift
 from fourwire.grid.meters import reading_sets
 
-LEVEL_SIGMA, DIFFERENCE_SIGMA, MAGNITUDE_TIME_S = 0.1, 0.02, 86_400.0
+LEVEL_SIGMA, DIFFERENCE_SIGMA = 0.1, 0.02
 ANGLE_SIGMA_RAD, ANGLE_TIME_S = np.radians(0.4), 1800.0
 UNREAD_SLOWNESS = 25.0  # a load that no meter reads strays this much further, in variance and time
 BUSY_SHARE, BUSIEST = 0.7, 8.0  # the part of a load's volatility that follows its present size
@@ -19,7 +20,6 @@ JUMP_SIGMAS = {"p": 2.0, "q": 2.0, "v": 2.5}  # a larger surprise means that a l
 SWITCHED_WATT = 2500.0  # the deviation of a plausible jump, at least
 GATE_SIGMAS = 5.0
 LARGEST_STEP = 0.15  # of a source's level, per unit
-GROSS_RATIO = 0.3  # a voltage this far off spoils the powers that its meter computes from it
 
 
 class Belief:

@@ -12,7 +12,13 @@ import pandas as pd
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import Fault, FourwireWarning, InputError, UnobservableError
-from fourwire.estimation.result import Result, choose_tables, concatenate, join_times
+from fourwire.estimation.result import (
+    Result,
+    choose_tables,
+    concatenate,
+    join_times,
+    residual_table,
+)
 from fourwire.estimation.tracking.clock import NO_TIME
 from fourwire.estimation.tracking.tracker import Tracker
 from fourwire.grid.meters import meter_names
@@ -110,18 +116,13 @@ class Replay:
     def closing_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"events": self._event_table()}
         if "residuals" in self._tables:
-            table = self._readings.table
-            estimate = self._estimates / self._readings.unit_size
-            added = {
-                "estimate": estimate,
-                "residual": table["value"].to_numpy() - estimate,
+            by_row = {
+                "estimate": self._estimates,
                 "normalized": self._normalized,
                 "flagged": self._flagged,
                 "critical": self._critical,
-                "row": table.index.to_numpy(),
             }
-            kept = table.drop(columns=list(added), errors="ignore").reset_index(drop=True)
-            tables["residuals"] = kept.assign(**added)
+            tables["residuals"] = residual_table(self._readings, by_row)
         return tables
 
     def _without_residuals(self, result: Result) -> Result:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
+from fourwire.analysis.residuals import p_values
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan, read_readings
 from fourwire.errors import Fault, InputError
@@ -147,7 +147,7 @@ class Tracker:
         if isinstance(self._method, Filter):  # its χ² includes the distance from the prior
             dof = snapshots["dof"].to_numpy(float, na_value=np.nan)
             costs = [solution.cost for solution in solutions]
-            snapshots["p_value"] = chdtrc(np.where(dof > 0, dof, np.nan), costs)
+            snapshots["p_value"] = p_values(costs, dof)
         if "residuals" in self._tables:
             tables["residuals"] = self._residuals(done, made.by_channel)
         network = self.network

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from fourwire.analysis.kkt import Kkt
-from fourwire.analysis.screening import is_pseudo
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.errors import Fault, InputError
 from fourwire.estimation.estimate import batch_size
 from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.workers import ordered_map
+from fourwire.grid.elements import LIVE_PU
+from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import Readings, Snapshots
@@ -23,7 +24,6 @@ from fourwire.options import Options
 from fourwire.progress import Progress
 from fourwire.solvers.engine import CONVERGED, Solution
 
-LIVE_SHARE = 0.3  # of the nominal voltage; a neutral's is too small for a relative error
 # Of a station's information, what the other readings must supply for the update to be trusted.
 LEAST_REDUNDANCY = 1e-3
 
@@ -47,7 +47,7 @@ class Stations:
         self.is_voltage: Bools = inside & (table["kind"] == "v").to_numpy() & ~is_pseudo(table)
         self.is_live = self.is_voltage.copy()
         nominal = np.array([network.nominal_volt[bus] for bus in self.bus[inside]])
-        self.is_live[inside] &= probes.evaluate(network.no_load) > LIVE_SHARE * nominal
+        self.is_live[inside] &= probes.evaluate(network.no_load) > LIVE_PU * nominal
 
     @property
     def buses(self) -> list[str]:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.analysis.screening import meter_names
 from fourwire.arrays import Floats
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError
 from fourwire.estimation.validation.hold_out import Stations, predict
 from fourwire.estimation.validation.sampling import spread_snapshots
+from fourwire.grid.meters import meter_labels
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
@@ -37,7 +37,7 @@ class PhaseMatch:
         """Any readings of the same meters, in the network's labels."""
         given = read_readings(readings)
         table = given.table
-        meters = meter_names(table).to_numpy()
+        meters = meter_labels(table).to_numpy()
         columns = {name: np.array(table[name], object) for name in ("phase", "voltage_phase")}
         moved = self.table[self.table["order"] != "abc"]
         for meter, order in zip(moved["meter"], moved["order"], strict=True):
@@ -68,7 +68,7 @@ def match_phases(
         raise InputError(f"no voltage can be predicted from the reference meters: {cause}")
     channels = grouped.channels.table.reset_index(drop=True).iloc[hidden[stations.is_live[hidden]]]
     rows = []
-    for meter, own in channels.groupby(meter_names(channels), sort=False):
+    for meter, own in channels.groupby(meter_labels(channels), sort=False):
         column = {_relabelled(phase, "abc"): k for k, phase in own["phase"].items()}
         misfits = {
             x: _misfit(grouped.values, predicted.values, column, x)

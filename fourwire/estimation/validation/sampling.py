@@ -5,8 +5,8 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from fourwire.analysis.screening import is_pseudo
 from fourwire.errors import InputError
+from fourwire.grid.meters import is_pseudo
 from fourwire.grid.readings import Readings
 
 

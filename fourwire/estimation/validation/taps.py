@@ -1,6 +1,5 @@
 """Transformer taps as unknowns: one Pyomo variable each, shared by many snapshots."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +20,7 @@ from fourwire.grid.elements import Branch
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
 from fourwire.grid.topology import part_to_estimate
-from fourwire.options import Options
+from fourwire.options import Options, require_positive
 from fourwire.solvers.compiled.optimizer import solve_in_place
 from fourwire.solvers.engine import CONVERGED
 
@@ -53,8 +52,7 @@ def estimate_taps(
     chosen = Options.from_keywords(options)
     if chosen.criterion != "wls":
         raise InputError(f"taps are fitted by the criterion wls, not {chosen.criterion}")
-    if not 0 < prior_percent < math.inf:
-        raise InputError(f"prior_percent must be a positive number, not {prior_percent}")
+    require_positive("prior_percent", prior_percent)
     network = read_network(network)
     sample = spread_snapshots(read_readings(readings, network=network), snapshots)
     part = part_to_estimate(network, chosen.root)

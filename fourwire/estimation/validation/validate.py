@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.analysis.screening import meter_names
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError
 from fourwire.estimation.validation.hold_out import Stations, predict
+from fourwire.grid.meters import meter_labels
 from fourwire.grid.readings import group_snapshots
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
@@ -135,7 +135,7 @@ def validate(
     table = readings.table.iloc[rows]
     errors = {
         "time": snapshots.times[cells[0]],
-        "meter": meter_names(table).to_numpy(),
+        "meter": meter_labels(table).to_numpy(),
         "bus": stations.bus[cells[1]],
         "phase": table["phase"].to_numpy(),
         "measured_volt": measured,

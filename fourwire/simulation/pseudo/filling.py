@@ -1,6 +1,5 @@
 """Pseudo-readings for the loads that no meter covers."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,8 +135,3 @@ def appended(readings: Readings | None, rows: pd.DataFrame) -> Readings:
     first = 2 if table.empty else int(table.index.max()) + 1
     rows = rows.set_axis(np.arange(len(rows)) + first)
     return Readings(pd.concat([table, rows]), readings.file)
-
-
-def require_positive(name: str, value: float | None) -> None:
-    if value is not None and not 0 < value < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value}")

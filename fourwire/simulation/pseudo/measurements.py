@@ -14,6 +14,7 @@ from fourwire.errors import InputError
 from fourwire.grid.elements import Load
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
+from fourwire.options import require_positive
 from fourwire.simulation.pseudo.accuracy import accuracy_from_error, compare_profiles
 from fourwire.simulation.pseudo.chain import History, load_totals
 from fourwire.simulation.pseudo.filling import (
@@ -21,7 +22,6 @@ from fourwire.simulation.pseudo.filling import (
     find_coverage,
     name_loads,
     pseudo_rows,
-    require_positive,
 )
 from fourwire.simulation.pseudo.scaling import HOURS_A_YEAR
 from fourwire.simulation.pseudo.stations import POOLED, Stations
