@@ -42,9 +42,8 @@ def list_meters(network, day):
     """A meter is named after its load or plant, or else its bus. Plants and infeed count export."""
     rows = [(x.name, x.bus, x.name, 1 if x.kind == "load" else -1, "") for x in network.loads]
     rows += [(INFEED, INFEED, "wpd11kv", -1, "")]
-    rows += [
-        (bus, bus, "", 1, "v") for bus in ("ss13_2", "ss30")
-    ]  # on switches that are not modelled
+    # These two are on switches that are not modelled, so only their voltages count.
+    rows += [(bus, bus, "", 1, "v") for bus in ("ss13_2", "ss30")]
     meters = pd.DataFrame(rows, columns=["meter", "bus", "element", "sign", "kinds"])
     meters["power_unit"] = ["kW" if name in IN_KILOWATTS else "W" for name in meters["meter"]]
     return meters[meters["meter"].isin([file.stem.lower() for file in day.iterdir()])]

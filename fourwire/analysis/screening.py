@@ -17,8 +17,9 @@ from fourwire.errors import InputError
 from fourwire.grid.elements import LIVE_PU, PHASES, Load
 from fourwire.grid.meters import is_pseudo, meter_labels
 from fourwire.grid.network import Network
-from fourwire.grid.probes import parse_conductors, resolve_probes
+from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import Readings, group_snapshots
+from fourwire.grid.terms import parse_conductors
 
 COLUMNS = ["meter", "fault", "channels", "readings", "first", "last", "detail", "action"]
 PLAUSIBLE_VOLTAGE = (0.7, 1.3)  # of the no-load voltage

@@ -134,12 +134,12 @@ def _lines(stations: tuple[str, ...]) -> tuple[dict[str, Bus], list[Branch]]:
         x, y = buses[start].x or 0, buses[start].y or 0
         buses[end] = Bus(end, x=x + metres * math.cos(angle), y=y + metres * math.sin(angle))
         positive, zero, farad = (value * metres / 1e3 for value in conductor)
-        ends = ([Node(bus, phase) for phase in PHASES] for bus in (start, end))
+        starts, ends = ([Node(bus, phase) for phase in PHASES] for bus in (start, end))
         branches.append(
             line(
                 f"l_{end}",
-                next(ends),
-                next(ends),
+                starts,
+                ends,
                 positive * np.eye(3) + (zero - positive) / 3,
                 2j * np.pi * 50 * farad * np.eye(3),
                 length_m=metres,

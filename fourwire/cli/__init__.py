@@ -14,8 +14,19 @@ from fourwire.errors import FourwireError, FourwireWarning, InputError
 
 # Each is a module of this package, with a function or a `typer.Typer` of the same name.
 COMMANDS = (
-    *("estimate", "sensitivity", "powerflow", "simulate", "crosscheck", "track", "place"),
-    *("pseudo", "validate", "screen", "batch", "study", "solvers"),
+    "estimate",
+    "sensitivity",
+    "powerflow",
+    "simulate",
+    "crosscheck",
+    "track",
+    "place",
+    "pseudo",
+    "validate",
+    "screen",
+    "batch",
+    "study",
+    "solvers",
 )
 
 

@@ -5,8 +5,8 @@ import unicodedata
 
 from fourwire.data_io.tables.cells import INVISIBLE, MISSING
 from fourwire.grid.elements import pair_name
-from fourwire.grid.probes import PHASE_SUMS, parse_conductors
 from fourwire.grid.readings import UNITS
+from fourwire.grid.terms import PHASE_SUMS, parse_conductors
 
 # What a spreadsheet would run. The writer adds an apostrophe, and the reader takes it off.
 FORMULA = re.compile(r"'*\s*[=+\-@]|'+\d|'*[\t\r]")

@@ -15,8 +15,9 @@ from fourwire.data_io.tables.table import Table
 from fourwire.data_io.wide import lengthen, parse_quantity
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
-from fourwire.grid.probes import PHASE_SUMS, probe_faults, resolve_probe
+from fourwire.grid.probes import probe_faults, resolve_probe
 from fourwire.grid.readings import CHANNEL, QUANTITY, UNITS, Readings, first_rows, row_codes
+from fourwire.grid.terms import PHASE_SUMS
 from fourwire.wording import shown
 
 KINDS = ("v", "i", "p", "q")
@@ -227,7 +228,7 @@ def _verdict(network: Network, kind: str, bus: str, element: str, phase: str, pr
     try:
         if is_worded and bus:
             resolve_probe(network, kind, bus, element, phase, probe)
-        elif bus:
+        elif bus:  # with a phase that cannot fit, so that only the bus and element are judged
             resolve_probe(network, "p", bus, element, "?")
     except InputError as error:
         return str(error) if is_worded or not str(error).startswith("unknown phase") else ""

@@ -89,7 +89,7 @@ def solve(
 
     estimator, readings = record_of(model).origin
     if fixed := sorted(set(options).difference(SOLVE_OPTIONS)):
-        Options.from_keywords(options)
+        Options.from_keywords(options)  # an unknown or bad option has its own message
         raise InputError(f"{', '.join(fixed)} shapes the model: give it to build_model")
     chosen = replace(estimator.problem.options, **options)
     _require_pyomo_solver(chosen)

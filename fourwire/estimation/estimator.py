@@ -1,6 +1,7 @@
 """One network and one set of channels, ready to solve any number of snapshots."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -46,6 +47,7 @@ class Estimator:
                 kept = replace(kept, table=pd.concat([kept.table, added.table]))
                 probes, _ = resolve_probes(network, kept)
         self.problem = Problem(network, kept, probes, options)
+        self._edited: tuple[Any, Options] | None = None  # a user's model, and how to solve it
 
     def __getstate__(self) -> dict[str, Any]:
         """A compiled model cannot be pickled, and is built again when it is needed."""
@@ -56,10 +58,9 @@ class Estimator:
         """The same channels on a model as a user has edited it, solved as `options` say."""
         from fourwire.solvers.compiled.engine import PyomoEngine
 
-        twin = object.__new__(Estimator)
-        vars(twin).update(vars(self), model=model, engine=PyomoEngine(model, options))
-        vars(twin).pop("criterion", None)
-        vars(twin)["_edited"] = (model, options)
+        twin = copy(self)  # through `__getstate__`, so without anything that was built
+        twin._edited = (model, options)
+        twin.model, twin.engine = model, PyomoEngine(model, options)
         return twin
 
     @cached_property
@@ -78,10 +79,10 @@ class Estimator:
     @cached_property
     def engine(self) -> Engine:
         solver = self.problem.options.solver
-        if solver not in NUMPY_SOLVERS or "_edited" in vars(self):
+        if solver not in NUMPY_SOLVERS or self._edited:
             from fourwire.solvers.compiled.engine import PyomoEngine
 
-            return PyomoEngine(*vars(self).get("_edited") or (self.model,))
+            return PyomoEngine(*self._edited) if self._edited else PyomoEngine(self.model)
         if solver == "newton":
             from fourwire.solvers.newton.engine import NewtonEngine
 

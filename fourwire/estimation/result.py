@@ -95,9 +95,11 @@ class Result:
     def raise_on_failure(self) -> None:
         """Raise the typed error of the first snapshot that has no estimate."""
         failed = self.snapshots[self.snapshots["status"] != CONVERGED]
-        for time, status, message in failed[["time", "status", "message"]].itertuples(index=False):
-            error = UnobservableError if status == UNOBSERVABLE else ConvergenceError
-            raise error(message if pd.isna(time) else f"{time}: {message}", self)
+        if failed.empty:
+            return
+        time, status, message = (failed[name].iloc[0] for name in ("time", "status", "message"))
+        error = UnobservableError if status == UNOBSERVABLE else ConvergenceError
+        raise error(message if pd.isna(time) else f"{time}: {message}", self)
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:

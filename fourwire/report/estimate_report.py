@@ -36,12 +36,12 @@ def estimate_report(result: Result, *, time: Any = None) -> str:
     network, snapshots = result.network, result.snapshots
     solved = snapshots[snapshots["status"] == CONVERGED]
     is_series = len(snapshots) > 1
+    times = snapshots["time"]
+    span = f" from {times.iloc[0]} to {times.iloc[-1]}" if is_series else ""
     page = Page(
         f"State estimate of {network.name}",
         f"{len(network.buses):,} buses, {len(network.loads):,} customers, "
-        f"{snapshots['readings'].sum():,} readings"
-        + f" from {snapshots['time'].iloc[0]} to {snapshots['time'].iloc[-1]}"
-        * is_series,
+        f"{snapshots['readings'].sum():,} readings{span}",
     )
     has_voltages = len(result.tables.get("voltages", ())) > 0
     facts = {"Snapshots estimated": f"{len(solved):,} of {len(snapshots):,}"} if is_series else {}

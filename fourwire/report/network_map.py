@@ -160,7 +160,7 @@ def draw_network(
     square: dict[str, Any] = {"marker": "s", "fc": "none", "ec": INK, "lw": 1.5}
     axes.scatter(fed[0], fed[1], 130, zorder=4, label="source", **square)
     _draw_marks(axes, points, marks or {})
-    if count <= MOST_NAMES if names is None else names:
+    if names or (names is None and count <= MOST_NAMES):
         for bus, point in points.items():
             _write(axes, bus, point, (6, 6), INK, "normal")
     axes.margins(0.06, 0.06 if layout.is_geographic else 0.06 + 0.4 / (1 + np.ptp(y)))

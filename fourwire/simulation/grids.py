@@ -42,8 +42,8 @@ CABLES = (
 
 
 def cable_line(first: str, second: str, impedance: Complexes, length_m: float) -> Branch:
-    ends = ([Node(bus, phase) for phase in (*PHASES, NEUTRAL)] for bus in (first, second))
-    return line(f"L{first}-{second}", next(ends), next(ends), impedance, length_m=length_m)
+    starts, ends = ([Node(bus, phase) for phase in (*PHASES, NEUTRAL)] for bus in (first, second))
+    return line(f"L{first}-{second}", starts, ends, impedance, length_m=length_m)
 
 
 def low_voltage_grid(

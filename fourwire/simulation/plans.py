@@ -12,8 +12,8 @@ from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.connectivity import joined_buses
 from fourwire.grid.elements import EARTH, PHASES, Branch, Leg, Load, Node, Source, pair_name
 from fourwire.grid.network import Network
-from fourwire.grid.probes import parse_conductors
 from fourwire.grid.readings import CHANNEL, Readings
+from fourwire.grid.terms import parse_conductors
 
 # Where the voltage probes of phases a, b and c go; the first is that of Cano et al. 2021, Fig. 3b.
 ROTATIONS = ("bca", "cab")

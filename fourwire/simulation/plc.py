@@ -13,8 +13,9 @@ from fourwire.errors import InputError
 from fourwire.grid.elements import PHASES, Load
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
-from fourwire.grid.probes import parse_conductors, resolve_probes
+from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import Readings
+from fourwire.grid.terms import parse_conductors
 from fourwire.grid.topology import shortest_paths
 from fourwire.progress import Progress
 from fourwire.simulation.plans import default_plan, head_places

@@ -15,7 +15,7 @@ from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import PHASES, Load
 from fourwire.grid.load_laws import LoadShape
 from fourwire.grid.network import Network
-from fourwire.grid.probes import parse_conductors
+from fourwire.grid.terms import parse_conductors
 from fourwire.simulation.load_profiles import DAY, Households, sunshine, wander
 
 PROFILE_NAMES = ("rated", "shapes", "generated")
@@ -125,9 +125,8 @@ def _clock(start: Any, step_s: float, count: int) -> tuple[pd.Index, Floats]:
             f"cannot count {count:,} steps of {step_s:g} s from '{start or DEFAULT_START}': "
             "give a start like 2026-01-01T06:00, and a span of under 200 years"
         ) from error
-    return times, (first - first.normalize()).total_seconds() + step_s * np.arange(
-        count, dtype=float
-    )
+    since_midnight_s = (first - first.normalize()).total_seconds()
+    return times, since_midnight_s + step_s * np.arange(count, dtype=float)
 
 
 def _rated(network: Network) -> Complexes:

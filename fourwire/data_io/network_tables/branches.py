@@ -174,8 +174,8 @@ def general_branches(rows: NetworkRows) -> Iterator[Listed]:
         if count > MAX_TERMINALS:
             first.fault(f"{count} terminals is past the limit of {MAX_TERMINALS}")
             continue
-        parts = {name: np.zeros((count, count), complex) for name in ("incidence", "impedance")}
-        parts["shunt"] = np.zeros((count, count), complex)
+        names = ("incidence", "impedance", "shunt")
+        parts = {name: np.zeros((count, count), complex) for name in names}
         series = 0
         for entry in entries:
             place = (entry.number("row") - 1, entry.number("column") - 1)

@@ -1,4 +1,4 @@
-"""A network from its tables. docs/files.md describes them."""
+"""A network from its tables. docs/network-tables.md describes them."""
 
 import math
 import re

@@ -30,7 +30,9 @@ def write_network(network: Network, path: StrPath) -> list[Path]:
     is_workbook = path.suffix.lower() == ".xlsx"
     with output_errors(path):
         there = [file for file in path.iterdir() if table_named(file)] if path.is_dir() else []
-    if there := [path] if path.is_file() else there:
+    if path.is_file():
+        there = [path]
+    if there:
         raise InputError(Fault("exists already: write to a new place", str(x)) for x in there)
     tables = network_tables(network)
     if is_workbook:

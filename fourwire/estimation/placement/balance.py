@@ -39,7 +39,8 @@ def with_balance(
         if is_total[rows].any():
             own = assumed(offer.readings.take(rows))
             tables.append(own.table.loc[[place not in plan_places for place in _places(own)]])
-            rows = np.r_[rows, np.arange(count, count := count + len(tables[-1]))]
+            rows = np.r_[rows, count + np.arange(len(tables[-1]))]
+            count += len(tables[-1])
         replaces = np.array([*candidate.replaces, *dropped], np.int64)
         candidates.append(replace(candidate, rows=rows, replaces=replaces))
     readings = replace(offer.readings, table=joined(tables))

@@ -139,7 +139,8 @@ def proposed_offer(network: Network, plan: Readings) -> Offer:
     tables = [plan_from_rows(rows).table]
     count = len(rows)
     for name, bus, old, table in _rewirings(network, plan):
-        positions = np.arange(count, count := count + len(old))
+        positions = count + np.arange(len(old))
+        count += len(old)
         candidates.append(Candidate(_unused(name, uses), REWIRING, bus, 0.0, positions, old))
         tables.append(table)
     return Offer(Readings(joined(tables), "proposed meters"), tuple(candidates))
@@ -205,7 +206,8 @@ def _unused(name: str, uses: Counter[str]) -> str:
     """The name, numbered if it is taken; it counts as taken from now on."""
     unique, number = name, 1
     while uses[unique.lower()]:
-        unique = f"{name}#{(number := number + 1)}"
+        number += 1
+        unique = f"{name}#{number}"
     uses[unique.lower()] += 1
     return unique
 

@@ -9,8 +9,8 @@ import pandas as pd
 from fourwire.estimation.placement.candidates import Offer
 from fourwire.estimation.placement.covariance import Information
 from fourwire.estimation.placement.observable import open_directions
-from fourwire.estimation.placement.search import BETTER, SLACK, Outcome
-from fourwire.estimation.placement.selection import Choices
+from fourwire.estimation.placement.search import BETTER, Outcome
+from fourwire.estimation.placement.selection import SLACK, Choices
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.readings import Readings
 from fourwire.wording import some_names
@@ -81,7 +81,11 @@ def budget_notes(
             f"all {len(choices)} candidates together cost {whole:g}"
         )
     steps = zip(outcome.order, itertools.pairwise(outcome.values), strict=True)
-    idle = [offer.candidates[k].name for k, (a, b) in steps if BETTER * a <= b <= a / BETTER < 1e99]
+    idle = [offer.candidates[k].name for k, (a, b) in steps if _is_unchanged(a, b)]
     if idle:
         notes.append(f"{len(idle)} of the chosen do not improve the target: {some_names(idle, 8)}")
     return notes
+
+
+def _is_unchanged(before: float, after: float) -> bool:
+    return math.isfinite(before) and BETTER * before <= after <= before / BETTER

@@ -10,9 +10,11 @@ import numpy as np
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.errors import InputError
 from fourwire.estimation.placement.covariance import Information
+from fourwire.estimation.placement.moves import neighbours
 from fourwire.estimation.placement.observable import cover
 from fourwire.estimation.placement.selection import (
     NONE,
+    SLACK,
     Choices,
     Chosen,
     Selection,
@@ -22,10 +24,7 @@ from fourwire.estimation.placement.selection import (
 
 METHODS = ("auto", "exchange", "exact")
 EXACT_SUBSETS = {"auto": 20_000, "exchange": 0, "exact": 1_000_000}
-SINGLE_MOVES = 6000  # most exchanges of one for one that are scored in a round
-DOUBLE_MOVES = 3000  # the same, of up to two for two
 BETTER = 1 - 1e-7  # a smaller gain is rounding
-SLACK = 1 + 1e-9  # on sums of costs, so that 0.1 + 0.2 fits a budget of 0.3
 
 Rank = Callable[[Floats, Floats], Floats]  # values and costs, to numbers of which the least wins
 
@@ -145,7 +144,7 @@ class Search:
     def _exchanged(self, selection: Selection, budget: float, accuracy: float = 0.0) -> Selection:
         """Until no exchange of one for one, nor of the likeliest two for two, is better."""
         while selection.value > accuracy:
-            for moves in self._neighbours(selection, budget):
+            for moves in neighbours(selection, budget):
                 better = self._best(selection, moves, _by_value, BETTER * selection.value)
                 if better is not None:
                     selection = self._filled(better, budget, accuracy)
@@ -162,7 +161,7 @@ class Search:
 
         while selection.cost > enough * SLACK:
             less = selection.cost / SLACK**2
-            for moves in self._neighbours(selection, less):
+            for moves in neighbours(selection, less):
                 if cheaper := self._best(selection, moves, rank, math.inf):
                     break
                 # Give up some accuracy, and see whether exchanges win it back.
@@ -174,30 +173,6 @@ class Search:
                 break
             selection = cheaper
         return selection
-
-    def _neighbours(self, selection: Selection, budget: float) -> Iterator[Ints]:
-        """Affordable exchanges of up to one for one; then of up to two for two, on a shortlist."""
-        inside = np.array(sorted(selection.chosen), np.int64)
-        outside = np.setdiff1d(np.arange(len(self._choices)), inside)
-        if len(inside) * len(outside) > SINGLE_MOVES:
-            inside, outside = (
-                side[np.argsort(selection.scores(side[:, None]), kind="stable")]
-                for side in (inside, outside)
-            )
-            inside = inside[: max(math.isqrt(SINGLE_MOVES) // 2, SINGLE_MOVES // len(outside))]
-            outside = outside[: SINGLE_MOVES // len(inside)]
-        singles = _exchanges(inside, outside, 1)
-        singles = singles[selection.allows(singles)]
-        yield singles[selection.costs(singles) <= budget * SLACK]
-
-        if _pairs(len(inside)) * _pairs(len(outside)) > DOUBLE_MOVES:
-            swaps = singles[(singles != NONE).all(axis=1)]
-            swaps = swaps if len(swaps) else singles
-            ranked = swaps[np.argsort(selection.scores(swaps), kind="stable")]
-            inside = _leaders(ranked[:, 0], DOUBLE_MOVES**0.5)
-            outside = _leaders(ranked[:, 1], DOUBLE_MOVES / _pairs(len(inside)))
-        doubles = _exchanges(inside, outside, 2)
-        yield doubles[selection.allows(doubles) & (selection.costs(doubles) <= budget * SLACK)]
 
     def _exact(
         self, incumbent: Selection, budget: float, accuracy: float = 0.0
@@ -304,24 +279,3 @@ class Search:
 
 def _by_value(values: Floats, costs: Floats) -> Floats:
     return values
-
-
-def _pairs(count: int) -> int:
-    """How many sets of at most two there are."""
-    return 1 + count * (count + 1) // 2
-
-
-def _leaders(ranked: Ints, pairs: float) -> Ints:
-    """The first distinct candidates, as many as make about that many `_pairs`."""
-    distinct = [c for c in dict.fromkeys(ranked.tolist()) if c != NONE]
-    return np.array(distinct[: math.isqrt(int(2 * pairs))], np.int64)
-
-
-def _exchanges(inside: Ints, outside: Ints, most: int) -> Ints:
-    """Every move that drops and adds up to `most` candidates, but the empty one."""
-    drops, adds = (
-        np.array([*itertools.combinations([NONE] * most + side.tolist(), most)], np.int64)
-        for side in (inside, outside)
-    )
-    drops, adds = np.unique(drops, axis=0), np.unique(adds, axis=0)
-    return np.hstack([np.repeat(drops, len(adds), axis=0), np.tile(adds, (len(drops), 1))])[1:]

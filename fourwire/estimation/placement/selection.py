@@ -13,6 +13,7 @@ from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.placement.covariance import Covariance, Information
 
 NONE = -1
+SLACK = 1 + 1e-9  # on sums of costs, so that 0.1 + 0.2 fits a budget of 0.3
 Chosen = frozenset[int]
 
 

@@ -47,13 +47,14 @@ class Linearizer:
         self._offer = Instruments(network, offer.readings) if len(offer.readings) else None
         self._options = replace(options, balance_sigma_kw=None)
         self._estimator: Estimator | None = None
-        self._notes: dict[str, None] = {}
+        self._notes: dict[str, None] = {}  # an ordered set
 
     def at(self, state: Complexes, watched: Sequence[Watch]) -> "Linear":
         linearization = self._linearize(state)
         misfit = np.abs(linearization.state - state)[self._network.layout.voltages]
         if (misfit > BROKEN * self._network.node_nominal_volt).any():
-            state, self._notes[BIAS_NOTE] = linearization.state, None
+            state = linearization.state
+            self._notes[BIAS_NOTE] = None
         probes = self._offer.probes if self._offer else Probes(self._network.layout, [])
         gradients = [probe_gradient(probes, state), *(each.gradient(state) for each in watched)]
         reduced = reduce(linearization, self._network, gradients)

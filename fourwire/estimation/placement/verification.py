@@ -90,10 +90,12 @@ class Trial:
         sigmas = np.sqrt(predicted[:, -len(currents) :])
         is_small = (currents.values(self.states) < sigmas) & (sigmas > 0.01 * sigmas.max())
         count = int(is_small.any(axis=0).sum())
+        if not count:
+            return []
         return [
             f"{count} of {len(currents)} line currents are below their own sigma: a magnitude is "
             "not linear near 0 A, so their real errors differ from the prediction"
-        ] * bool(count)
+        ]
 
     def _batches(self, instruments: Instruments, runs: int, seed: int) -> Iterator[Batch]:
         random = np.random.default_rng(seed)
@@ -106,7 +108,8 @@ class Trial:
     def _table(self, moments: dict[str, Floats]) -> pd.DataFrame:
         rows, end = [], 0
         for name, watched in self._watched.items():
-            own = slice(end, end := end + len(watched))
+            own = slice(end, end + len(watched))
+            end = own.stop
             for statistic, over in OVER.items():
                 figures = {key: np.sqrt(over(value[:, own])) for key, value in moments.items()}
                 unit = QUANTITIES[name][1]

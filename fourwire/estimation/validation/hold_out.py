@@ -127,8 +127,9 @@ class _Predictor:
                     rows, _solve(estimator, values[rows], sigmas[rows]), strict=True
                 ):
                     solution, kkt = estimator.judge(solution, factor=True)
-                    for k in np.flatnonzero(is_due[row]) if kkt is not None else ():
-                        assert kkt is not None
+                    if kkt is None:
+                        continue
+                    for k in np.flatnonzero(is_due[row]):
                         if (update := _without(kkt, solution, position[groups[k]])) is not None:
                             found.values[row, groups[k]], is_due[row, k] = update, False
             rows, hidden = np.nonzero(is_due)

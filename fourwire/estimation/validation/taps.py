@@ -112,7 +112,8 @@ def _seen(network: Network, readings: Readings) -> list[str]:
     seen = []
     for branch in (x for x in network.branches if x.is_transformer):
         behind = {levels.find(bus) for bus in branch.buses[1:]}
-        seen += [branch.name] * bool(read & behind and read - behind)
+        if read & behind and read - behind:
+            seen.append(branch.name)
     return seen
 
 

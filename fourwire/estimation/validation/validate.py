@@ -115,7 +115,7 @@ def validate(
         raise InputError(
             f"{readings.file}: it takes a voltage to hold out, and one at another bus to keep"
         )
-    groups = [stations.channels(group) for group in ([buses] if together else zip(buses))]
+    groups = [stations.channels(group) for group in ([buses] if together else [[x] for x in buses])]
     predictions = predict(
         network,
         snapshots,

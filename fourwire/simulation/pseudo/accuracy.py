@@ -41,9 +41,8 @@ def check_normality(errors: ArrayLike) -> dict[str, float | bool]:
     known = np.asarray(errors, float)
     known = known[np.isfinite(known)]
     if len(known) < FEWEST_ERRORS or np.ptp(known) <= 1e-9 * np.abs(known).max():
-        return dict.fromkeys(["skewness", "excess_kurtosis", "ks_distance"], math.nan) | {
-            "near_normal": False
-        }
+        unknown = dict.fromkeys(["skewness", "excess_kurtosis", "ks_distance"], math.nan)
+        return unknown | {"near_normal": False}
     standard = (known - known.mean()) / known.std()
     skewness, kurtosis = float(np.mean(standard**3)), float(np.mean(standard**4) - 3)
     above = np.arange(1, len(known) + 1) / len(known) - ndtr(np.sort(standard))

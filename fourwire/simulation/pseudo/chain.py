@@ -55,9 +55,7 @@ class LoadChain:
         levels = scale_profile(
             self.levels_kw, annual_kwh=annual_kwh, peak_kw=peak_kw, weights=shares
         )
-        scaled = replace(self, levels_kw=levels)
-        vars(scaled)["_week"] = self._week  # the transitions are unchanged
-        return scaled
+        return _with_levels(self, levels)
 
     def expected(self, times: Any) -> Floats:
         """The mean power in kW at each time: the guess with the least squared error."""
@@ -131,18 +129,15 @@ class History:
         is_known = np.isfinite(power)
         edges = np.unique(np.quantile(power[is_known], STATE_QUANTILES))
         states = np.full(power.shape, -1)
-        states[is_known] = np.unique(np.searchsorted(edges, power[is_known]), return_inverse=True)[
-            1
-        ]
+        bins = np.searchsorted(edges, power[is_known])
+        _, states[is_known] = np.unique(bins, return_inverse=True)
         visits = np.bincount(states[is_known])
         levels = np.bincount(states[is_known], power[is_known]) / visits
         chain = LoadChain(levels_kw=levels, transitions=self._transitions(states, visits))
         fitted = chain.annual_kwh / HOURS_A_YEAR
         is_one_signed = levels.min() * levels.max() >= 0 and fitted != 0
         levels = levels * mean_kw / fitted if is_one_signed else levels + mean_kw - fitted
-        scaled = replace(chain, levels_kw=levels)
-        vars(scaled)["_week"] = chain._week
-        return scaled
+        return _with_levels(chain, levels)
 
     def _transitions(self, states: Ints, visits: Ints) -> Floats:
         """Counted transitions, drawn toward those of any day, and then of any state."""
@@ -166,6 +161,12 @@ def load_totals(profiles: pd.DataFrame) -> pd.DataFrame:
     """kW as times by loads. Rows of one load and time, such as its phases, add up."""
     rows = profiles.groupby(["time", "load"], observed=True)["p_kw"]
     return rows.sum().where(rows.count() == rows.size()).unstack("load")
+
+
+def _with_levels(chain: LoadChain, levels_kw: Floats) -> LoadChain:
+    changed = replace(chain, levels_kw=levels_kw)
+    vars(changed)["_week"] = chain._week  # it is costly, and follows from the transitions alone
+    return changed
 
 
 def _shrunk(counts: Floats, prior: Floats, strength: float) -> Floats:

@@ -1,0 +1,1 @@
+"""The solver `newton`, and the equations that `current-based` shares with it."""
