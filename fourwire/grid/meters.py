@@ -14,7 +14,8 @@ def meter_names(readings: Readings) -> NDArray[Any]:
     """Each row's meter. Rows that name none count as one meter for each bus, called `bus NAME`."""
     table = readings.table
     named = table["meter"].to_numpy(object)
-    return np.where(named != "", named, "bus " + table["bus"].str.lower().to_numpy(object))
+    by_bus = "bus " + table["bus"].str.lower().to_numpy(object)
+    return np.asarray(np.where(named != "", named, by_bus))
 
 
 def meter_labels(table: pd.DataFrame) -> pd.Series:

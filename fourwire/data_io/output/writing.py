@@ -44,7 +44,6 @@ class OutputFolder:
             raise InputError(f"unknown format '{format}': use {' or '.join(FORMATS)}")
         self.folder, self.format = Path(folder).expanduser(), format
         self.inputs = input_paths(inputs)
-        self.written: list[Path] = []
         nearest = next(p for p in (self.folder, *self.folder.absolute().parents) if _exists(p))
         self.nearest = nearest  # the folder, or the closest one above it that exists
         if not nearest.is_dir():
@@ -65,8 +64,6 @@ class OutputFolder:
         path = self._path(name)
         with output_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-        if path not in self.written:
-            self.written.append(path)
         return path
 
     def write(self, name: str, frame: pd.DataFrame) -> Path:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.placement import GOALS, Oracle, small_problem
 
-from fourwire.estimation.placement import search
+from fourwire.estimation.placement import moves
 from fourwire.estimation.placement.place import place
 
 
@@ -44,8 +44,8 @@ def test_choice_is_the_best_of_all_for_every_target(seed, record_property):
 
 @pytest.mark.parametrize("seed", [2, 7])
 def test_exchanges_on_shortlists_still_come_close(seed, monkeypatch):
-    monkeypatch.setattr(search, "SINGLE_MOVES", 16)
-    monkeypatch.setattr(search, "DOUBLE_MOVES", 100)
+    monkeypatch.setattr(moves, "SINGLE_MOVES", 16)
+    monkeypatch.setattr(moves, "DOUBLE_MOVES", 100)
     check_against_enumeration(seed, [("current", "rms")], ["exchange"])
 
 
