@@ -55,10 +55,11 @@ class Options:
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        """A keyword that is None has its default."""
         known = [option.name for option in fields(cls)]
         if unknown := sorted(set(keywords) - set(known)):
             raise InputError(f"unknown option {', '.join(unknown)}: use {', '.join(known)}")
-        return cls(**keywords)
+        return cls(**{name: value for name, value in keywords.items() if value is not None})
 
 
 def require_positive(name: str, value: float | None) -> None:

@@ -91,7 +91,8 @@ def solve(
     if fixed := sorted(set(options).difference(SOLVE_OPTIONS)):
         Options.from_keywords(options)  # an unknown or bad option has its own message
         raise InputError(f"{', '.join(fixed)} shapes the model: give it to build_model")
-    chosen = replace(estimator.problem.options, **options)
+    given = {name: value for name, value in options.items() if value is not None}
+    chosen = replace(estimator.problem.options, **given)
     _require_pyomo_solver(chosen)
     estimator = estimator.with_model(model, chosen)
     channels = group_snapshots(readings).channels

@@ -83,3 +83,11 @@ def test_all_faults_of_the_readings_come_at_once(tmp_path, capsys):
     for row, word in enumerate(["'9'", "ghost", "'x'", "hp", "sigma", "sigma"], 2):
         assert any(f"bad.csv, row {row}:" in line and word in line for line in lines)
     assert not list((tmp_path / "out").glob("*.csv"))
+
+
+def test_an_option_that_is_none_has_its_default():
+    problem = benchmark.network(), benchmark.readings()
+    names = ["solver", "solver_options", "angle_reference", "reference_angles", "criterion", "tp"]
+    result = fw.estimate(*problem, **dict.fromkeys(names))
+    assert result.constraints.empty
+    pd.testing.assert_frame_equal(result.voltages, fw.estimate(*problem).voltages)

@@ -199,8 +199,8 @@ def _method_options(network: Network, method: str, keywords: Mapping[str, Any]) 
         )
     chosen = {**keywords, "criterion": "wls"}
     is_free = (given.source or ("free" if given.root else network.default_source)) == "free"
-    if method == "deweight" and is_free:
-        chosen.setdefault("angle_reference", "mean")  # eq. 9 is part of the paper's method
+    if method == "deweight" and is_free and keywords.get("angle_reference") is None:
+        chosen["angle_reference"] = "mean"  # eq. 9 is part of the paper's method
     if method == "filter":
         if given.solver not in ("ipopt", "cyipopt") or given.presolve is False:
             raise InputError(
