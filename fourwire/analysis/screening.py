@@ -13,6 +13,8 @@ import pandas as pd
 
 from fourwire.analysis.flatlines import frozen_together, stuck_flow, stuck_voltage
 from fourwire.arrays import Bools, Floats, Ints
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError
 from fourwire.grid.elements import LIVE_PU, PHASES, Load
 from fourwire.grid.meters import is_pseudo, meter_labels
@@ -39,13 +41,13 @@ class Screening:
     readings: Readings
 
 
-def screen_readings(
-    network: Network, readings: Readings, *, two_way: Collection[str] = ()
-) -> Screening:
+def screen_readings(network: Any, readings: Any, *, two_way: Collection[str] = ()) -> Screening:
     """Look for dead, stuck and reversed meters, wrong units, and powers that disagree with V·I.
 
     `two_way` names meters whose power may have either sign all day, such as a battery's.
     """
+    network = read_network(network)
+    readings = read_readings(readings, network=network)
     record = _Record(network, readings)
     known = set(record.channels["meter"].str.lower())
     if unknown := [name for name in two_way if name.lower() not in known]:

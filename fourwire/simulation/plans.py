@@ -3,10 +3,13 @@
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
 from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.connectivity import joined_buses
@@ -96,8 +99,9 @@ def plan_from_rows(rows: Iterable[Row]) -> Readings:
     return Readings(table.set_axis(table.index + 2), "plan")
 
 
-def default_plan(network: Network, *, synthetic: bool = False, rotation: str = "bca") -> Readings:
+def default_plan(network: Any, *, synthetic: bool = False, rotation: str = "bca") -> Readings:
     """A smart meter at each customer, then a supervisor at the head of each source's feeder."""
+    network = read_network(network)
     meters = Meters(network)
     rows = [row for load in network.loads for row in meters.smart_meter(load)]
     places = head_places(network)
@@ -130,8 +134,8 @@ def head_places(network: Network) -> list[tuple[Branch | Source, str]]:
 
 
 def rewire(
-    network: Network,
-    plan: Readings,
+    network: Any,
+    plan: Any,
     meters: Collection[str] | None = None,
     *,
     rotation: str | None = "bca",
@@ -143,6 +147,8 @@ def rewire(
     """
     if rotation is not None and rotation not in ROTATIONS:
         raise InputError(f"unknown rotation '{rotation}': use {' or '.join(ROTATIONS)}")
+    network = read_network(network)
+    plan = plan if isinstance(plan, Readings) else read_plan(plan, network=network)
     table = plan.table
     chosen = table["kind"].isin(["p", "q"]) & (table["element"] != "")
     if meters is not None:

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats, Ints
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
 from fourwire.grid.elements import PHASES, Load
 from fourwire.grid.meters import meter_names
@@ -20,7 +22,7 @@ from fourwire.grid.topology import shortest_paths
 from fourwire.progress import Progress
 from fourwire.simulation.plans import default_plan, head_places
 from fourwire.simulation.plc_delays import DelayModel
-from fourwire.simulation.scenarios import DEFAULT_START, Scenario, make_scenario
+from fourwire.simulation.scenarios import DEFAULT_START, Scenario, choose_profiles, make_scenario
 from fourwire.simulation.simulate import Simulation, Simulator
 
 DEFAULT_ESTIMATES = 1000
@@ -94,8 +96,8 @@ def plc_simulator(
 
 
 def simulate_plc(
-    network: Network,
-    plan: Readings | None = None,
+    network: Any,
+    plan: Any = None,
     *,
     delays: DelayModel | None = None,
     estimates: int = DEFAULT_ESTIMATES,
@@ -109,7 +111,10 @@ def simulate_plc(
     `scenario` may hold `profiles`, `start`, `load_scale`, `source_drift_percent` and
     `source_unbalance_deg`.
     """
-    loads = make_scenario(network, seed=seed, snapshots=1, **{"profiles": "generated", **scenario})
+    network = read_network(network)
+    plan = None if plan is None else read_plan(plan, network=network)
+    profiles = choose_profiles(scenario.pop("profiles", "generated"))
+    loads = make_scenario(network, seed=seed, snapshots=1, profiles=profiles, **scenario)
     return plc_simulator(
         network, plan, loads, delays=delays, estimates=estimates, seed=seed, noise=noise
     ).run(progress)

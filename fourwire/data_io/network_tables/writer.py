@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.network_tables.files import SCHEMAS, table_named
+from fourwire.data_io.networks import read_network
 from fourwire.data_io.opendss.laws import RampedLaw
 from fourwire.data_io.output.writing import StrPath, output_errors, whole_file, write_table
 from fourwire.errors import Fault, InputError
 from fourwire.grid import equipment
 from fourwire.grid.elements import EARTH, NEUTRAL, Branch, Load, Node, Source
 from fourwire.grid.load_laws import Terms
-from fourwire.grid.network import Network
 
 Rows = dict[str, list[dict[str, Any]]]
 _ALWAYS = ("source", "lines", "loads", "earthing", "buses")
 
 
-def write_network(network: Network, path: StrPath) -> list[Path]:
+def write_network(network: Any, path: StrPath) -> list[Path]:
     """Write a folder of CSV files, or one workbook if `path` ends in .xlsx. Returns the files.
 
     Tables that are there already are never replaced: one left over would change the network.
@@ -43,8 +43,9 @@ def write_network(network: Network, path: StrPath) -> list[Path]:
     return [write_table(tables[name], path / f"{name}.csv") for name in names]
 
 
-def network_tables(network: Network) -> dict[str, pd.DataFrame]:
+def network_tables(network: Any) -> dict[str, pd.DataFrame]:
     """The tables by name, to edit and pass to `read_network`."""
+    network = read_network(network)
     rows: Rows = defaultdict(list, {name: [] for name in _ALWAYS})
     for source in network.sources:
         _add_source(rows, source, network.default_source)

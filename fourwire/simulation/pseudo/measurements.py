@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.customers import read_customers, read_reference
+from fourwire.data_io.networks import read_network
 from fourwire.data_io.profiles import read_profiles
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.reader import TableSource
@@ -40,7 +41,7 @@ class PseudoMeasurements:
 
 
 def pseudo_measurements(
-    network: Network,
+    network: Any,
     readings: TableSource | Readings | None = None,
     *,
     customers: TableSource | None = None,
@@ -64,6 +65,7 @@ def pseudo_measurements(
         raise InputError("give readings or times, not both: the readings have their own times")
     if seed is not None and seed < 0:
         raise InputError(f"the seed must be zero or more, not {seed}")
+    network = read_network(network, **dialect)
     real = None if readings is None else read_readings(readings, network=network, **dialect)
     coverage = find_coverage(network, real, times)
     unmetered = coverage.loads(network)
