@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
-from fourwire.arrays import Bools, Complexes, Floats
-from fourwire.grid.connectivity import Groups, galvanic_links, point
+from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
+from fourwire.grid.connectivity import Groups, galvanic_links, joined_buses, point
 from fourwire.grid.elements import LIVE_PU, Node
 from fourwire.grid.problem import Problem
 
@@ -129,6 +129,7 @@ class _Readings:
         by_leg = self._voltage_changes(np.vstack([unit, 1j * unit]))[:, channels]
         is_covered = self._is_metered | unit.any(axis=0)
 
+        levels = self._tapped_levels()[channels]
         products, freedom = np.zeros((3, 3)), 0
         for k in np.flatnonzero(is_covered.mean(axis=1) >= COVERED_SHARE):
             change, sigma = self._values[k, channels] - no_load, self._sigmas[k, channels]
@@ -136,10 +137,12 @@ class _Readings:
             columns = np.column_stack([change, by_p[k], by_q[k]])[used] / sigma[used, None]
             free = np.vstack([by_source, by_leg[np.tile(~self._is_metered[k, open_legs], 2)]])
             unknown = free.T[used] / sigma[used, None]
+            taps = _unit_columns(levels[used], no_load[used] / sigma[used])
+            columns, unknown = (x - taps @ (taps.T @ x) for x in (columns, unknown))
             fitted, _, rank, _ = np.linalg.lstsq(unknown, columns, rcond=1e-6)
             columns -= unknown @ fitted
             products += columns.T @ columns
-            freedom += int(used.sum() - rank)
+            freedom += max(int(used.sum() - rank - taps.shape[1]), 0)
 
         def misfit(p_factor: float, q_factor: float) -> float:
             factors = np.array([1, -p_factor, -q_factor])
@@ -209,8 +212,28 @@ class _Readings:
         emf = np.diag(np.concatenate(patterns)) if is_free else block_diag(*patterns)
         return self._voltage_changes(np.zeros((len(emf), len(self._layout.legs)), complex), emf)
 
+    def _tapped_levels(self) -> Ints:
+        """For each channel, a number for its level behind a transformer; −1 on a source's level.
+
+        A tap that is one percent off moves such a level's voltages as much as its load does.
+        """
+        network = self._problem.network
+        levels = Groups(joined_buses(x) for x in network.branches if not x.is_transformer)
+        numbers = {levels.find(source.bus): -1 for source in network.sources}
+        buses = (network.find_bus(name) or "" for name in self._problem.channels.table["bus"])
+        return np.array([numbers.setdefault(levels.find(bus), len(numbers)) for bus in buses], int)
+
     def _describe(self, channel: int, value: float) -> str:
         channels = self._problem.channels
         row = channels.table.iloc[channel]
         shown = value / channels.unit_size[channel]
         return f"such as {shown:.6g} {row['unit']} at bus {row['bus']}, phase {row['phase']}"
+
+
+def _unit_columns(groups: Ints, entries: Floats) -> Sparse:
+    """For each group from 0 up, a column of length 1 that has the entries of its own rows."""
+    rows = np.flatnonzero(groups >= 0)
+    distinct, column = np.unique(groups[rows], return_inverse=True)
+    lengths = np.sqrt(np.bincount(column, entries[rows] ** 2, len(distinct)))
+    shape = (len(groups), len(distinct))
+    return sp.csr_array((entries[rows] / lengths[column], (rows, column)), shape=shape)
