@@ -1,6 +1,7 @@
 """Standard deviations of the result tables' quantities, from one KKT factorisation."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,14 +11,29 @@ from fourwire.arrays import Complexes, Floats, Ints, Sparse
 from fourwire.grid.quantities import ZERO_PHASOR, Column
 from fourwire.matrices import sum_squares
 
-CHUNK_ENTRIES = 2_000_000  # of state changes at a time
+CHUNK = 32  # columns of state changes at a time
+KEPT_ENTRIES = 5_000_000  # of the matrix from the unknowns to the state; a larger one is not kept
+SAME = 1e-12
+
+
+class _Distinct(NamedTuple):
+    """One of each set of quantities that the network's laws make equal, up to sign.
+
+    Most are such repeats: the two ends of a joint, and everything along a dead end.
+    """
+
+    repeats: Ints  # for each quantity, its row of `gradients`
+    entries: Ints  # which of all the gradients' entries those rows take
+    gradients: Sparse
+    basis: Floats  # from the unknowns to the columns of `gradients`
 
 
 class Deviations:
-    """For some columns. Their gradients keep one pattern, so a snapshot only fills it in."""
+    """For some columns and one engine. The gradients keep a pattern that each snapshot fills."""
 
     def __init__(self, columns: Sequence[Column]) -> None:
         self._columns = columns
+        self._distinct: _Distinct | None = None
         matrices = [m for column in columns for m in (column.first, column.second) if m is not None]
         self._phasors = sp.vstack(matrices, format="csr") if columns else None
         self._splits = np.cumsum([matrix.shape[0] for matrix in matrices])[:-1]
@@ -52,6 +68,9 @@ class Deviations:
         at = kkt.linearization
         if self._phasors is None:
             return [], np.sqrt(kkt.variances(at.jacobian))
+        size = at.jacobian.shape[1]
+        if self._distinct is None and not at.is_sparse and len(at.state) * size <= KEPT_ENTRIES:
+            self._distinct = self._find_distinct(at.to_state(np.eye(size)))
         firsts = self._fill(at.state)
         if isinstance(kkt, DenseKkt):
             variances, of_readings = self._dense_variances(kkt), kkt.variances(at.jacobian)
@@ -78,12 +97,36 @@ class Deviations:
 
     def _dense_variances(self, kkt: DenseKkt) -> Floats:
         at, loadings = kkt.linearization, kkt.loadings
-        width = max(8, CHUNK_ENTRIES // len(at.state))
+        if self._distinct is not None:
+            repeats, entries, gradients, basis = self._distinct
+            gradients.data[:] = self._gradients.data[entries]
+            return sum_squares(gradients @ (basis @ loadings))[repeats]
         variances = np.zeros(self._starts[-1])
-        for first in range(0, loadings.shape[1], width):
-            changes = np.ascontiguousarray(at.to_state(loadings[:, first : first + width]).T)
+        for first in range(0, loadings.shape[1], CHUNK):
+            changes = np.ascontiguousarray(at.to_state(loadings[:, first : first + CHUNK]).T)
             variances += sum_squares(self._gradients @ changes.view(float).T)
         return variances
+
+    def _find_distinct(self, to_state: Complexes) -> _Distinct:
+        """Quantities are the same if they change alike, twice, at an arbitrary state."""
+        basis = np.ascontiguousarray(to_state.T).view(float).T
+        arbitrary = np.random.default_rng(0).standard_normal((basis.shape[1], 3))
+        self._fill(to_state @ arbitrary[:, 0])
+        changes = np.abs(self._gradients @ (basis @ arbitrary[:, 1:]))
+        order = np.argsort(changes[:, 0], kind="stable")
+        ranked = changes[order]
+        differs = (np.abs(np.diff(ranked, axis=0)) > SAME * ranked[1:]).any(axis=1)
+        repeats = np.empty(len(order), int)
+        repeats[order] = np.concatenate([[0], np.cumsum(differs)])
+        _, rows = np.unique(repeats, return_index=True)
+
+        whole = self._gradients
+        counts = np.diff(whole.indptr)[rows]
+        starts = np.cumsum([0, *counts])
+        entries = np.arange(starts[-1]) + np.repeat(whole.indptr[rows] - starts[:-1], counts)
+        used, columns = np.unique(whole.indices[entries], return_inverse=True)
+        gradients = sp.csr_array((np.zeros(len(entries)), columns, starts), (len(rows), len(used)))
+        return _Distinct(repeats, entries, gradients, basis[used])
 
 
 def _owners(column: Column) -> Ints:

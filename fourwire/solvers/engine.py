@@ -81,7 +81,7 @@ class Linearization:
     sigmas: Floats  # of each channel's noise; any positive number where it was not read
     constraints: Matrix  # C: equalities and active inequalities, by n
     violations: Floats  # c(point), zero where C's rows hold
-    to_state: Callable[[Floats], Complexes]  # columns of changes in the unknowns, to state changes
+    to_state: Callable[[Floats], Complexes]  # columns of changes, to state changes; never varies
     is_assumed: Bools | None = None  # C's rows that a true state may break; None: there are none
     state_matrix: Matrix = None  # the same as a sparse matrix; needed only in the sparse case
     prior: Matrix = None  # rows P: a user's other objective terms have the Hessian 2 PᵀP
