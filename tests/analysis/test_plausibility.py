@@ -10,7 +10,6 @@ from support.problems import pose
 import fourwire as fw
 from fourwire.analysis import plausibility
 from fourwire.analysis.plausibility import reading_warnings
-from fourwire.estimation.validation.taps import with_ratios
 
 
 def simulated(network, *, synthetic=False, seed=0, **options):
@@ -117,11 +116,3 @@ def test_gaps_outages_and_gross_errors_raise_no_alarm(feeder):
 def test_other_voltage_levels_and_windings_raise_no_alarm(tmp_path, name):
     network = fw.read_network(write_circuit(tmp_path, CIRCUITS[name]))
     assert reading_warnings(*simulated(network)) == []
-
-
-def test_taps_that_are_off_are_not_taken_for_a_wrong_sign():
-    network = fw.read_network("mv-43")
-    stations = [branch.name for branch in network.branches if branch.is_transformer]
-    true = with_ratios(network, dict.fromkeys(stations, 0.99))
-    readings = fw.simulate(true, fw.default_plan(true), seed=0).readings
-    assert reading_warnings(*pose(network, readings)) == []

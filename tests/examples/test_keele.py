@@ -8,8 +8,10 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from support.problems import pose
 
 import fourwire as fw
+from fourwire.analysis.plausibility import WRONG_SIGN, reading_warnings
 
 SCRIPT = Path(__file__).parents[2] / "examples" / "keele.py"
 KNOWN_FAULTS = {
@@ -44,13 +46,26 @@ def test_screening_finds_the_known_faults_and_units(keele, screened):
     assert findings.query("meter == 'ss19' and fault == 'stuck'")["channels"].tolist() == ["v ab"]
 
 
-def test_a_few_snapshots_from_end_to_end(keele, screened):
+@pytest.fixture(scope="module")
+def few_snapshots(keele, screened):
     network, screening = screened
     table = screening.readings.table
     is_used = (table["kind"] != "i") & table["time"].isin(table["time"].unique()[100::240])
     customers = keele.list_customers(network, keele.folder)
     real = screening.readings.take(is_used)
-    readings = fw.pseudo_measurements(network, real, customers=customers).readings
+    return network, fw.pseudo_measurements(network, real, customers=customers).readings
+
+
+def test_taps_that_are_off_are_not_taken_for_a_wrong_sign(few_snapshots):
+    problem, values, sigmas = pose(*few_snapshots)
+    assert reading_warnings(problem, values, sigmas) == []
+    signs = np.where(np.isin(problem.probes.kinds, ["p", "q"]), -1, 1)
+    (warning,) = reading_warnings(problem, signs * values, sigmas)
+    assert warning == WRONG_SIGN
+
+
+def test_a_few_snapshots_from_end_to_end(keele, few_snapshots):
+    network, readings = few_snapshots
     is_morning = readings.table["time"].dt.hour < 12
     options = {**keele.OPTIONS, "solver": "newton"}
     phases = fw.match_phases(network, readings.take(is_morning), reference=keele.INTAKE, **options)
