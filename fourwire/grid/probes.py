@@ -17,6 +17,10 @@ from fourwire.grid.network import Network
 from fourwire.grid.readings import QUANTITY, Readings, first_rows, row_codes
 from fourwire.grid.terms import Omitted, Term, Unresolved, reading_terms
 
+# A measured magnitude is rounded off within this many sigmas of zero: too little to see, and a
+# current of 0 A then has a derivative.
+SMOOTHING_SIGMAS = 1e-4
+
 
 @dataclass(frozen=True)
 class Probe:

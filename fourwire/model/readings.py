@@ -3,11 +3,9 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from fourwire.grid.probes import Probe
+from fourwire.grid.probes import SMOOTHING_SIGMAS, Probe
 from fourwire.model.phasor import Expression, active_power, reactive_power
 from fourwire.model.record import Record
-
-SMOOTHING = 1e-4  # of a reading's sigma: too little to see, and a current of 0 A has a derivative
 
 
 def add_readings(model: pyo.ConcreteModel) -> None:
@@ -28,7 +26,8 @@ def add_readings(model: pyo.ConcreteModel) -> None:
     model.h = pyo.Expression(
         model.readings,
         initialize={
-            i: measured(record, probe, SMOOTHING * model.sigma[i]) for i, probe in enumerate(probes)
+            i: measured(record, probe, SMOOTHING_SIGMAS * model.sigma[i])
+            for i, probe in enumerate(probes)
         },
         doc="what a perfect meter would read",
     )

@@ -18,14 +18,13 @@ from fourwire.estimation.placement.selection import Choices, over_points
 from fourwire.estimation.placement.targets import Watch
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
-from fourwire.grid.probes import Probes
+from fourwire.grid.probes import SMOOTHING_SIGMAS, Probes
 from fourwire.grid.readings import Readings
 from fourwire.options import Options
 from fourwire.simulation.simulate import Instruments
 from fourwire.solvers.engine import Linearization
 
 BROKEN = 1e-5  # per unit
-TIP = 1e-4  # in sigmas; as in the model, the reading of a smaller current has no slope
 BIAS_NOTE = (
     "the operating point breaks a constraint or an assumption about the source: "
     "the sigmas leave out the bias that this causes"
@@ -61,7 +60,9 @@ class Linearizer:
         offered, *targets = reduced.gradients
         if self._offer:
             values, sigmas = _read(self._offer, state)
-            rounded = np.where(probes.kinds == "i", values / np.hypot(values, TIP * sigmas), 1)
+            # As in the model, the reading of a current near zero has no slope.
+            slopes = values / np.hypot(values, SMOOTHING_SIGMAS * sigmas)
+            rounded = np.where(probes.kinds == "i", slopes, 1)
             offered *= (rounded / sigmas)[:, None]
         own = (reduced.jacobian * np.sqrt(linearization.precisions)[:, None])[: self._plan_rows]
         rows = np.vstack([own, reduced.prior, offered])
