@@ -87,7 +87,7 @@ def _per_unit(in_volts: Any, model: pyo.ConcreteModel, bus: str, phase: str) -> 
 def _angle(model: pyo.ConcreteModel, bus: str, phase: str) -> Expression:
     """The half-angle formula about the no-load angle: smooth up to 180° from it."""
     network = model.fourwire.problem.network
-    node = Node(network.find_bus(bus), phase)
+    node = Node(network.find_bus(bus), phase.lower())
     if node not in network.layout.node_index:
         raise InputError(f"the network has no conductor '{phase}' at bus '{bus}'")
     no_load = network.no_load[network.layout.node_index[node]]

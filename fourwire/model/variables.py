@@ -5,9 +5,11 @@ In polar form the angle of a neutral, or of a current, would be undefined at zer
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.var import IndexedVar
 
 from fourwire.grid.elements import Branch
 from fourwire.grid.layout import Form
@@ -16,6 +18,24 @@ from fourwire.model.phasor import Phasor, dot
 from fourwire.model.record import Record, Unknown
 
 Key = tuple[str, str]
+
+
+class NamedVar(IndexedVar):  # type: ignore[misc]
+    """Its index matches as names do everywhere else: in any letter case, and 7 as "7"."""
+
+    def _validate_index(self, index: Any) -> Any:
+        if "_spellings" not in vars(self):
+            self._spellings = {_folded(key): key for key in self.index_set()}
+        parts = index if isinstance(index, tuple) else (index,)
+        if all(isinstance(part, str | int | np.integer) for part in parts):
+            index = (
+                index if index in self.index_set() else self._spellings.get(_folded(index), index)
+            )
+        return super()._validate_index(index)
+
+
+def _folded(index: Any) -> tuple[str, ...]:
+    return tuple(str(part).lower() for part in (index if isinstance(index, tuple) else (index,)))
 
 
 def add_phasors(model: pyo.ConcreteModel) -> None:
@@ -45,7 +65,7 @@ def add_phasors(model: pyo.ConcreteModel) -> None:
     record.independent += [*model.i_load_re.values(), *model.i_load_im.values()]
 
     transformers = [branch.name for branch in network.branches if branch.is_transformer]
-    model.ratio = pyo.Var(transformers, initialize=1.0, doc="factor on the turns ratio")
+    model.ratio = NamedVar(transformers, initialize=1.0, doc="factor on the turns ratio")
     model.ratio.fix()
 
 
@@ -97,7 +117,9 @@ def _declare(
     model: pyo.ConcreteModel, name: str, index: pyo.Set, starts: Sequence[Form], doc: str
 ) -> list[Phasor]:
     record: Record = model.fourwire
-    re, im = (pyo.Var(index, doc=f"{doc}, {part} part, per unit") for part in ("real", "imaginary"))
+    re, im = (
+        NamedVar(index, doc=f"{doc}, {part} part, per unit") for part in ("real", "imaginary")
+    )
     model.add_component(f"{name}_re", re)
     model.add_component(f"{name}_im", im)
     size = record.problem.network.typical_va / record.base_va if name.startswith("i_") else 1.0
