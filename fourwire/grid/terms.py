@@ -198,7 +198,15 @@ def _terminal_current(layout: Layout, bus: str, element: Branch | Source, phase:
         if phase in element.phases:
             return ((first + element.phases.index(phase), -1.0),)
         returns = phase == element.returns or (phase, element.returns) == (NEUTRAL, EARTH)
-        return tuple((first + k, 1.0) for k in range(len(element.phases)) if returns)
+        form = [(first + k, 1.0) for k in range(len(element.phases)) if returns]
+        if element.stands_for:  # at a root, what returns through earth has a source of its own
+            first_feed = layout.source_currents.start
+            form += [
+                (position, -1.0)
+                for position, (source, fed) in enumerate(layout.feeds, first_feed)
+                if (source.bus, fed) == (bus, phase)
+            ]
+        return tuple(form)
     for conductor in (phase, EARTH) if phase == NEUTRAL else (phase,):
         found = [k for k, node in enumerate(element.terminals) if node == (bus, conductor)]
         if found:
