@@ -12,12 +12,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Complexes, Floats, Matrix
+from fourwire.grid.elements import Node
 from fourwire.matrices import row_norms, scale_rows, stack
 from fourwire.solvers.engine import Engine, Linearization, Solution
 
 FINEST_PU = 1e-9  # the precision granted to a state that obeys the laws exactly
 LOOSE = 1e-2  # weight that holds in place what neither the state nor the readings settle
 STEPS = 12
+NOISE_DEG = 0.5
 
 
 def fit_state(engine: Engine, begun: Solution, voltages: Complexes) -> Solution:
@@ -50,6 +52,23 @@ def fit_state(engine: Engine, begun: Solution, voltages: Complexes) -> Solution:
         elif np.abs(change).max() < 1e-9:
             break
     return replace(solution, estimates=at.estimates)
+
+
+def in_frame_of(engine: Engine, begun: Solution, voltages: Complexes) -> Complexes:
+    """`voltages` turned as a whole, so that the source's first phase has the angle of `begun`.
+
+    No reading sees such a turn. Another program may put that angle at 0, and below a root the true
+    angle is not the one that the estimator takes.
+    """
+    network = engine.problem.network
+    source = network.reference_sources[0]
+    node = network.layout.node_index[Node(source.bus, source.phases[0])]
+    turn = np.angle(engine.states(begun.point[None])[0, node] * voltages[node].conj())
+    # Behind an impedance that angle is itself an estimate, so a small turn there is noise.
+    is_estimated = not engine.problem.has_free_source and source.impedance.any()
+    if np.isnan(turn) or (is_estimated and abs(turn) < np.radians(NOISE_DEG)):
+        return voltages
+    return np.asarray(voltages * np.exp(1j * turn))
 
 
 def _least_squares(at: Linearization, errors: Floats, rows: Matrix, targets: Floats) -> Floats:

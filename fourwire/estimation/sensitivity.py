@@ -1,5 +1,6 @@
 """M_xz of a result, as a labelled table."""
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,15 +12,18 @@ import pandas as pd
 from fourwire.analysis.kkt import factorize
 from fourwire.analysis.observability import diagnose
 from fourwire.analysis.sensitivity import polar_sensitivity
-from fourwire.analysis.state_fit import fit_state
+from fourwire.analysis.state_fit import fit_state, in_frame_of
 from fourwire.arrays import Complexes
 from fourwire.data_io.states import read_state
-from fourwire.errors import ConvergenceError, Fault, InputError, UnobservableError
+from fourwire.errors import ConvergenceError, Fault, FourwireWarning, InputError, UnobservableError
 from fourwire.estimation.result import Result, Solved
 from fourwire.grid.network import Network
 from fourwire.grid.readings import QUANTITY, Readings
 from fourwire.grid.state import State
-from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE
+from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Engine, Solution
+
+LAWLESS_PU = 2e-3  # more than rounding to three digits explains
+WRONG_LEVEL = 1.5  # a factor on the voltages that only a wrong unit explains
 
 
 def sensitivity(
@@ -80,7 +84,7 @@ def _of_island(
     if state is not None:
         if solution.status != CONVERGED:
             solution = engine.cold_start(solution.values, solution.sigmas)
-        solution = fit_state(engine, solution, given_voltages(state, network))
+        solution = _nearest_to(state, engine, solution)
     elif solution.status != CONVERGED:
         error = UnobservableError if solution.status == UNOBSERVABLE else ConvergenceError
         raise error(f"there is no estimate to take M_xz at: {solution.message}")
@@ -99,6 +103,31 @@ def _of_island(
         index=pd.MultiIndex.from_tuples(labels, names=["bus", "phase", "quantity"]),
         columns=reading_labels(readings),
     )
+
+
+def _nearest_to(state: State, engine: Engine, begun: Solution) -> Solution:
+    """The point at a state, with a warning if that cannot be a state of this network."""
+    network = engine.problem.network
+    given = in_frame_of(engine, begun, given_voltages(state, network))
+    solution = fit_state(engine, begun, given)
+    nominal = network.node_nominal_volt
+    misfit = np.abs(engine.states(solution.point[None])[0, : len(given)] - given)
+    worst = int(np.nanargmax(misfit / nominal))
+    no_load = np.abs(network.no_load[: len(given)]) * np.isfinite(given)
+    level = np.nansum(np.abs(given) / nominal) / max(np.sum(no_load / nominal), 1e-30)
+    doubt = ""
+    if no_load.max() > 1 and not 1 / WRONG_LEVEL < level < WRONG_LEVEL:
+        doubt = f"its voltages are {level:.3g} times the nominal ones"
+    elif misfit[worst] > LAWLESS_PU * nominal[worst]:
+        bus, phase = network.layout.nodes[worst]
+        doubt = (
+            f"it does not obey the network, so M_xz is taken at the nearest state that does, "
+            f"{misfit[worst]:.3g} V away at bus {bus}, phase {phase}"
+        )
+    if doubt:
+        advice = "a state has volts to earth, and degrees"
+        warnings.warn(f"{state.file}: {doubt}; {advice}", FourwireWarning, stacklevel=4)
+    return solution
 
 
 def _snapshot(result: Result, time: Any) -> list[tuple[Solved, int]]:
