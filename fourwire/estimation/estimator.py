@@ -16,6 +16,7 @@ from fourwire.arrays import Floats, Ints
 from fourwire.estimation.balance import balance_channels, own_splits
 from fourwire.estimation.criteria import Criterion
 from fourwire.estimation.extension import apply_extension
+from fourwire.estimation.tight_readings import solve_tight, usual_sizes
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.problem import Problem
@@ -95,6 +96,10 @@ class Estimator:
     def criterion(self) -> Criterion:
         return Criterion(self.engine)
 
+    @cached_property
+    def _sizes(self) -> Floats:
+        return usual_sizes(self.problem)
+
     @property
     def notes(self) -> list[str]:
         problem = self.problem
@@ -107,6 +112,10 @@ class Estimator:
                 "the angle reference is left out, since a balanced source fixes those angles; "
                 "it applies to a free source (--source free)"
             )
+        options = problem.options
+        has_own_angles = options.reference_angles != Options().reference_angles
+        if has_own_angles and options.angle_reference == "none":
+            notes.append("the reference angles hold nothing without --angle-reference mean or band")
         if len(self._totals):
             notes.append(
                 f"{len(self._totals) // 2} three-phase totals are assumed balanced to within "
@@ -127,7 +136,7 @@ class Estimator:
 
     def solve(self, values: Floats, sigmas: Floats) -> list[Solution]:
         """Rows over the given channels, under the criterion. `judge` has yet to see them."""
-        return self.criterion.solve(*self.arrange(values, sigmas))
+        return solve_tight(self.criterion.solve, *self.arrange(values, sigmas), self._sizes)
 
     def judge(self, solution: Solution, *, factor: bool = False) -> tuple[Solution, Kkt | None]:
         """Test observability. A solution that stays converged gets its `free_unknowns`.

@@ -1,0 +1,52 @@
+"""Readings whose sigma is so small that they act as constraints.
+
+Such a reading leaves a narrow, curved valley in the objective, along which a solver crawls. From
+the optimum under a wider sigma, the way is short.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fourwire.arrays import Floats
+from fourwire.grid.problem import Problem
+from fourwire.solvers.engine import CONVERGED, Solution
+
+COARSEST = 1e-2  # of a channel's usual size; wider sigmas are guesses, and set no standard
+FINEST = 1e-20  # the same; far beyond it, a weight overflows
+# Floors on a sigma, as shares of the snapshot's widest. A floor f moves the estimate by f² σ.
+FLOORS = (1e-3, 1e-4, 1e-5)
+
+Solve = Callable[[Floats, Floats, Floats | None], list[Solution]]
+
+
+def usual_sizes(problem: Problem) -> Floats:
+    """For each channel, in SI units: a nominal voltage, a typical power, or its current."""
+    network, kinds = problem.network, problem.probes.kinds
+    buses = problem.channels.table["bus"]
+    volts = np.array([network.nominal_volt[network.find_bus(bus) or bus] for bus in buses])
+    return np.where(kinds == "v", volts, network.typical_va / np.where(kinds == "i", volts, 1))
+
+
+def solve_tight(solve: Solve, values: Floats, sigmas: Floats, sizes: Floats) -> list[Solution]:
+    """Solve each row, and one that fails with tight readings again, tightening them in steps.
+
+    The solution has the sigmas of the last step that converged.
+    """
+    widest = np.max(sigmas / sizes, axis=1, initial=0, where=np.isfinite(values + sigmas))
+    standard = np.clip(widest, FINEST, COARSEST)[:, None] * sizes
+    sigmas = np.maximum(sigmas, FLOORS[-1] * standard)
+    solutions = solve(values, sigmas, None)
+    for k, solution in enumerate(solutions):
+        is_read = np.isfinite(values[k])
+        if solution.status == CONVERGED or not (sigmas[k] < FLOORS[0] * standard[k])[is_read].any():
+            continue
+        start, iterations = None, solution.iterations
+        for floor in FLOORS:
+            [step] = solve(values[[k]], np.maximum(sigmas[[k]], floor * standard[k]), start)
+            if step.status != CONVERGED:
+                break
+            start, iterations = step.point[None], iterations + step.iterations
+            solutions[k] = replace(step, iterations=iterations)
+    return solutions
