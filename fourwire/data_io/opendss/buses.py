@@ -10,8 +10,15 @@ from fourwire.grid.elements import Branch, Bus
 BASE_MARGIN = 1.12
 
 
+def dead_buses(dss: Dss) -> set[str]:
+    """Those without voltage in the engine's last solution, if it has one."""
+    nodes = zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusVMag(), strict=False)
+    live = {node.rpartition(".")[0] for node, volt in nodes if volt > 1}
+    return set(dss.Circuit.AllBusNames()) - live if live else set()
+
+
 def read_buses(
-    dss: Dss, branches: Iterable[Branch], ratings: Sequence[tuple[str, float]]
+    dss: Dss, branches: Iterable[Branch], ratings: Sequence[tuple[str, float]], dead: set[str]
 ) -> tuple[list[Bus], list[str]]:
     """The buses, and notes. `ratings` pairs buses with nominal volts, the most telling first.
 
@@ -29,7 +36,8 @@ def read_buses(
         base = dss.Bus.kVBase() * 1e3
         known = rated.get(levels.find(name), {})
         if known and not any(1 / BASE_MARGIN < base / volt < BASE_MARGIN for volt in known):
-            if base:
+            # A bus without voltage gets the first base of the list, through no fault of the script.
+            if base and name not in dead:
                 replaced.setdefault((base, next(iter(known))), name)
             base = next(iter(known))
         place = (dss.Bus.X(), dss.Bus.Y()) if dss.Bus.Coorddefined() else (None, None)

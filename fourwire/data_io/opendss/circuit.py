@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from fourwire.data_io.opendss.branches import two_ended
-from fourwire.data_io.opendss.buses import read_buses
+from fourwire.data_io.opendss.buses import dead_buses, read_buses
 from fourwire.data_io.opendss.commands import CONTROLS
 from fourwire.data_io.opendss.engine import (
     ActiveElement,
@@ -106,6 +106,7 @@ class _Circuit:
         for kind in kinds:
             if kind not in BRANCHES:
                 self._read_all(kind, self._add_injection)
+        dead = dead_buses(self._dss)
         self._close_conductors([kind for kind in kinds if kind in BRANCHES])
         for kind in kinds:
             if kind in BRANCHES:
@@ -114,7 +115,7 @@ class _Circuit:
             raise InputError(self._faults)
 
         ratings = [(bus, volt) for _, volt, bus in sorted(self._ratings, reverse=True)]
-        buses, notes = read_buses(self._dss, self._branches, ratings)
+        buses, notes = read_buses(self._dss, self._branches, ratings, dead)
         names = {bus.name for bus in buses}
         cut_off = dict.fromkeys(bus for ends in self._absent.values() for bus in ends if bus)
         if frequency:
