@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
+from fourwire.wording import counted
+
 QUIET_SECONDS = 2.0  # shorter work shows no progress
 LOG_SECONDS = 10.0  # between lines of progress where there is no terminal
 
@@ -16,6 +18,10 @@ def say(text: str = "") -> None:
 
 def complain(text: str) -> None:
     _write(sys.stderr, "\n".join(f"error: {line}" for line in text.splitlines()))
+
+
+def say_size(network: str, buses: int, customers: int) -> None:
+    say(f"{network}: {counted(buses, 'bus')}, {counted(customers, 'customer')}")
 
 
 def say_notes(notes: Iterable[str]) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import say, say_notes
+from fourwire.cli.console import say, say_notes, say_size
 from fourwire.errors import InputError
 
 TABLES = ("voltages", "branches", "loads", "losses", "unbalance")
@@ -42,7 +42,7 @@ def powerflow(
 
         folder.write_text("report.html", powerflow_report(result))
 
-    say(f"{grid.name}: {len(grid.buses):,} buses, {len(grid.loads):,} customers")
+    say_size(grid.name, len(grid.buses), len(grid.loads))
     load, losses = result.loads["p_kw"].sum(), result.losses["loss_kw"].sum()
     say(f"load {load:,.3f} kW, losses {losses:,.3f} kW")
     live = result.voltages[result.voltages["v_pu"] > LIVE_PU]

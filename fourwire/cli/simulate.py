@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import progress_bar, say, say_notes
+from fourwire.cli.console import progress_bar, say, say_notes, say_size
 from fourwire.errors import InputError
 
 if TYPE_CHECKING:
@@ -115,7 +115,7 @@ def simulate(
     rows = _write(simulator, folder, names)
 
     count = len(simulator.scenario)
-    say(f"{grid.name}: {len(grid.buses):,} buses, {len(grid.loads):,} customers")
+    say_size(grid.name, len(grid.buses), len(grid.loads))
     noise = "without noise" if no_noise else f"with the noise of seed {seed}"
     say(f"{rows:,} readings in {count:,} snapshot{'s' * (count > 1)}, {noise}")
     notes = common.network_notes(grid, uses_rated_powers=profiles == "rated")

@@ -2,18 +2,19 @@
 
 from collections import Counter
 
-from fourwire.cli.console import say, say_notes
+from fourwire.cli.console import say, say_notes, say_size
 from fourwire.estimation.result import Result
 from fourwire.estimation.summary import Summary
+from fourwire.wording import counted
 
 CONSTRAINTS_SHOWN = 16
 
 
 def summarize(outcome: Result | Summary) -> None:
     summary = outcome if isinstance(outcome, Summary) else Summary.of(outcome)
-    say(f"{summary.network}: {summary.buses:,} buses, {summary.customers:,} customers")
+    say_size(summary.network, summary.buses, summary.customers)
     why = " (blank, or outside the estimated part)" * bool(summary.skipped)
-    say(f"{summary.readings:,} readings used, {summary.skipped:,} skipped{why}")
+    say(f"{counted(summary.readings, 'reading')} used, {summary.skipped:,} skipped{why}")
     line = f"{summary.estimated:,} of {summary.snapshots:,} snapshots estimated"
     if done := summary.estimated:
         line += f"; {'mean ' * (done > 1)}objective {summary.objective_sum / done:.6g}"
@@ -24,7 +25,7 @@ def summarize(outcome: Result | Summary) -> None:
         where = f"bus {bus}, phase {phase}"
         say(f"voltages to earth from {low:.4f} pu ({where}) to {summary.highest_pu:.4f} pu")
     if summary.flagged:
-        say(f"{summary.flagged:,} readings flagged in the residuals")
+        say(f"{counted(summary.flagged, 'reading')} flagged in the residuals")
     _active_constraints(summary)
     if done == 1:
         for name, value in summary.variables.items():
@@ -41,7 +42,7 @@ def _active_constraints(summary: Summary) -> None:
         say("none of the added constraints is active")
     for name, count in Counter(summary.active).most_common(CONSTRAINTS_SHOWN):
         multiplier = f"multiplier {summary.multipliers[name]:.6g}"
-        detail = multiplier if summary.estimated == 1 else f"in {count:,} snapshots"
+        detail = multiplier if summary.estimated == 1 else f"in {counted(count, 'snapshot')}"
         say(f"active constraint {name} ({detail})")
     if (more := len(summary.active) - CONSTRAINTS_SHOWN) > 0:
         say(f"and {more:,} more active constraints")

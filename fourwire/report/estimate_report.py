@@ -8,6 +8,7 @@ import pandas as pd
 from fourwire.errors import FourwireError
 from fourwire.estimation.result import Result
 from fourwire.grid.elements import NEUTRAL
+from fourwire.grid.network import Network
 from fourwire.report.estimate_figures import fit_series, residual_figure, sensitivity_figure
 from fourwire.report.network_map import network_map
 from fourwire.report.page import Page
@@ -23,6 +24,7 @@ from fourwire.report.voltage_figures import (
 )
 from fourwire.simulation.powerflow import PowerFlowResult
 from fourwire.solvers.engine import CONVERGED
+from fourwire.wording import counted
 
 ROWS = 10
 MISFIT_P = 1e-4  # a sound day of minutes seldom has one snapshot below it
@@ -40,8 +42,7 @@ def estimate_report(result: Result, *, time: Any = None) -> str:
     span = f" from {times.iloc[0]} to {times.iloc[-1]}" if is_series else ""
     page = Page(
         f"State estimate of {network.name}",
-        f"{len(network.buses):,} buses, {len(network.loads):,} customers, "
-        f"{snapshots['readings'].sum():,} readings{span}",
+        f"{_size(network)}, {snapshots['readings'].sum():,} readings{span}",
     )
     has_voltages = len(result.tables.get("voltages", ())) > 0
     facts = {"Snapshots estimated": f"{len(solved):,} of {len(snapshots):,}"} if is_series else {}
@@ -80,10 +81,7 @@ def estimate_report(result: Result, *, time: Any = None) -> str:
 
 def powerflow_report(result: PowerFlowResult) -> str:
     network = result.network
-    page = Page(
-        f"Power flow of {network.name}",
-        f"{len(network.buses):,} buses, {len(network.loads):,} customers",
-    )
+    page = Page(f"Power flow of {network.name}", _size(network))
     totals = {"Load": result.loads["p_kw"].sum(), "Losses": result.losses["loss_kw"].sum()}
     page.facts(_voltage_facts(result) | {name: f"{kw:,.2f} kW" for name, kw in totals.items()})
     page.heading("Voltages")
@@ -205,3 +203,7 @@ def _add_notes(page: Page, notes: tuple[str, ...]) -> None:
     if notes:
         page.heading("Notes")
         page.bullets(notes)
+
+
+def _size(network: Network) -> str:
+    return f"{counted(len(network.buses), 'bus')}, {counted(len(network.loads), 'customer')}"
