@@ -15,6 +15,7 @@ from fourwire.solvers.engine import CONVERGED, ITERATION_LIMIT, Engine, Solution
 WLAV_KNEE = 0.05  # sigmas; as in the model's objective
 SHARPENING = (400.0, 20.0, 1.0)  # a sharp knee is approached through blunter ones
 MOST_SOLVES, MOST_STEPS = 30, 100
+SQUARE = 1e9  # a knee that no residual reaches
 SETTLED = 1e-3  # the largest change of a residual, in sigmas
 
 
@@ -45,7 +46,11 @@ class SoftLoss:
         for factor in SHARPENING[bool(self._leverage) :]:
             self._engine.set_parameter(self._engine.model.knee, factor * knees)
             solution = snapshot.solve(None, start)
-            start = solution.point if solution.status == CONVERGED else None
+            if solution.status != CONVERGED or any(x.active for x in solution.constraints):
+                # Beyond the knee the loss has no curvature, and steps along a constraint fly off.
+                self._engine.set_parameter(self._engine.model.knee, SQUARE)
+                return self._reweighted(snapshot, knees)
+            start = solution.point
         return solution
 
     def _reweighted(self, snapshot: Snapshot, knees: Floats) -> Solution:

@@ -71,6 +71,20 @@ def test_a_users_constraint_holds_under_each_criterion(grid, criterion):
     assert result.constraints["active"].all() and 3 in flagged(result)
 
 
+@pytest.mark.parametrize("name", ["standard", "synthetic"])
+def test_wlav_under_a_cap_has_no_more_loss_than_least_squares(name):
+    def extend(model):
+        squared = model.v_re["3", "b"] ** 2 + model.v_im["3", "b"] ** 2
+        model.cap = pyo.Constraint(expr=squared <= 0.885**2)
+
+    def loss(criterion):
+        given = fw.read_network("four-bus"), fw.read_readings(f"four-bus:{name}")
+        residuals = fw.estimate(*given, criterion=criterion, extend=extend).residuals
+        return (residuals["residual"] / residuals["sigma"]).abs().sum()
+
+    assert loss("wlav") < loss("wls")
+
+
 def test_wlav_follows_the_median_of_repeated_readings(grid):
     network, simulation = grid
     table = simulation.readings.table
