@@ -10,6 +10,7 @@ import typer
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say, say_notes, say_size
 from fourwire.errors import InputError
+from fourwire.wording import counted
 
 if TYPE_CHECKING:
     from fourwire.data_io.output.writing import OutputFolder
@@ -117,7 +118,7 @@ def simulate(
     count = len(simulator.scenario)
     say_size(grid.name, len(grid.buses), len(grid.loads))
     noise = "without noise" if no_noise else f"with the noise of seed {seed}"
-    say(f"{rows:,} readings in {count:,} snapshot{'s' * (count > 1)}, {noise}")
+    say(f"{counted(rows, 'reading')} in {counted(count, 'snapshot')}, {noise}")
     notes = common.network_notes(grid, uses_rated_powers=profiles == "rated")
     if skipped := simulator.skipped_rows:
         notes.append(

@@ -27,10 +27,9 @@ class NamedVar(IndexedVar):  # type: ignore[misc]
         if "_spellings" not in vars(self):
             self._spellings = {_folded(key): key for key in self.index_set()}
         parts = index if isinstance(index, tuple) else (index,)
-        if all(isinstance(part, str | int | np.integer) for part in parts):
-            index = (
-                index if index in self.index_set() else self._spellings.get(_folded(index), index)
-            )
+        is_plain = all(isinstance(part, str | int | np.integer) for part in parts)
+        if is_plain and index not in self.index_set():
+            index = self._spellings.get(_folded(index), index)
         return super()._validate_index(index)
 
 
