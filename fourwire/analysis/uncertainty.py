@@ -35,7 +35,7 @@ class Deviations:
         self._columns = columns
         self._distinct: _Distinct | None = None
         matrices = [m for column in columns for m in (column.first, column.second) if m is not None]
-        self._phasors = sp.vstack(matrices, format="csr") if columns else None
+        self._phasors: Sparse = sp.vstack(matrices, format="csr") if columns else None
         self._splits = np.cumsum([matrix.shape[0] for matrix in matrices])[:-1]
         counts = [(x.first if x.summation is None else x.summation).shape[0] for x in columns]
         self._starts = np.cumsum([0, *counts])

@@ -90,7 +90,7 @@ class Optimizer:
                 FAILED,
                 "the objective or a constraint is not a number at the solution",
             )
-        columns = (values, lower, upper, is_active, 0 - multipliers)
+        columns = (values, lower, upper, is_active, 0 - multipliers)  # −λ, and never −0.0
         reported = zip(self._names, *(x[self._reported].tolist() for x in columns), strict=True)
         return Optimum(
             status,

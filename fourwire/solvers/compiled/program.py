@@ -107,8 +107,8 @@ class Program:
         count = self.linear.shape[0]
         return np.flatnonzero(self.is_equality[:count] & ~np.isnan(self._limits[0::2][:count]))
 
-    def parameter_values(self, first: int = 0) -> Floats:
-        return np.array([parameter.value for parameter in self.parameters[first:]], float)
+    def parameter_values(self) -> Floats:
+        return np.array([parameter.value for parameter in self.parameters], float)
 
     def store_parameters(self, values: Floats) -> None:
         for parameter, value in zip(self.parameters, values.tolist(), strict=True):
