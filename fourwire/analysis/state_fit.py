@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Complexes, Floats, Matrix
-from fourwire.grid.elements import Node
 from fourwire.matrices import row_norms, scale_rows, stack
 from fourwire.solvers.engine import Engine, Linearization, Solution
 
@@ -55,20 +54,23 @@ def fit_state(engine: Engine, begun: Solution, voltages: Complexes) -> Solution:
 
 
 def in_frame_of(engine: Engine, begun: Solution, voltages: Complexes) -> Complexes:
-    """`voltages` turned as a whole, so that the source's first phase has the angle of `begun`.
+    """`voltages` with each island turned, to give its source's first phase the angle of `begun`.
 
     No reading sees such a turn. Another program may put that angle at 0, and below a root the true
     angle is not the one that the estimator takes.
     """
-    network = engine.problem.network
-    source = network.reference_sources[0]
-    node = network.layout.node_index[Node(source.bus, source.phases[0])]
-    turn = np.angle(engine.states(begun.point[None])[0, node] * voltages[node].conj())
-    # Behind an impedance that angle is itself an estimate, so a small turn there is noise.
-    is_estimated = not engine.problem.has_free_source and source.impedance.any()
-    if np.isnan(turn) or (is_estimated and abs(turn) < np.radians(NOISE_DEG)):
-        return voltages
-    return np.asarray(voltages * np.exp(1j * turn))
+    network, own = engine.problem.network, engine.states(begun.point[None])[0]
+    turned = voltages.copy()
+    for source in network.reference_sources:
+        terminal = network.layout.across(source.bus, source.phases[0], source.returns)
+        ours, theirs = (sum(sign * x[k] for k, sign in terminal) for x in (own, voltages))
+        turn = np.angle(ours * np.conj(theirs))
+        # Behind an impedance that angle is itself an estimate, so a small turn there is noise.
+        is_estimated = not engine.problem.has_free_source and source.impedance.any()
+        if np.isfinite(turn) and not (is_estimated and abs(turn) < np.radians(NOISE_DEG)):
+            island = [network.islands.joined(x.bus, source.bus) for x in network.layout.nodes]
+            turned[island] *= np.exp(1j * turn)
+    return turned
 
 
 def _least_squares(at: Linearization, errors: Floats, rows: Matrix, targets: Floats) -> Floats:

@@ -30,6 +30,7 @@ def estimate(
     from fourwire.cli.summary import summarize
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.estimation.long_runs.to_folder import LongRun
+    from fourwire.solvers.engine import UNOBSERVABLE
 
     run = LongRun.from_keywords(tables, not no_uncertainty, format, resume, options | dialect)
     grid = read_network(network, **dialect)
@@ -51,5 +52,8 @@ def estimate(
 
         folder.write_text("report.html", estimate_report(result))
     summarize(summary)
+    is_unobservable = all(f"{UNOBSERVABLE}:" in line for line in summary.failures)
+    if summary.snapshots > 1 and not summary.estimated and is_unobservable:
+        say("if the meters are read one after another, use `fourwire track`")
     say(f"written to {out}")
     raise typer.Exit(0 if summary.converged else 1)

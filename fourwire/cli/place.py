@@ -116,6 +116,7 @@ def place(
 
         folder.write_text("report.html", placement_report(placement))
     _summarize(placement)
+    say_notes([*common.network_notes(placement.network, profiles is None), *placement.notes])
     say(f"written to {out}")
     checked = 0 if placement.verification is None else placement.verification["runs"].iloc[0]
     if not placement.is_observable or checked < verify:
@@ -144,4 +145,3 @@ def _summarize(placement: "Placement") -> None:
             name = f"{row.quantity}, {row.statistic}, {row.unit}"
             sigmas = f"{row.predicted:>11.4g}{row.measured:>11.4g}"
             say(f"  {name:<20}{sigmas}{row.ratio:>7.2f}{row.bias:>11.2g}")
-    say_notes([*placement.network.notes, *placement.notes])

@@ -30,6 +30,7 @@ _FORMS = [
         rf"(?:phase_)?(?P<phase>{_PHASE})_{_KIND}",
     )
 ]
+_POWER_UNIT = re.compile(rf"(?:({_PHASE})_)?([km]w|[km]?var)(?:_({_PHASE}))?")
 _ROLE_WORD = re.compile(rf"(?:^|_)({_ROLE})(?=_|$)")
 _ROLES = ("sigma", "class", "full_scale", "class_factor", "accuracy_percent", "sigma_floor")
 _IN_UNITS = ("sigma", "full_scale", "sigma_floor")
@@ -54,6 +55,9 @@ class Quantity:
 def parse_quantity(name: str) -> Quantity | None:
     role = found[1] if (found := _ROLE_WORD.search(name)) else "value"
     name = _ROLE_WORD.sub("", name, count=1).strip("_")
+    if bare := _POWER_UNIT.fullmatch(name):  # `kW L1`: the unit tells the kind
+        words = ["p" if bare[2].endswith("w") else "q", bare[1] or bare[3], bare[2]]
+        name = "_".join(filter(None, words))
     quantities = []
     for form in _FORMS:
         if match := form.fullmatch(name[:200]):

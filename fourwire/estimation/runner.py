@@ -88,7 +88,9 @@ class Runner:
 
         tables = {name: _join([part.tables[name] for part in parts]) for name in parts[0].tables}
         if len(parts) > 1:
-            tables["snapshots"] = _join_snapshots([part.tables["snapshots"] for part in parts])
+            tables["snapshots"] = _join_snapshots(
+                [_named(part.tables["snapshots"], x) for part, x in zip(parts, solved, strict=True)]
+            )
         is_used = np.isfinite(readings.values) & np.any(
             [x.row_channel >= 0 for x in solved], axis=0
         )
@@ -150,6 +152,14 @@ def _join(frames: list[pd.DataFrame]) -> pd.DataFrame:
     if len(frames) == 1 or joined["time"].isna().all():
         return joined
     return joined.sort_values("time", kind="stable", ignore_index=True)
+
+
+def _named(snapshots: pd.DataFrame, island: Solved) -> pd.DataFrame:
+    """Each message says which island it is about."""
+    bus = island.estimator.problem.network.sources[0].bus
+    message = snapshots["message"]
+    named = f"on the island of bus {bus}, " + message
+    return snapshots.assign(message=message.where(message == "", named))
 
 
 def _join_snapshots(frames: list[pd.DataFrame]) -> pd.DataFrame:

@@ -120,3 +120,45 @@ def test_bus_behind_an_open_switch_is_not_blamed_on_the_voltage_bases(tmp_path):
     network = fw.read_network(path)
     assert list(network.dead_buses) == ["leaf"]
     assert not any("voltage base" in note for note in network.notes)
+
+
+@pytest.fixture
+def two_islands(four_bus, readings):
+    def doubled(table, names):
+        twin = table.assign(**{x: "x" + table[x] for x in names})
+        return pd.concat([table, twin], ignore_index=True)
+
+    names = {"source": ["bus"], "lines": ["line", "from_bus", "to_bus"], "loads": ["load", "bus"]}
+    tables = {x: doubled(pd.read_csv(four_bus / f"{x}.csv", dtype=str), names[x]) for x in names}
+    return fw.read_network(tables), doubled(readings.astype({"bus": str}), ["bus", "element"])
+
+
+def test_failure_names_its_island(two_islands):
+    network, readings = two_islands
+    result = fw.estimate(network, readings[:32], solver="newton", raise_on_failure=False)
+    assert result.snapshots["message"][0] == "on the island of bus x1, there are no readings"
+
+
+def test_each_island_of_a_state_has_its_own_turn(two_islands):
+    result = fw.solve(fw.build_model(*two_islands))
+    turned = TRUTH.assign(bus="x" + TRUTH["bus"], angle_deg=TRUTH["angle_deg"] - 150)
+    m_xz = fw.sensitivity(result, at=pd.concat([TRUTH, turned]))
+    assert np.allclose(
+        m_xz.loc["4"].iloc[:, :32], m_xz.loc["x4"].iloc[:, 32:], atol=1e-6, equal_nan=True
+    )
+
+
+def test_a_unit_alone_heads_a_column_and_a_class_may_end_in_s():
+    wide = {"bus": [2], "kW L1": 3, "L2 kvar": 1, "class": "0.5S", "full_scale": 12}
+    table = fw.read_readings(pd.DataFrame(wide)).table
+    assert table[["kind", "phase", "value", "sigma", "unit"]].to_numpy().tolist() == [
+        ["p", "a", 3, 0.06, "kW"],
+        ["q", "b", 1, 0.06, "kvar"],
+    ]
+
+
+def test_a_stream_given_to_estimate_points_to_track(readings, tmp_path, capsys):
+    readings.assign(time=readings["bus"]).to_csv(path := tmp_path / "stream.csv", index=False)
+    command = ["estimate", "four-bus", str(path), "--solver", "newton", "--out", str(tmp_path)]
+    assert main(command) == 1
+    assert "fourwire track" in capsys.readouterr().out

@@ -264,6 +264,8 @@ class Table:
         codes, texts = self._distinct(name)
         if name.endswith("percent") or name == "class":
             texts = [text.rstrip().removesuffix("%") for text in texts]
+        if name == "class":  # a nameplate's 0.5S has the limit of class 0.5
+            texts = [text.rstrip("sS") or text for text in texts]
         self._search_for_clues()
         parsed, causes = np.full(len(texts), np.nan), {}
         for k, text in enumerate(texts):
