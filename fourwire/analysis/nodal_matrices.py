@@ -157,7 +157,7 @@ def nodal_matrices(
         C=sp.vstack([rows.real, rows.imag], format="csr")[order],
         R=sp.diags_array(1 / precisions[read], format="csr"),
         x_labels=x_labels,
-        z_labels=[labels[k] for k in read],
+        z_labels=[labels[k] for k in read.tolist()],
         c_labels=[label for _, label in parts],
     )
 

@@ -148,8 +148,8 @@ def rewire(
     if rotation is not None and rotation not in ROTATIONS:
         raise InputError(f"unknown rotation '{rotation}': use {' or '.join(ROTATIONS)}")
     network = read_network(network)
-    plan = plan if isinstance(plan, Readings) else read_plan(plan, network=network)
-    table = plan.table
+    rows = plan if isinstance(plan, Readings) else read_plan(plan, network=network)
+    table = rows.table
     chosen = table["kind"].isin(["p", "q"]) & (table["element"] != "")
     if meters is not None:
         chosen &= table["meter"].isin([meters] if isinstance(meters, str) else list(meters))
@@ -161,7 +161,7 @@ def rewire(
         is_flow = any(not isinstance(x, Load) for x in network.find_elements(element))
         if bus is not None and phase in PHASES and is_flow:
             probes[row] = _rotated(network, bus, phase, rotation) if rotation else ""
-    return replace(plan, table=table.assign(voltage_phase=probes.tolist()))
+    return replace(rows, table=table.assign(voltage_phase=probes.tolist()))
 
 
 def _rotated(network: Network, bus: str, phase: str, rotation: str) -> str:
