@@ -28,6 +28,8 @@ from fourwire.solvers.start import ColdStart
 
 CONTRADICTION = 13.8  # χ² with two degrees of freedom passes it once in a thousand
 
+IDLE_ANGLES = "the reference angles hold nothing without --angle-reference mean or band"
+
 
 class Estimator:
     """`channels` are the quantities that may be read. Arrays of values have a column for each.
@@ -115,7 +117,7 @@ class Estimator:
         options = problem.options
         has_own_angles = options.reference_angles != Options().reference_angles
         if has_own_angles and options.angle_reference == "none":
-            notes.append("the reference angles hold nothing without --angle-reference mean or band")
+            notes.append(IDLE_ANGLES)
         if len(self._totals):
             notes.append(
                 f"{len(self._totals) // 2} three-phase totals are assumed balanced to within "

@@ -141,7 +141,8 @@ class LoadStatistics:
             freedom = np.maximum(count - 1, 0)
             guess = max(spread / 2, least**2 / 4)
             pooled = (scatter.sum() + POOL_WEIGHT * guess) / (freedom @ size + POOL_WEIGHT * least)
-            variance = (scatter + POOL_WEIGHT * pooled * size) / (freedom + POOL_WEIGHT)
+            lent = POOL_WEIGHT * (1 - count / MEMORY)  # it fades like the oldest readings
+            variance = (scatter + lent * pooled * size) / (freedom + lent)
             doubt = variance / np.maximum(count, 1)
             between = max(spread - doubt[read].mean(), spread / 10, 1e-6 * least**2)
             trust = read * between / (between + doubt)

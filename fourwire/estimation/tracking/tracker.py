@@ -11,7 +11,7 @@ from fourwire.analysis.residuals import p_values
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan, read_readings
 from fourwire.errors import Fault, InputError
-from fourwire.estimation.estimator import Estimator
+from fourwire.estimation.estimator import IDLE_ANGLES, Estimator
 from fourwire.estimation.result import Result, choose_tables
 from fourwire.estimation.tabulate import Tabulator
 from fourwire.estimation.tracking.channel_index import ChannelIndex
@@ -151,7 +151,7 @@ class Tracker:
         if "residuals" in self._tables:
             tables["residuals"] = self._residuals(done, made.by_channel)
         network = self.network
-        notes = (*network.notes, *self._estimator.notes, *self._notes())
+        notes = (*network.notes, *self._notes())
         return Result(network, {x: tables[x] for x in self._tables}, notes, tuple(made.warnings))
 
     def _residuals(self, done: list[Batch], by_channel: Mapping[str, Any]) -> pd.DataFrame:
@@ -172,9 +172,16 @@ class Tracker:
         return pd.DataFrame({**given, **found, "row": used["row"]})
 
     def _notes(self) -> list[str]:
-        if not isinstance(self._method, Filter) or self._method.statistics.is_read.all():
-            return []
-        return ["some loads have no P or Q reading of their own: the filter's prior stands in"]
+        method, problem, notes = self._method, self._estimator.problem, self._estimator.notes
+        is_held = isinstance(method, Filter) or problem.options.angle_reference != "none"
+        if problem.has_free_source and is_held:
+            notes = [note for note in notes if note != IDLE_ANGLES]
+            notes.append("the source's phases b and c are assumed to lie near --reference-angles")
+        if isinstance(method, Filter) and not method.statistics.is_read.all():
+            notes.append(
+                "some loads have no P or Q reading of their own: the filter's prior stands in"
+            )
+        return notes
 
 
 def _check(method: str, history: Any, lateness_s: float, wait_s: float | None) -> None:

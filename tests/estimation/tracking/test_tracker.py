@@ -191,3 +191,10 @@ def test_bad_readings_are_refused_and_leave_the_tracker_working(stream):
         with pytest.raises(fw.InputError):
             tracker.feed({**good, name: cell})
     assert tracker.feed(table.iloc[1:]).converged and tracker.take_events().empty
+
+
+@pytest.mark.parametrize("method, is_held", [("wls", False), ("deweight", True), ("filter", True)])
+def test_a_note_says_whether_the_reference_angles_are_assumed(stream, method, is_held):
+    notes = fw.track(*stream[:2], method=method, reference_angles=(-120.2, 120), **FEW).notes
+    assert any("assumed to lie near" in note for note in notes) == is_held
+    assert any("hold nothing" in note for note in notes) != is_held
