@@ -37,6 +37,7 @@ class Reference:
         try:
             self.dss = dss = opendssdirect.NewContext()
             dss.Basic.DataPath(exports.name)
+            dss.Basic.AllowEditor(False)  # and their Show lines
             dss.Text.Command(f"set defaultbasefrequency={frequency}")
             dss.Text.Command(f'redirect "{folder / master}"')
             if dss.Solution.ModeID() != "Snap":
