@@ -2,7 +2,8 @@
 
     python benchmarks/bad_data.py [CASES] [SOLVER] [CRITERION ...]
 
-It prints the tables of docs/bad-data.md. A case is a seed: a grid, a tampered meter, a head phase.
+It prints the table of docs/bad-data.md. A case is a seed: a grid, a tampered meter, a head phase.
+`informed` is wls that is told which three readings to leave out: what noise alone leaves.
 """
 
 import sys
@@ -19,22 +20,26 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.streams import phase_errors, tampered
 
 CLEAN_DRAWS = 5
+CRITERIA = ("wls", "lnr", "wlav", "huber", "ps", "robust", "informed")
 
 
 def measure(seed: int, synthetic: bool, solver: str, criterion: str) -> dict[str, object]:
     network, readings, rows, truth = tampered(seed, synthetic=synthetic)
     options = {"criterion": criterion, "solver": solver, "uncertainty": False}
+    given = readings.table.copy()
+    if criterion == "informed":
+        options["criterion"] = "wls"
+        given.loc[given.index[rows], "value"] = np.nan
     begun = time.process_time()
-    result = fw.estimate(network, readings, raise_on_failure=False, **options)
+    result = fw.estimate(network, given, raise_on_failure=False, **options)
     seconds = time.process_time() - begun
     flagged = result.residuals["flagged"].to_numpy()
     simulation = fw.simulate(network, readings, seed=seed, snapshots=CLEAN_DRAWS)
     clean = fw.estimate(network, simulation.readings, tables="voltages", **options)
-    phases = readings.table["phase"].iloc[rows[:2]]
     return {
         "criterion": criterion,
         "set": "synthetic" if synthetic else "standard",
-        "one_phase": phases.nunique() == 1,
+        "seed": seed,
         "failed": not result.converged,
         "any_volt": (result.voltages["v_volt"] - truth["v_volt"]).abs().max(),
         "phase_volt": phase_errors(result, truth)["volt"].max(),
@@ -49,7 +54,7 @@ def main(cases: str = "150", solver: str = "newton", *criteria: str) -> None:
     warnings.simplefilter("ignore", fw.FourwireWarning)
     runs = pd.DataFrame(
         measure(seed, synthetic, solver, criterion)
-        for criterion in criteria or ("wls", "lnr", "wlav", "huber", "ps", "robust")
+        for criterion in criteria or CRITERIA
         for synthetic in (False, True)
         for seed in range(int(cases))
     )
@@ -66,10 +71,9 @@ def main(cases: str = "150", solver: str = "newton", *criteria: str) -> None:
         seconds=("seconds", "mean"),
     )
     print(summary.round(4).to_string())
-    misses = runs[
-        (runs["criterion"] == "robust") & ~((runs["any_volt"] < 0.5) & runs["identified"])
-    ]
-    print(misses[["set", "one_phase", "any_volt", "phase_volt", "identified"]].to_string())
+    worst = runs.pivot(index=["set", "seed"], columns="criterion", values="any_volt")
+    if "robust" in worst:
+        print("where robust is over 0.5 V:", worst[worst["robust"] >= 0.5].round(2), sep="\n")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import warnings
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import fourwire as fw
@@ -43,6 +44,11 @@ def pace(scratch: Path, quick: bool) -> None:
             if solver in routes:
                 cost = _one_more(case, many // shrink, repeats, "--solver", solver, *BARE)
                 _row(solver, cost, peer, _error_volt(case, solver), TARGETS.get((solver, buses)))
+        for solver in ("newton", "ipopt"):
+            options = ("--solver", solver, "--angle-reference", "mean", *BARE)
+            cost = _one_more(case, SNAPSHOTS[solver] // shrink, repeats, *options)
+            error = _error_volt(case, solver, angle_reference="mean")
+            _row(f"{solver}, angle reference", cost, peer, error)
         if NL_SOLVER in routes:
             count = 2 if quick or buses > 76 else 8
             found = []
@@ -59,12 +65,13 @@ def pace(scratch: Path, quick: bool) -> None:
 
 
 def uncertainty(scratch: Path, quick: bool) -> None:
-    """One more snapshot with standard deviations, over one without; 76 buses."""
-    case = Case(scratch)
+    """One more snapshot with standard deviations, over one without."""
     many, repeats = (40, 1) if quick else (160, 2)
-    print(f"{'':<30}{'without, ms':>12}{'with, ms':>10}{'ratio':>8}  target")
-    for solver in ("ipopt", "newton"):
-        for name, tables in (("voltages", ("--tables", "voltages")), ("all tables", ())):
+    choices = {"voltages": ("--tables", "voltages"), "all tables": ()}
+    for buses in (76,) if quick else (76, 906):
+        case = Case(scratch, buses)
+        print(f"{case.name:<30}{'without, ms':>12}{'with, ms':>10}{'ratio':>8}  target")
+        for solver, (name, tables) in product(("ipopt", "newton"), choices.items()):
             without, with_ = (
                 _one_more(case, many, repeats, "--solver", solver, *tables, *flag)
                 for flag in (["--no-uncertainty"], [])
@@ -79,11 +86,11 @@ def _one_more(case: Case, many: int, repeats: int, *options: str) -> float:
     return one_more_ms(lambda count: command(*lines[count]), *lines, repeats)
 
 
-def _error_volt(case: Case, solver: str) -> float:
+def _error_volt(case: Case, solver: str, **options: str) -> float:
     with warnings.catch_warnings(action="ignore", category=fw.FourwireWarning):
         readings = case.day(SCORED).readings
         table = fw.estimate(
-            case.network, readings, solver=solver, tables="voltages", uncertainty=False
+            case.network, readings, solver=solver, tables="voltages", uncertainty=False, **options
         ).voltages
     return case.error_volt(SCORED, table["v_pn_volt"].to_numpy().reshape(SCORED, -1, 4)[..., :3])
 

@@ -1,6 +1,8 @@
 """Whole commands in processes of their own: more jobs, more buses, more snapshots."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import fourwire as fw
@@ -66,7 +68,13 @@ def memory(scratch: Path, quick: bool) -> None:
     """Ten times the snapshots: peak memory of newton, writing voltages; 76 buses."""
     case, count = Case(scratch), 288 if quick else 2880
     options = ("--solver", "newton", "--no-uncertainty", "--tables", "voltages")
-    short, long = (_series(case, snapshots, "csv", *options) for snapshots in (count, 10 * count))
+    usages = []
+    for snapshots in (count, 10 * count):
+        with _series(case, snapshots, "csv") as readings:
+            usages.append(
+                command_usage("estimate", case.source, readings, "--out", case.out, *options)
+            )
+    short, long = usages
     ratio = long.peak_mb / short.peak_mb
     print(
         f"  {count:,} and {10 * count:,} snapshots: {short.peak_mb:.0f} and {long.peak_mb:.0f} MB"
@@ -83,20 +91,23 @@ def placement(scratch: Path, quick: bool) -> None:
 
 
 def year(scratch: Path, quick: bool) -> None:
-    """A year of minutes on the 76-bus grid, from a Parquet file, by newton."""
-    count = YEAR_MINUTES // (100 if quick else 1)
-    usage = _series(Case(scratch), count, "parquet", "--solver", "newton", *BARE)
-    print(f"  {count:,} snapshots: {_said(usage)}")
+    """A year of minutes on the 76-bus grid, from a Parquet file."""
+    case, count = Case(scratch), YEAR_MINUTES // (100 if quick else 1)
+    with _series(case, count, "parquet") as readings:
+        for solver, number in (("newton", 1), ("ipopt", 2)):
+            options = ("--out", case.out, "--solver", solver, "--jobs", number, *BARE)
+            usage = command_usage("estimate", case.source, readings, *options)
+            print(f"  {solver}, --jobs {number}, {count:,} snapshots: {_said(usage)}", flush=True)
 
 
-def _series(case: Case, minutes: int, suffix: str, *options: str) -> Usage:
+@contextmanager
+def _series(case: Case, minutes: int, suffix: str) -> Iterator[Path]:
     """The readings are simulated in parts, and never all in memory."""
     series = ("--profiles", "generated", "--snapshots", minutes, "--no-truth", "--format", suffix)
     command("simulate", case.source, "--out", case.folder / "series", *series)
     readings = case.folder / "series" / f"readings.{suffix}"
-    usage = command_usage("estimate", case.source, readings, "--out", case.out, *options)
+    yield readings
     readings.unlink()
-    return usage
 
 
 def _said(usage: Usage) -> str:
