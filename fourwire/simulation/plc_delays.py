@@ -34,7 +34,7 @@ class DelayCurve:
 
 @dataclass(frozen=True, kw_only=True)
 class DelayModel:
-    """The paper's curves by default. It omits their scatter: docs/study-2022.md explains ours."""
+    """The paper's curves by default. It omits their scatter: docs/papers.md explains ours."""
 
     same_phase: DelayCurve = DelayCurve(24.51, 0.004498, 10.0)
     other_phase: DelayCurve = DelayCurve(25.4, 0.004708, 18.0)

@@ -67,7 +67,11 @@ def study_page(results: dict[str, Any]) -> Page:
         table = _error_table(scenario)
         formats = {column: ".4f" if "pu" in column[0] else ".2f" for column in table.columns[1:-1]}
         page.table(table, caption, formats=formats)
-        page.figure(_rmse_figure(scenario), "The RMSE over all nodes at each estimate (eq. 20).")
+        page.figure(
+            _rmse_figure(scenario),
+            "The RMSE over all nodes at each estimate (eq. 20). In the phase angles the filter "
+            "covers the paper's method: both assume the source's angles, and err by its unbalance.",
+        )
     _add_gross_errors(page, results["gross_errors"])
     return page
 
