@@ -114,9 +114,9 @@ def plain_frame(columns: Mapping[str, Any] | pd.DataFrame, rows: Ints | pd.Index
         series = pd.Series(column, copy=False).reset_index(drop=True)
         if isinstance(coded := series.array, pd.Categorical):
             texts = coded.categories.take(coded.codes)
-            series = pd.Series(texts, dtype=texts.dtype, copy=False)
+            series = pd.Series(texts, dtype=texts.dtype)
         plain[name] = series
-    frame = pd.DataFrame(plain, copy=False)
+    frame = pd.DataFrame(plain, copy=True)  # Arrow's buffers are read-only, and users edit tables
     frame.index = pd.Index(rows)
     return frame
 
