@@ -23,10 +23,19 @@ class Snapshot:
         self.engine, self.values, self.sigmas, self.start = engine, values, sigmas, start
         self.iterations = 0
 
-    def solve(self, weights: Floats | None = None, start: Floats | None = None) -> Solution:
-        """From `start`, or else from the snapshot's own; if that fails, from a cold start."""
+    def solve(
+        self,
+        weights: Floats | None = None,
+        start: Floats | None = None,
+        values: Floats | None = None,
+    ) -> Solution:
+        """From `start`, or else from the snapshot's own; if that fails, from a cold start.
+
+        `values` stand in for the snapshot's own, in this solve only.
+        """
         start = self.start if start is None else start
-        given = (self.values[None], self.sigmas[None], None if weights is None else weights[None])
+        values = self.values if values is None else values
+        given = (values[None], self.sigmas[None], None if weights is None else weights[None])
         solution = self.engine.solve(*given, None if start is None else start[None])[0]
         self.iterations += solution.iterations
         if solution.status != CONVERGED and start is not None:

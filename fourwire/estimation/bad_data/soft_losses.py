@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fourwire.arrays import Floats
-from fourwire.errors import InputError, UnobservableError
+from fourwire.arrays import Bools, Floats
+from fourwire.errors import InputError
 from fourwire.estimation.bad_data.deweighting import FLAG_SIGMAS, LeverageWeights
-from fourwire.estimation.bad_data.snapshot import LinearFit, Snapshot, standardized
+from fourwire.estimation.bad_data.snapshot import Snapshot, standardized
 from fourwire.options import NUMPY_SOLVERS
 from fourwire.solvers.engine import CONVERGED, ITERATION_LIMIT, Engine, Solution
 
 WLAV_KNEE = 0.05  # sigmas; as in the model's objective
 SHARPENING = (400.0, 20.0, 1.0)  # a sharp knee is approached through blunter ones
-MOST_SOLVES, MOST_STEPS = 30, 100
+MOST_SOLVES = 100
+ROOM = 0.1  # a pull keeps this share of its distance from ±1, in each step
+FULL = 1 - 1e-4  # the greatest pull; at 1, a reading would vanish from the rank
 SQUARE = 1e9  # a knee that no residual reaches
 SETTLED = 1e-3  # the largest change of a residual, in sigmas
 
@@ -29,6 +31,7 @@ class SoftLoss:
         self._engine: Any = engine
         self._options = options = engine.problem.options
         self._leverage = LeverageWeights(engine.problem) if options.criterion == "huber" else None
+        self._is_magnitude = engine.problem.probes.kinds == "i"
         self._is_modelled = options.solver not in NUMPY_SOLVERS
         if self._is_modelled and not hasattr(getattr(engine, "model", None), "knee"):
             raise InputError(f"criterion '{options.criterion}' must be given to build_model")
@@ -54,22 +57,47 @@ class SoftLoss:
         return solution
 
     def _reweighted(self, snapshot: Snapshot, knees: Floats) -> Solution:
-        solution, weights = snapshot.resistant(np.arange(len(knees)))
-        sigmas = np.where(np.isfinite(solution.values), solution.sigmas, 1)
+        """Primal-dual Newton steps on the loss, each a least-squares solve.
+
+        A reading's pull is its loss's slope over the greatest slope. With pulls of zero a step is
+        plain re-weighting, which always lowers the loss, but slowly. As the pulls become known,
+        each square takes the loss's own curvature.
+        """
+        solution, _ = snapshot.resistant(np.arange(len(knees)))
+        if solution.status != CONVERGED:
+            return solution
+        fit, pulls = _Fit(solution, solution.values, knees), np.zeros(len(knees))
         for _ in range(MOST_SOLVES):
-            if solution.status != CONVERGED:
-                return solution
-            fit = LinearFit(snapshot.engine, solution, weights)
-            before = residuals = standardized(solution)
-            for _ in range(MOST_STEPS):
-                weights, last = 1 / np.hypot(1, residuals / knees), residuals
-                try:
-                    residuals = fit.residuals(weights) / sigmas
-                except UnobservableError:
-                    return solution
-                if np.abs(residuals - last).max() < SETTLED / 10:
-                    break
-            solution = snapshot.solve(weights, solution.point)
-            if np.abs(standardized(solution) - before).max() < SETTLED:
-                return solution
-        return replace(solution, status=ITERATION_LIMIT, message="the weights did not settle")
+            weights, targets = fit.squares(pulls, self._is_magnitude)
+            trial = _Fit(snapshot.solve(weights, fit.solution.point, targets), fit.values, knees)
+            is_solved = trial.solution.status == CONVERGED
+            if is_solved and np.abs(trial.residuals - fit.residuals).max() < SETTLED:
+                return snapshot.solve(trial.weights, trial.solution.point)
+            if is_solved and (trial.loss < fit.loss or not pulls.any()):
+                wanted = np.clip(weights * standardized(trial.solution) / knees, -FULL, FULL)
+                fit, pulls = trial, np.clip(wanted, -1 + ROOM * (1 + pulls), 1 - ROOM * (1 - pulls))
+            elif pulls.any():
+                pulls = np.sign(pulls) * np.maximum(1 - (1 - np.abs(pulls)) / ROOM, 0)
+            else:
+                return trial.solution
+        return replace(fit.solution, status=ITERATION_LIMIT, message="the weights did not settle")
+
+
+class _Fit:
+    """The loss at a solution, whatever values and weights that was solved with."""
+
+    def __init__(self, solution: Solution, values: Floats, knees: Floats) -> None:
+        self.solution, self.values, self._knees = solution, values, knees
+        self.residuals = standardized(replace(solution, values=values))
+        self.weights = 1 / np.hypot(1, self.residuals / knees)
+        users_terms = solution.cost - solution.weights @ standardized(solution) ** 2
+        self.loss = users_terms + (2 * self.residuals**2 / (1 + 1 / self.weights)).sum()
+
+    def squares(self, pulls: Floats, is_magnitude: Bools) -> tuple[Floats, Floats]:
+        """The weights and targets of squares that have the loss's slope here."""
+        shares = 1 - np.maximum(pulls * self.weights * self.residuals / self._knees, 0)
+        estimates = self.solution.estimates
+        misses = self.values - estimates
+        is_above = is_magnitude & (misses < 0)  # the target of a magnitude cannot be negative
+        shares[is_above] = np.maximum(shares[is_above], -misses[is_above] / estimates[is_above])
+        return self.weights * shares, estimates + misses / shares

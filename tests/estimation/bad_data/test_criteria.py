@@ -57,6 +57,16 @@ def test_each_criterion_flags_a_wrong_voltage_and_both_solvers_agree(grid, crite
     assert largest_error(model, newton.voltages) < 2e-3
 
 
+@pytest.mark.parametrize("criterion, seed", [("huber", 0), ("huber", 4), ("wlav", 4)])
+def test_newton_reaches_the_models_optimum_of_a_soft_loss_under_gross_errors(criterion, seed):
+    network, readings, _, _ = tampered(seed, synthetic=True)
+    model, newton = (
+        fw.estimate(network, readings, criterion=criterion, solver=x, uncertainty=False)
+        for x in ("ipopt", "newton")
+    )
+    assert largest_error(model, newton.voltages) < 2e-3
+
+
 @pytest.mark.parametrize("criterion", RESISTANT)
 def test_a_users_constraint_holds_under_each_criterion(grid, criterion):
     network, simulation = grid
