@@ -39,7 +39,7 @@ def test_choice_is_the_best_of_all(seed):
 @pytest.mark.parametrize("seed", range(24))
 def test_choice_is_the_best_of_all_for_every_target(seed, record_property):
     excess = check_against_enumeration(seed, GOALS, ["auto", "exchange"], 4, buses=13, customers=10)
-    record_property("excess", excess)
+    record_property("excess", float(excess))  # pytest-xdist cannot send a NumPy scalar
 
 
 @pytest.mark.parametrize("seed", [2, 7])
