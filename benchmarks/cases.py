@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import fourwire as fw
+from fourwire.cases.grids import random_grid
 from fourwire.data_io.output.writing import write_table
-from fourwire.simulation.grids import random_grid
 
 DAY_S = 86_400
 

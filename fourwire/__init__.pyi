@@ -1,11 +1,17 @@
 # The public API. Every name here keeps working in later releases.
 
-from .analysis.screening import screen_readings
-from .cases.bundled import read_network, read_plan, read_readings
+from .audit.crosscheck import crosscheck
+from .cases.grids import random_grid
 from .data_io.meter_folder import read_meter_folder
 from .data_io.network_tables.writer import network_tables, write_network
+from .data_io.networks import read_network
 from .data_io.profiles import read_profiles
+from .data_io.readings import read_plan, read_readings
 from .data_io.states import read_state
+from .diagnosis.phase_labels import match_phases
+from .diagnosis.screening import screen_readings
+from .diagnosis.taps import estimate_taps
+from .diagnosis.validate import validate
 from .errors import (
     ConvergenceError,
     EstimationError,
@@ -18,31 +24,26 @@ from .errors import (
     WorkerError,
 )
 from .estimation.bad_data.classical import chi_squared_test
-from .estimation.crosscheck import crosscheck
 from .estimation.estimate import build_model, estimate, solve
-from .estimation.long_runs.feeders import estimate_feeders
-from .estimation.long_runs.to_folder import estimate_to_folder
-from .estimation.placement.place import place
-from .estimation.placement.result import Placement
 from .estimation.result import Result
 from .estimation.sensitivity import sensitivity
-from .estimation.tracking.replay import track
-from .estimation.tracking.tracker import Tracker
-from .estimation.validation.phase_labels import match_phases
-from .estimation.validation.taps import estimate_taps
-from .estimation.validation.validate import validate
 from .grid.network import Network
 from .grid.readings import Readings
 from .grid.state import State
-from .simulation.grids import random_grid
+from .long_runs.feeders import estimate_feeders
+from .long_runs.to_folder import estimate_to_folder
+from .placement.place import place
+from .placement.result import Placement
+from .pseudo.chain import fit_chain
+from .pseudo.defaults import default_chain
+from .pseudo.measurements import pseudo_measurements
 from .simulation.plans import default_plan, rewire
 from .simulation.plc import simulate_plc
 from .simulation.plc_delays import DelayModel, fit_delays
 from .simulation.powerflow import powerflow
-from .simulation.pseudo.chain import fit_chain
-from .simulation.pseudo.defaults import default_chain
-from .simulation.pseudo.measurements import pseudo_measurements
 from .simulation.simulate import simulate
+from .tracking.replay import track
+from .tracking.tracker import Tracker
 
 __all__ = [
     "ConvergenceError",

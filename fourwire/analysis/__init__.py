@@ -1,1 +1,1 @@
-"""After the solve: the KKT matrix, M_xz, uncertainty, observability and residual tests."""
+"""After the solve: the KKT matrix, and the M_xz, sigmas and observability that follow."""

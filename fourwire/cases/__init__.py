@@ -1,1 +1,1 @@
-"""Bundled grids, and the papers' studies on them."""
+"""Bundled and generated grids."""

@@ -8,8 +8,8 @@ The routes, cables and loads are ours.
 
 import numpy as np
 
+from fourwire.cases.grids import CABLES, cable_line, household_loads, low_voltage_grid
 from fourwire.grid.network import Network
-from fourwire.simulation.grids import CABLES, cable_line, household_loads, low_voltage_grid
 
 SEED = 76
 TOTAL_M, BUSBAR_M = 1792, 4

@@ -33,7 +33,7 @@ def batch(
 ) -> None:
     """Estimate many feeders, each into a folder of its own."""
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.estimation.long_runs.feeders import DONE, REFUSED, estimate_feeders
+    from fourwire.long_runs.feeders import DONE, REFUSED, estimate_feeders
 
     listed = _read_feeders(feeders, dialect)
     OutputFolder(out, inputs=[feeders], format=format, names=["feeders"])
@@ -65,7 +65,8 @@ def batch(
 def _read_feeders(path: Path, dialect: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
     import pandas as pd
 
-    from fourwire.cases.bundled import NETWORKS, READINGS
+    from fourwire.data_io.case_names import NETWORKS, READINGS
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.dialect import Dialect
     from fourwire.data_io.names import clean_name
     from fourwire.data_io.tables.cells import Schema
@@ -81,7 +82,7 @@ def _read_feeders(path: Path, dialect: dict[str, Any]) -> dict[str, tuple[Any, A
     def located(text: str) -> Any:
         file = path.parent / Path(text.replace("\\", "/")).expanduser()
         if not file.exists() and text in NETWORKS:
-            return NETWORKS[text]()
+            return read_network(text)
         return file if file.exists() else READINGS.get(text, file)
 
     rows = zip(names, networks, readings, strict=True)

@@ -9,8 +9,8 @@ from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say, say_notes
 
 if TYPE_CHECKING:
-    from fourwire.estimation.audit import Audit
-    from fourwire.estimation.crosscheck import Crosscheck
+    from fourwire.audit.crosscheck import Crosscheck
+    from fourwire.audit.state_audit import Audit
 
 SHOWN = 3
 OTHER_OPTIMUM_VOLT = 1.0
@@ -38,11 +38,12 @@ def crosscheck(
     dialect: dict[str, Any],
 ) -> None:
     """Compare IPOPT with the independent Newton solver, audit a state, and export H, C and R."""
-    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.audit.crosscheck import crosscheck as run
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.matrix_files import write_mat, write_npz
     from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.data_io.readings import read_readings
     from fourwire.data_io.states import read_state
-    from fourwire.estimation.crosscheck import crosscheck as run
 
     grid = read_network(network, **dialect)
     table = read_readings(readings, network=grid, **dialect)

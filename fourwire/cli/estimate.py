@@ -26,10 +26,12 @@ def estimate(
     dialect: dict[str, Any],
 ) -> None:
     """Estimate the state at each time of the readings."""
-    from fourwire.cases.bundled import bundled_readings, read_network, read_readings
     from fourwire.cli.summary import summarize
+    from fourwire.data_io.case_names import bundled_readings
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.estimation.long_runs.to_folder import LongRun
+    from fourwire.data_io.readings import read_readings
+    from fourwire.long_runs.to_folder import LongRun
     from fourwire.solvers.engine import UNOBSERVABLE
 
     run = LongRun.from_keywords(tables, not no_uncertainty, format, resume, options | dialect)

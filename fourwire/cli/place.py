@@ -10,7 +10,7 @@ from fourwire.cli.console import progress_bar, say, say_notes
 from fourwire.wording import some_names
 
 if TYPE_CHECKING:
-    from fourwire.estimation.placement.result import Placement
+    from fourwire.placement.result import Placement
 
 METERS_SHOWN, LOSSES_SHOWN = 20, 3
 
@@ -72,11 +72,12 @@ def place(
     dialect: dict[str, Any],
 ) -> None:
     """Choose which meters to install or rewire, and say what each one buys."""
-    from fourwire.cases.bundled import read_network, read_plan
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.data_io.profiles import read_profiles
-    from fourwire.estimation.placement.place import existing_plan
-    from fourwire.estimation.placement.place import place as run
+    from fourwire.data_io.readings import read_plan
+    from fourwire.placement.place import existing_plan
+    from fourwire.placement.place import place as run
     from fourwire.simulation.scenarios import PROFILE_NAMES
 
     grid = read_network(network, **dialect)

@@ -23,7 +23,7 @@ def powerflow(
     dialect: dict[str, Any],
 ) -> None:
     """Solve the unbalanced power flow with the network's own loads."""
-    from fourwire.cases.bundled import read_network
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.grid.elements import LIVE_PU
     from fourwire.simulation.powerflow import powerflow as run

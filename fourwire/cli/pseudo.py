@@ -43,9 +43,10 @@ def pseudo(
     dialect: dict[str, Any],
 ) -> None:
     """Fill in pseudo-measurements for the loads that have no readings."""
-    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.simulation.pseudo.measurements import pseudo_measurements
+    from fourwire.data_io.readings import read_readings
+    from fourwire.pseudo.measurements import pseudo_measurements
 
     grid = read_network(network, **dialect)
     real = None if readings is None else read_readings(readings, network=grid, **dialect)

@@ -22,9 +22,10 @@ def screen(
     dialect: dict[str, Any],
 ) -> None:
     """Find dead, stuck and reversed meters, wrong units, and powers that disagree with V·I."""
-    from fourwire.analysis.screening import screen_readings
-    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.data_io.readings import read_readings
+    from fourwire.diagnosis.screening import screen_readings
 
     grid = read_network(network, **dialect)
     table = read_readings(readings, network=grid, **dialect)

@@ -26,9 +26,10 @@ def sensitivity(
     dialect: dict[str, Any],
 ) -> None:
     """Write M_xz: how much each voltage and angle follows each reading."""
-    from fourwire.cases.bundled import read_network, read_readings
     from fourwire.cli.summary import summarize
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.data_io.readings import read_readings
     from fourwire.data_io.states import read_state
     from fourwire.estimation.estimate import estimate
     from fourwire.estimation.sensitivity import one_snapshot

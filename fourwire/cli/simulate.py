@@ -71,7 +71,7 @@ def simulate(
     dialect: dict[str, Any],
 ) -> None:
     """Write seeded noisy readings of the power flow, and the true voltages."""
-    from fourwire.cases.bundled import read_network
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.simulation.scenarios import choose_profiles, make_scenario
     from fourwire.simulation.simulate import Simulator
@@ -134,7 +134,7 @@ def simulate(
 def _plan(
     network: "Network", source: str | None, rotation: str | None, dialect: dict[str, Any]
 ) -> "Readings":
-    from fourwire.cases.bundled import read_plan
+    from fourwire.data_io.readings import read_plan
     from fourwire.simulation.plans import default_plan, rewire
 
     plan = (

@@ -61,12 +61,13 @@ def track(
     dialect: dict[str, Any],
 ) -> None:
     """Follow a stream of readings that are taken one after another."""
-    from fourwire.cases.bundled import read_network, read_readings
     from fourwire.cli.summary import summarize
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.data_io.readings import read_readings
     from fourwire.estimation.result import choose_tables, join_times
-    from fourwire.estimation.tracking.history import read_history
-    from fourwire.estimation.tracking.replay import Replay
+    from fourwire.tracking.history import read_history
+    from fourwire.tracking.replay import Replay
 
     names = [*choose_tables(tables), "events"]
     grid = read_network(network, **dialect)

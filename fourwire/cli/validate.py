@@ -33,9 +33,10 @@ def validate(
     dialect: dict[str, Any],
 ) -> None:
     """Hide each station's voltage readings, and see how well the others predict them."""
-    from fourwire.cases.bundled import read_network, read_readings
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.estimation.validation.validate import validate as run
+    from fourwire.data_io.readings import read_readings
+    from fourwire.diagnosis.validate import validate as run
 
     grid = read_network(network, **dialect)
     table = read_readings(readings, network=grid, **dialect)

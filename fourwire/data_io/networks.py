@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fourwire.data_io.case_names import NETWORKS, bundled_network
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.network_tables.files import find_tables, given_tables
 from fourwire.data_io.network_tables.reader import network_of_tables
@@ -15,11 +17,15 @@ from fourwire.grid.network import Network
 def read_network(source: Any, **dialect: Any) -> Network:
     """Read a folder of tables, a workbook, a dictionary of DataFrames, OpenDSS or pandapower.
 
+    The name of a bundled case serves too.
     `dialect` takes `decimal`, `date_order`, `timezone` and `encoding`; see docs/files.md.
     """
     settings = Dialect.from_keywords(dialect)
     if isinstance(source, Network):
         return source
+    if name := bundled_network(source):
+        case = NETWORKS[name]
+        return replace(read_network(case), name=name) if isinstance(case, Path) else case()
     if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
         return _read_pandapower(source)
     if isinstance(source, Mapping):
@@ -31,8 +37,7 @@ def read_network(source: Any, **dialect: Any) -> Network:
     path = Path(source).expanduser()
     try:
         if not path.exists():
-            hint = "; `fourwire.read_network` opens a bundled case" * (str(path) == path.stem)
-            raise InputError(Fault(f"the network does not exist{hint}", str(path)))
+            raise InputError(Fault("the network does not exist", str(path)))
         if not path.is_dir():
             if not path.is_file():
                 raise InputError(Fault("the network is not a regular file", str(path)))

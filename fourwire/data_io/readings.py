@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Bools, Floats, Ints
+from fourwire.data_io.case_names import bundled_readings
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, conductors_of
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
@@ -66,6 +67,8 @@ def _read(
         if network is not None and (faults := probe_faults(network, source)):
             raise InputError(faults)
         return source
+    if (bundled := bundled_readings(source)) is not None:
+        source, dialect = bundled, Dialect()
     table = read_table(source, SCHEMA, name="plan" if is_plan else "readings", dialect=dialect)
     table = long_table(table, network, is_plan=is_plan)
     readings = convert_readings(table, network, is_plan=is_plan)

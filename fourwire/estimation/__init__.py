@@ -1,1 +1,1 @@
-"""What users call: estimates, series, robust criteria, tracking and placement."""
+"""From readings to a result: `estimate`, `build_model`, `solve`, and bad data."""

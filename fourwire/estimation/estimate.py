@@ -15,11 +15,11 @@ from fourwire.errors import FourwireWarning, InputError
 from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.result import Result, choose_tables, join_times
 from fourwire.estimation.runner import Runner
-from fourwire.estimation.workers import ordered_map
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.progress import Progress
 from fourwire.solvers.engine import CONVERGED
+from fourwire.workers import ordered_map
 
 SOLVE_OPTIONS = ("solver", "solver_options", "presolve")
 

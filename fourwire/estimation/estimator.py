@@ -13,8 +13,8 @@ from fourwire.analysis.assumptions import cost_of_assumptions
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import diagnose
 from fourwire.arrays import Floats, Ints
+from fourwire.estimation.bad_data.criteria import Criterion
 from fourwire.estimation.balance import balance_channels, own_splits
-from fourwire.estimation.criteria import Criterion
 from fourwire.estimation.extension import apply_extension
 from fourwire.estimation.tight_readings import solve_tight, usual_sizes
 from fourwire.grid.network import Network

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from fourwire.estimation.placement.result import Placement
+from fourwire.placement.result import Placement
 from fourwire.report.network_map import bus_layout, network_map
 from fourwire.report.page import Page
 from fourwire.report.style import COLOURS, FAINT, GREY, INK, label_axes, new_figure

@@ -1,1 +1,1 @@
-"""Power flow, meters and noise, PLC delays, load profiles and pseudo-measurements."""
+"""Power flow, meters and noise, PLC delays and load profiles."""

@@ -2,7 +2,8 @@ import shutil
 
 import pytest
 
-from fourwire.cases.bundled import read_network, read_readings
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fourwire.cases.mv_feeder import inventory, mv_feeder
-from fourwire.cases.study_mv.week import SEASON, mv_week
 from fourwire.simulation.powerflow import PowerFlow
+from fourwire.studies.gross_mv.week import SEASON, mv_week
 
 
 def test_the_feeder_has_the_papers_counts():

@@ -1,8 +1,8 @@
 import pandas as pd
 import pytest
 
-from fourwire.cases.bundled import read_plan
 from fourwire.cli import main
+from fourwire.data_io.readings import read_plan
 
 HEADER = "meter,kind,bus,phase,sigma,unit\n"
 

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support.opendss import Reference, public_circuits
 
+from fourwire.cases.grids import random_grid
 from fourwire.data_io.network_tables.writer import network_tables, write_network
 from fourwire.data_io.networks import read_network
 from fourwire.errors import InputError
-from fourwire.simulation.grids import random_grid
 from fourwire.simulation.powerflow import powerflow
 
 TABLES = {

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import fourwire as fw
+from fourwire.cases.grids import random_grid
 from fourwire.report import figures
 from fourwire.report.estimate_report import estimate_report
 from fourwire.report.page import Page
-from fourwire.simulation.grids import random_grid
 
 
 @pytest.fixture(scope="module")

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import pytest
 
+from fourwire.cases.grids import random_grid
 from fourwire.report.network_map import bus_layout, network_map
-from fourwire.simulation.grids import random_grid
 
 
 def without_coordinates(network, names=None):

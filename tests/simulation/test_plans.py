@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fourwire.cases.bundled import read_network, read_readings
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError
 from fourwire.grid.assembly import assemble_network
 from fourwire.grid.elements import Leg, Load, Node, Source

@@ -6,13 +6,13 @@ import opendssdirect
 import pandas as pd
 import pytest
 
-from fourwire.cases.bundled import read_network
+from fourwire.cases.grids import random_grid
+from fourwire.data_io.networks import read_network
 from fourwire.errors import ConvergenceError, InputError
 from fourwire.grid.assembly import assemble_network
 from fourwire.grid.elements import Leg, Load, Node, Source, conductor_name
 from fourwire.grid.equipment import earthing, line
 from fourwire.grid.load_laws import VoltageLaw
-from fourwire.simulation.grids import random_grid
 from fourwire.simulation.powerflow import PowerFlow, PowerFlowError, powerflow
 
 VOLT = 400 / math.sqrt(3)

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fourwire.cases.bundled import read_network, read_plan, read_readings
+from fourwire.cases.grids import random_grid
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_plan, read_readings
 from fourwire.errors import InputError
 from fourwire.grid.load_laws import LoadShape
-from fourwire.simulation.grids import random_grid
 from fourwire.simulation.plans import default_plan
 from fourwire.simulation.powerflow import PowerFlowError
 from fourwire.simulation.scenarios import make_scenario

@@ -3,7 +3,8 @@ import pytest
 from support.problems import pose
 from support.small_grids import GRIDS
 
-from fourwire.cases.bundled import read_network, read_readings
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
 from fourwire.errors import FourwireWarning, InputError
 from fourwire.simulation.plans import plan_from_rows
 from fourwire.simulation.simulate import simulate

@@ -8,12 +8,13 @@ from scipy.optimize import least_squares
 from support.problems import pose
 from support.small_grids import GRIDS
 
-from fourwire.cases.bundled import read_network, read_readings
+from fourwire.cases.grids import random_grid
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
 from fourwire.data_io.states import read_state
 from fourwire.errors import InputError
 from fourwire.grid.assembly import assemble_network
 from fourwire.matrices import dense
-from fourwire.simulation.grids import random_grid
 from fourwire.simulation.plans import default_plan
 from fourwire.simulation.simulate import simulate
 from fourwire.solvers.engine import CONVERGED, ITERATION_LIMIT, UNOBSERVABLE

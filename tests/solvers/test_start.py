@@ -1,7 +1,7 @@
 import numpy as np
 from support.problems import pose
 
-from fourwire.simulation.grids import random_grid
+from fourwire.cases.grids import random_grid
 from fourwire.simulation.plans import default_plan
 from fourwire.simulation.simulate import simulate
 from fourwire.solvers.start import ColdStart

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from fourwire.cases.grids import random_grid
 from fourwire.data_io.readings import read_plan
 from fourwire.grid.probes import resolve_probes
-from fourwire.simulation.grids import random_grid
 from fourwire.simulation.plans import Meters, default_plan, plan_from_rows, rewire
 from fourwire.simulation.powerflow import powerflow
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from fourwire.cases.grids import random_grid
 from fourwire.grid.assembly import assemble_network
 from fourwire.grid.elements import PHASES, Leg, Load, Node, Source
 from fourwire.grid.equipment import Winding, earthing, line, transformer
 from fourwire.grid.load_laws import VoltageLaw
-from fourwire.simulation.grids import random_grid
 
 
 def _rebuilt(network, *, branches=(), loads=(), sources=()):

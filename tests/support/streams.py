@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 import fourwire as fw
-from fourwire.cases.study_2022.gross_errors import corrupt
-from fourwire.simulation.grids import random_grid
+from fourwire.cases.grids import random_grid
+from fourwire.studies.ahmed_2022.gross_errors import corrupt
 
 HEAVY = {"a": 3.5, "b": 4.5, "c": 2.0}
 

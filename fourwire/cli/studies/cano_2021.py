@@ -10,7 +10,7 @@ from fourwire.cli.console import progress_bar, say
 from fourwire.cli.studies.output import study_folder, write_study
 
 if TYPE_CHECKING:
-    from fourwire.cases.study_2021.comparison import Study
+    from fourwire.studies.cano_2021.comparison import Study
 
 FIXED_BY_THE_PAPER = ("balance_sigma_kw", "base_kva", "tp", "y")
 
@@ -26,7 +26,7 @@ def study_four_bus(
     options: dict[str, Any],
 ) -> None:
     """Cano et al. 2021, case I: standard and synthetic readings on the four-bus benchmark."""
-    from fourwire.cases.study_2021.four_bus import four_bus_study
+    from fourwire.studies.cano_2021.four_bus import four_bus_study
 
     inputs = [options.get("extend")]
     study_folder(out, inputs)
@@ -61,9 +61,9 @@ def study_lv_day(
     dialect: dict[str, Any],
 ) -> None:
     """Cano et al. 2021, case II: standard and synthetic readings over a day, on the same noise."""
-    from fourwire.cases.bundled import read_network
-    from fourwire.cases.study_2021.lv_day import lv_day_study
+    from fourwire.data_io.networks import read_network
     from fourwire.simulation.scenarios import choose_profiles
+    from fourwire.studies.cano_2021.lv_day import lv_day_study
 
     grid = read_network(network, **dialect)
     inputs = [grid, profiles, options.get("extend")]

@@ -24,8 +24,8 @@ def study_mv_pseudo(
     options: dict[str, Any],
 ) -> None:
     """Groß et al.: a 20 kV feeder with real meters, with pseudo-measurements, and with both."""
-    from fourwire.cases.study_mv.page import mv_report
-    from fourwire.cases.study_mv.study import SCENARIOS, mv_study
+    from fourwire.studies.gross_mv.page import mv_report
+    from fourwire.studies.gross_mv.study import SCENARIOS, mv_study
 
     inputs = [options.get("extend")]
     study_folder(out, inputs)

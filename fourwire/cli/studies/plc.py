@@ -32,11 +32,11 @@ def study_plc(
     dialect: dict[str, Any],
 ) -> None:
     """Ahmed et al. 2022: delayed smart-meter readings and gross errors, with our filter too."""
-    from fourwire.cases.bundled import read_network
-    from fourwire.cases.study_2022.delays import Setting
-    from fourwire.cases.study_2022.page import study_page
-    from fourwire.cases.study_2022.study import plc_study
+    from fourwire.data_io.networks import read_network
     from fourwire.simulation.scenarios import choose_profiles
+    from fourwire.studies.ahmed_2022.delays import Setting
+    from fourwire.studies.ahmed_2022.page import study_page
+    from fourwire.studies.ahmed_2022.study import plc_study
 
     grid = read_network(network, **dialect)
     inputs = [grid, profiles, options.get("extend")]

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fourwire.analysis.leverage import flat_jacobian, leverage
 from fourwire.arrays import Floats
 from fourwire.errors import UnobservableError
+from fourwire.estimation.bad_data.leverage import flat_jacobian, leverage
 from fourwire.estimation.bad_data.snapshot import (
     LIGHTEST,
     LinearFit,

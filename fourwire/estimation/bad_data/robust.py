@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtri
 
-from fourwire.analysis.outliers import select_outliers
 from fourwire.arrays import Bools, Floats
 from fourwire.errors import UnobservableError
+from fourwire.estimation.bad_data.outliers import select_outliers
 from fourwire.estimation.bad_data.snapshot import LinearFit, Snapshot
 from fourwire.grid.meters import reading_sets
 from fourwire.solvers.engine import CONVERGED, Engine, Solution

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fourwire.analysis.kkt import Kkt, factorize
-from fourwire.analysis.outliers import Residuals
 from fourwire.arrays import Floats, Ints
+from fourwire.estimation.bad_data.outliers import Residuals
 from fourwire.matrices import dense
 from fourwire.solvers.engine import CONVERGED, Engine, Solution
 

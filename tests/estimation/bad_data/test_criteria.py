@@ -8,7 +8,7 @@ from scipy.stats import binomtest, chi2
 from support.streams import phase_errors, tampered
 
 import fourwire as fw
-from fourwire.simulation.grids import random_grid
+from fourwire.cases.grids import random_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
 RESISTANT = ["lnr", "wlav", "huber", "ps", "robust"]

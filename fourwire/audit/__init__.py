@@ -1,0 +1,1 @@
+"""Another code held against ours: its state, its matrices and its iterates."""

@@ -1,0 +1,198 @@
+"""One problem solved by the Pyomo model and by the Newton solver, which share no equation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.analysis.kkt import factorize
+from fourwire.analysis.sensitivity import polar_sensitivity
+from fourwire.audit.nodal_matrices import Matrices
+from fourwire.audit.state_audit import Audit, Island, audit_state
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
+from fourwire.errors import ConvergenceError
+from fourwire.estimation.estimate import estimate
+from fourwire.estimation.result import Result, Solved
+from fourwire.estimation.sensitivity import one_snapshot, state_at
+from fourwire.options import Options, require_positive
+from fourwire.progress import Progress
+from fourwire.solvers.engine import CONVERGED
+
+TOLERANCE_VOLT = 5e-3
+MXZ_TOLERANCE = 1e-4
+MXZ_SNAPSHOTS, MXZ_NODES = 12, 2000  # of more than these, an even spread is compared
+LEAST_PU = 1e-6  # a smaller phasor has too uncertain a direction to compare its row of M_xz
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Crosscheck:
+    """`snapshots` compares the two solvers at each time; docs/crosscheck.md has its columns."""
+
+    solver: str  # the one that is compared with `newton`
+    snapshots: pd.DataFrame
+    voltages: pd.DataFrame  # of the snapshot in which the two differ most
+    audit: Audit | None
+    notes: tuple[str, ...]
+    _islands: Callable[[], list[Island]] = field(repr=False)
+
+    def __repr__(self) -> str:
+        count = f"{self.snapshots['agrees'].sum()} of {len(self.snapshots)}"
+        return f"<Crosscheck: {self.solver} and newton agree on {count} snapshots>"
+
+    @property
+    def converged(self) -> bool:
+        """Whether both solvers have an estimate of every snapshot."""
+        return bool((self.snapshots[["status", "status_newton"]] == CONVERGED).all(axis=None))
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the solvers agree on every snapshot, and any audited state with them."""
+        return bool(self.snapshots["agrees"].all()) and (not self.audit or self.audit.is_optimum)
+
+    def matrices(self) -> Matrices:
+        """At the audited state, or else at the optimum of the first snapshot that has one."""
+        return Matrices.join([island.matrices() for island in self._islands()])
+
+
+def crosscheck(
+    network: Any,
+    readings: Any,
+    *,
+    state: Any = None,
+    time: Any = None,
+    tolerance_volt: float = TOLERANCE_VOLT,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Crosscheck:
+    """Solve with `solver` and with `newton`, and audit `state` if it is given.
+
+    `time` picks one snapshot of a series, which an audit needs. `solver_options` go to `solver`.
+    """
+    require_positive("tolerance_volt", tolerance_volt)
+    solver = Options.from_keywords(options).solver
+    plain = {key: x for key, x in options.items() if key not in ("solver", "solver_options")}
+    own, other = (options, plain) if solver == "newton" else (plain | {"solver": "newton"}, options)
+    network = read_network(network)
+    readings = read_readings(readings, network=network)
+    if state is not None or time is not None:
+        readings = one_snapshot(readings, time)
+    if state is not None:
+        state = state_at(state, readings.table["time"].iloc[0] if readings.has_time else None)
+
+    common: dict[str, Any] = {"tables": [], "raise_on_failure": False}
+    newton = estimate(network, readings, **common, **own)  # first, since it may refuse an option
+    first = estimate(network, readings, progress=progress, **common, **other)
+    places = _places(first), _places(newton)
+    snapshots, voltages = _compare(first, newton, *places, tolerance_volt)
+
+    def islands() -> list[Island]:
+        objectives = snapshots[["objective", "objective_newton"]].fillna(np.inf).to_numpy()
+        for k in np.flatnonzero(np.isfinite(objectives).any(axis=1)):
+            is_lower = objectives[k, 0] < objectives[k, 1] - 1e-6
+            return [Island(*place, state) for place in places[0 if is_lower else 1][k]]
+        newton.raise_on_failure()
+        raise ConvergenceError("neither solver has an estimate")
+
+    audited = islands() if state is not None else None
+    return Crosscheck(
+        "ipopt" if solver == "newton" else solver,
+        snapshots,
+        voltages,
+        audit_state(audited, tolerance_volt) if audited else None,
+        first.notes,
+        lambda: audited or islands(),
+    )
+
+
+Place = tuple[Solved, int]  # an island's solutions, and one snapshot among them
+
+
+def _places(result: Result) -> list[list[Place]]:
+    """For each snapshot, where each of its islands is."""
+    places: dict[Any, list[Place]] = {}
+    for solved in result.solved:
+        for k, time in enumerate(solved.times):
+            places.setdefault(None if pd.isna(time) else time, []).append((solved, k))
+    return list(places.values())
+
+
+def _compare(
+    first: Result,
+    newton: Result,
+    first_places: list[list[Place]],
+    newton_places: list[list[Place]],
+    tolerance_volt: float,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    table = first.snapshots[["time"]].copy()
+    for name in ("status", "objective", "iterations"):
+        table[name], table[f"{name}_newton"] = first.snapshots[name], newton.snapshots[name]
+    both = np.flatnonzero((table["status"] == CONVERGED) & (table["status_newton"] == CONVERGED))
+    pairs = [list(zip(*x, strict=True)) for x in zip(first_places, newton_places, strict=True)]
+    volts, mxz = np.full((2, len(table)), np.nan)
+    for k in both:
+        volts[k] = max(np.abs(_voltages(one) - _voltages(two)).max() for one, two in pairs[k])
+    # Under another criterion each solver reaches the optimum by weights of its own.
+    is_plain = newton.solved[0].estimator.problem.options.criterion == "wls"
+    for k in _spread(both, MXZ_SNAPSHOTS) if is_plain else ():
+        mxz[k] = max(_mxz_difference(*pair) for pair in pairs[k])
+    table = table.assign(
+        objective_difference=table["objective"] - table["objective_newton"],
+        difference_volt=volts,
+        mxz_difference=mxz,
+        agrees=(volts <= tolerance_volt) & ~(mxz > MXZ_TOLERANCE),
+        message=first.snapshots["message"].where(
+            table["status"] != CONVERGED, newton.snapshots["message"]
+        ),
+    )
+    if not len(both):
+        return table, pd.DataFrame(columns=["time", "bus", "phase", "difference_volt"])
+    worst = int(np.nanargmax(volts))
+    voltages = pd.concat([_voltage_table(*pair) for pair in pairs[worst]], ignore_index=True)
+    voltages.insert(0, "time", table["time"].iloc[worst])
+    return table, voltages
+
+
+def _voltages(place: Place) -> Any:
+    solved, snapshot = place
+    state = solved.estimator.engine.states(solved.solutions[snapshot].point[None])[0]
+    return state[solved.estimator.problem.network.layout.voltages]
+
+
+def _voltage_table(first: Place, newton: Place) -> pd.DataFrame:
+    one, two = _voltages(first), _voltages(newton)
+    nodes = first[0].estimator.problem.network.layout.nodes
+    return pd.DataFrame(nodes, columns=["bus", "phase"]).assign(
+        v_volt=np.abs(one),
+        angle_deg=np.degrees(np.angle(one)),
+        v_newton_volt=np.abs(two),
+        angle_newton_deg=np.degrees(np.angle(two)),
+        difference_volt=np.abs(one - two),
+    )
+
+
+def _mxz_difference(first: Place, newton: Place) -> float:
+    """The largest difference over the largest entry, for magnitudes and for angles.
+
+    Entries are made comparable first: per unit of voltage for each sigma of a reading.
+    """
+    network = newton[0].estimator.problem.network
+    per_unit = np.abs(_voltages(newton)) / network.node_nominal_volt
+    nodes = _spread(np.flatnonzero(per_unit > LEAST_PU), MXZ_NODES)
+    scales = np.column_stack([1 / network.node_nominal_volt, np.radians(per_unit)])[nodes, :, None]
+    matrices = []
+    for solved, snapshot in (first, newton):
+        at = solved.estimator.engine.linearize(solved.solutions[snapshot])
+        if not (kkt := factorize(at)).is_observable:
+            return np.inf
+        matrices.append(np.nan_to_num(polar_sensitivity(kkt, nodes)) * scales * at.sigmas)
+    largest = np.abs(matrices[1]).max(axis=(0, 2))
+    difference = np.abs(matrices[0] - matrices[1]).max(axis=(0, 2))
+    return float((difference / np.maximum(largest, 1e-12)).max())
+
+
+def _spread(items: Any, most: int) -> Any:
+    return items[:: max(1, math.ceil(len(items) / most))]

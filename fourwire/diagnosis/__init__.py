@@ -1,0 +1,1 @@
+"""Readings held against the network, to find what is wrong with either."""

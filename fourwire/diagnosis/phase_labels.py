@@ -1,0 +1,103 @@
+"""Find meters whose phases are labelled in another order than the network's.
+
+A grid's unbalance reaches every station, so the three voltages of a meter show which is which.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.arrays import Floats
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
+from fourwire.diagnosis.hold_out import Stations, predict
+from fourwire.diagnosis.sampling import spread_snapshots
+from fourwire.errors import InputError
+from fourwire.grid.meters import meter_labels
+from fourwire.grid.readings import Readings, group_snapshots
+from fourwire.grid.topology import part_to_estimate
+from fourwire.options import Options
+
+ROTATIONS, SWAPS = ("bca", "cab"), ("acb", "bac", "cba")  # the likelier kind first
+CLEAR_GAIN = 0.8  # a new order must cut the misfit to this share or less
+LEAST_GAIN_PERCENT = 0.05
+_CYCLIC = {"ba": "ab", "cb": "bc", "ac": "ca"}
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseMatch:
+    """`table` has, for each meter, the network's phases that its own a, b and c are on."""
+
+    table: pd.DataFrame
+
+    def relabel(self, readings: Any) -> Readings:
+        """Any readings of the same meters, in the network's labels."""
+        given = read_readings(readings)
+        table = given.table
+        meters = meter_labels(table).to_numpy()
+        columns = {name: np.array(table[name], object) for name in ("phase", "voltage_phase")}
+        moved = self.table[self.table["order"] != "abc"]
+        for meter, order in zip(moved["meter"], moved["order"], strict=True):
+            rows = np.flatnonzero(meters == meter)
+            for column in columns.values():
+                codes, labels = pd.factorize(column[rows])
+                column[rows] = np.array([_relabelled(x, order) for x in labels], object)[codes]
+        return replace(given, table=table.assign(**columns))
+
+
+def match_phases(
+    network: Any, readings: Any, *, reference: Iterable[str], snapshots: int = 48, **options: Any
+) -> PhaseMatch:
+    """Compare each meter's voltages with those that follow from the `reference` meters' alone.
+
+    A factor common to a meter's phases, such as a wrong tap, does not count. `options` are those
+    of `estimate`; only a free source passes on the unbalance of the grid above it.
+    """
+    chosen = Options.from_keywords(options)
+    network = read_network(network)
+    grouped = group_snapshots(spread_snapshots(read_readings(readings, network=network), snapshots))
+    network, chosen = part_to_estimate(network, chosen.root), replace(chosen, root=None)
+    stations = Stations(network, grouped.channels)
+    hidden = stations.channels(set(stations.buses) - set(stations.find(reference)))
+    predicted = predict(network, grouped, [hidden], chosen)
+    if np.isnan(predicted.values).all():
+        cause = max(predicted.causes.ravel()) or "no other meter reads a voltage"
+        raise InputError(f"no voltage can be predicted from the reference meters: {cause}")
+    channels = grouped.channels.table.reset_index(drop=True).iloc[hidden[stations.is_live[hidden]]]
+    rows = []
+    for meter, own in channels.groupby(meter_labels(channels), sort=False):
+        column = {_relabelled(phase, "abc"): k for k, phase in own["phase"].items()}
+        misfits = {
+            x: _misfit(grouped.values, predicted.values, column, x)
+            for x in ("abc", *ROTATIONS, *SWAPS)
+        }
+        if np.isfinite(given := misfits["abc"]):
+            order = "abc"
+            for orders in (ROTATIONS, SWAPS):
+                best, held = min(orders, key=misfits.__getitem__), misfits[order]
+                if misfits[best] < min(CLEAR_GAIN * held, held - LEAST_GAIN_PERCENT):
+                    order = best
+            rows.append((meter, order, given, misfits[order]))
+    return PhaseMatch(
+        pd.DataFrame(rows, columns=["meter", "order", "before_percent", "after_percent"])
+    )
+
+
+def _misfit(measured: Floats, predicted: Floats, column: Mapping[str, int], order: str) -> float:
+    """The RMS difference among a meter's errors at one time, in percent; infinite if unknown."""
+    moved = [column.get(_relabelled(label, order)) for label in column]
+    if None in moved:
+        return np.inf
+    errors = pd.DataFrame(100 * measured[:, list(column.values())] / predicted[:, np.array(moved)])
+    variance = errors.var(axis=1).mean()
+    return float(np.sqrt(variance)) if np.isfinite(variance) else np.inf
+
+
+def _relabelled(phase: str, order: str) -> str:
+    if len(phase) > 2:  # a sum over the phases
+        return phase
+    moved = phase.translate(str.maketrans("abc", order))
+    return _CYCLIC.get(moved, moved)

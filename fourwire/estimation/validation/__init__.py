@@ -1,1 +1,0 @@
-"""Real telemetry held against the network: held-out meters, phase labels and taps."""

@@ -1,0 +1,112 @@
+"""Many feeders at once, each in a worker of its own and into a folder of its own."""
+
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fourwire.data_io.output.writing import OutputFolder, StrPath, input_paths
+from fourwire.errors import Fault, FourwireWarning, InputError, OutputError, SolverUnavailableError
+from fourwire.estimation.summary import Summary
+from fourwire.long_runs.to_folder import LongRun
+from fourwire.progress import Progress
+from fourwire.workers import check_jobs, ordered_map
+
+DONE, INCOMPLETE, REFUSED = "done", "incomplete", "refused"
+# What every file system takes as the name of one folder.
+_FOLDER_NAME = re.compile(r"(?!\.)[^\\/:*?\"<>|\x00-\x1f]{1,100}(?<![. ])")
+
+
+def estimate_feeders(
+    feeders: Mapping[str, tuple[Any, Any]],
+    out: StrPath,
+    *,
+    tables: str | Iterable[str] | None = None,
+    uncertainty: bool = True,
+    format: str = "csv",
+    resume: bool = False,
+    jobs: int = 1,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """`estimate_to_folder` for each name's network and readings, into the folder `out`/name.
+
+    Returns, and writes as the table `feeders`, a row for each. A feeder whose input is refused
+    stops no other.
+    """
+    run = LongRun.from_keywords(tables, uncertainty, format, resume, options)
+    run = replace(run, leaves_receipt=True)
+    check_jobs(jobs)
+    _check_names([str(name) for name in feeders])
+    inputs = input_paths([*(x for pair in feeders.values() for x in pair), run.options.extend])
+    folder = OutputFolder(out, inputs=inputs, format=format, names=["feeders"])
+    place = folder.folder.absolute()
+    items = [(str(name), *map(_absolute, pair)) for name, pair in feeders.items()]
+    function = partial(_estimate, run, place, [path.absolute() for path in inputs])
+    rows = []
+    with closing(
+        ordered_map(function, items, jobs=min(jobs, len(items)), scheduler=scheduler)
+    ) as work:
+        for row in work:
+            rows.append(row)
+            if progress:
+                progress(len(rows), len(items))
+    overview = pd.DataFrame(rows)
+    folder.write("feeders", overview)
+    return overview
+
+
+def _check_names(names: Sequence[str]) -> None:
+    causes, seen = ["there are no feeders"] * (not names), set()
+    for name in names:
+        if not _FOLDER_NAME.fullmatch(name):
+            causes.append(f"feeder '{name}' needs a name that a folder can have")
+        elif name.lower() in seen:
+            causes.append(f"two feeders are called '{name}'")
+        seen.add(name.lower())
+    if causes:
+        raise InputError(map(Fault, causes))
+
+
+def _absolute(source: Any) -> Any:
+    """A cluster's workers stand in another folder."""
+    return Path(source).expanduser().absolute() if isinstance(source, str | PathLike) else source
+
+
+def _estimate(
+    run: LongRun, out: Path, inputs: list[Path], _: None, feeder: tuple[str, Any, Any]
+) -> dict[str, Any]:
+    name, network, readings = feeder
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FourwireWarning)
+        try:
+            summary = run(network, readings, out / name, other_inputs=inputs)[0]
+            status = DONE if summary.converged else INCOMPLETE
+            message = "".join(summary.failures[:1])
+        except (OutputError, SolverUnavailableError):
+            raise  # no other feeder would fare better
+        except InputError as error:
+            summary, status, message = Summary(), REFUSED, str(error)
+    for warning in caught:
+        warnings.warn(f"{name}: {warning.message}", warning.category, stacklevel=1)
+    estimated = summary.estimated or float("nan")
+    return {
+        "feeder": name,
+        "status": status,
+        "snapshots": summary.snapshots,
+        "estimated": summary.estimated,
+        "mean_objective": summary.objective_sum / estimated,
+        "mean_dof": summary.dof_sum / estimated,
+        "flagged": summary.flagged,
+        "v_min_pu": summary.lowest_voltage[0] if summary.lowest_voltage else float("nan"),
+        "v_max_pu": summary.highest_pu or float("nan"),
+        "message": message,
+    }

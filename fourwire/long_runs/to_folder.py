@@ -1,0 +1,234 @@
+"""A series of any length, from a file to files, in bounded memory."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass, fields, replace
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fourwire.arrays import Ints
+from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.output.growing_output import GrowingOutput
+from fourwire.data_io.output.pieces import Piece, arrow_piece, csv_piece
+from fourwire.data_io.output.writing import OutputFolder, StrPath
+from fourwire.data_io.series import Chunk, Series
+from fourwire.data_io.tables.reader import plain_frame
+from fourwire.errors import FourwireWarning, InputError
+from fourwire.estimation.estimate import batch_size
+from fourwire.estimation.result import TABLES, Result, choose_tables, join_times
+from fourwire.estimation.runner import Runner
+from fourwire.estimation.summary import Summary
+from fourwire.estimation.tabulate import QUANTITIES
+from fourwire.grid.network import Network
+from fourwire.grid.readings import Readings
+from fourwire.long_runs.fingerprint import network_digest, option_digests
+from fourwire.options import Options
+from fourwire.progress import Progress
+from fourwire.workers import check_jobs, ordered_map
+
+# Phasors in the states of one chunk, where tables of them are made: it bounds the memory.
+CHUNK_PHASORS = 65_536
+USERS_TABLES = ("constraints", "variables")  # written only if they have rows, or were asked for
+
+
+def estimate_to_folder(
+    network: Any,
+    readings: Any,
+    out: StrPath,
+    *,
+    tables: str | Iterable[str] | None = None,
+    uncertainty: bool = True,
+    format: str = "csv",
+    resume: bool = False,
+    jobs: int = 1,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Summary:
+    """`estimate` for readings of any length, with the tables as files; see docs/long-runs.md.
+
+    `options` are those of `estimate` and of the readers. A snapshot that fails is recorded in the
+    table `snapshots`, and raises nothing.
+    """
+    run = LongRun.from_keywords(tables, uncertainty, format, resume, options)
+    summary, _ = run(network, readings, out, jobs=jobs, scheduler=scheduler, progress=progress)
+    return summary
+
+
+@dataclass(frozen=True, kw_only=True)
+class LongRun:
+    """The choices of a run, checked once, for any network and readings."""
+
+    options: Options
+    dialect: Dialect
+    tables: tuple[str, ...]
+    only_with_rows: tuple[str, ...]
+    uncertainty: bool
+    format: str
+    resume: bool
+    keeps_result: bool = False  # every table of every snapshot, in memory, for a report
+    leaves_receipt: bool = False
+
+    @classmethod
+    def from_keywords(
+        cls,
+        tables: str | Iterable[str] | None,
+        uncertainty: bool,
+        format: str,
+        resume: bool,
+        keywords: dict[str, Any],
+    ) -> "LongRun":
+        of_files = {item.name for item in fields(Dialect)}
+        options = Options.from_keywords({k: x for k, x in keywords.items() if k not in of_files})
+        if isinstance(options.extend, str | Path):  # a worker may stand in another folder
+            options = replace(options, extend=Path(options.extend).absolute())
+        return cls(
+            options=options,
+            dialect=Dialect(**{k: x for k, x in keywords.items() if k in of_files}),
+            tables=choose_tables(tables),
+            only_with_rows=USERS_TABLES if tables is None else (),
+            uncertainty=uncertainty,
+            format=format,
+            resume=resume,
+        )
+
+    def __call__(
+        self,
+        network: Any,
+        readings: Any,
+        out: StrPath,
+        *,
+        jobs: int = 1,
+        scheduler: Any = None,
+        progress: Progress | None = None,
+        on_rows: Callable[[int], object] | None = None,
+        other_inputs: Sequence[object] = (),
+    ) -> tuple[Summary, Result | None]:
+        check_jobs(jobs)
+        if self.resume and self.keeps_result:
+            raise InputError("--report needs every snapshot in memory: it cannot go with --resume")
+        network = read_network(network, **asdict(self.dialect))
+        inputs = [network, readings, self.options.extend, *other_inputs]
+        folder = OutputFolder(out, inputs=inputs, format=self.format, names=self.tables)
+        with Series(
+            readings,
+            network=network,
+            dialect=self.dialect,
+            folder=folder.nearest,
+            reads_ahead=jobs > 1 or scheduler is not None,
+            progress=on_rows,
+        ) as series:
+            summary, result = self._estimate(network, series, folder, jobs, scheduler, progress)
+        for warning in summary.warnings:
+            warnings.warn(warning, FourwireWarning, stacklevel=3)
+        return summary, result
+
+    def _estimate(
+        self,
+        network: Network,
+        series: Series,
+        folder: OutputFolder,
+        jobs: int,
+        scheduler: Any,
+        progress: Progress | None,
+    ) -> tuple[Summary, Result | None]:
+        size, total = self._chunk_size(network), len(series.times)
+        is_shuffled = not series.is_in_order and total > size
+        encoded = [
+            name
+            for name in self.tables
+            if self.format != "csv" or (name == "residuals" and is_shuffled)
+        ]
+        inputs = self._digests(network, series, size, encoded)
+        setup = partial(_ChunkWorker, self, network, series.channels, encoded, is_shuffled)
+        kept = []
+        with GrowingOutput(folder, inputs, encoded=encoded, resume=self.resume) as output:
+            summary = Summary(**output.journal.summary or {})
+            if progress and summary.snapshots:
+                progress(summary.snapshots, total)
+            chunks = series.chunks(size, output.journal.chunks)
+            jobs = min(jobs, max(-(-total // size) - output.journal.chunks, 1))
+            work = ordered_map(
+                _ChunkWorker.run, chunks, setup=setup, jobs=jobs, scheduler=scheduler
+            )
+            with closing(work):
+                for done in work:
+                    summary += done.summary
+                    output.append(done.pieces, asdict(summary))
+                    kept += [done.kept] if done.kept else []
+                    if progress:
+                        progress(summary.snapshots, total)
+            output.finish(only_with_rows=self.only_with_rows, receipt=self.leaves_receipt)
+        return summary, _whole(kept) if kept else None
+
+    def _chunk_size(self, network: Network) -> int:
+        size = batch_size(self.options)
+        if set(self.tables).isdisjoint(QUANTITIES):
+            return size
+        return max(min(size, CHUNK_PHASORS // network.layout.size), 1)
+
+    def _digests(
+        self, network: Network, series: Series, size: int, encoded: list[str]
+    ) -> dict[str, str]:
+        return {
+            "the network": network_digest(network),
+            "the readings": series.digest,
+            "the version of fourwire": version("fourwire"),
+            "--tables": ",".join(self.tables),
+            "--no-uncertainty": str(not self.uncertainty),
+            "--format": self.format,
+            **option_digests(self.options),
+            "the cut into chunks": f"{size} {encoded}",
+        }
+
+
+class _Done(NamedTuple):
+    pieces: dict[str, Piece]
+    summary: Summary
+    kept: tuple[Result, Ints] | None  # with the place of each residual in the file
+
+
+class _ChunkWorker:
+    """It also encodes the tables, which can take longer than the solves."""
+
+    def __init__(
+        self,
+        run: LongRun,
+        network: Network,
+        channels: Readings,
+        encoded: list[str],
+        is_shuffled: bool,
+    ) -> None:
+        self._run, self._channels = run, channels
+        self._encoded, self._is_shuffled = encoded, is_shuffled
+        wanted = {*run.tables, "constraints"}  # the summary names the active ones
+        self._runner = Runner(
+            network,
+            run.options,
+            channels=channels,
+            tables=[name for name in TABLES if name in wanted or run.keeps_result],
+            uncertainty=run.uncertainty,
+        )
+
+    def run(self, chunk: Chunk) -> _Done:
+        result = self._runner.run(chunk.readings, chunk.snapshots(self._channels))
+        pieces = {}
+        for name in self._run.tables:
+            frame = result.tables[name]
+            places = chunk.places if name == "residuals" and self._is_shuffled else None
+            pieces[name] = arrow_piece(frame, places) if name in self._encoded else csv_piece(frame)
+        kept = (result, chunk.places.copy()) if self._run.keeps_result else None
+        return _Done(pieces, Summary.of(result), kept)
+
+
+def _whole(kept: Sequence[tuple[Result, Ints]]) -> Result:
+    result = join_times([part for part, _ in kept])
+    order = np.argsort(np.concatenate([places for _, places in kept]), kind="stable")
+    residuals = plain_frame(result.residuals.take(order), np.arange(len(order)))
+    return replace(result, tables={**result.tables, "residuals": residuals})

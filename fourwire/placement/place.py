@@ -1,0 +1,206 @@
+"""`place`: from a network, a plan and a budget to the meters worth having."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_plan
+from fourwire.errors import Fault, InputError
+from fourwire.grid.probes import resolve_probes
+from fourwire.grid.readings import Readings, group_snapshots
+from fourwire.grid.topology import part_to_estimate
+from fourwire.options import Options
+from fourwire.placement.balance import with_balance
+from fourwire.placement.candidates import listed_offer, proposed_offer
+from fourwire.placement.findings import (
+    budget_notes,
+    meter_table,
+    observability_notes,
+    plan_table,
+)
+from fourwire.placement.operating_points import (
+    checked_states,
+    in_free_frame,
+    operating_points,
+    states_of_part,
+)
+from fourwire.placement.result import Placement
+from fourwire.placement.search import METHODS, OutOfReach, Search
+from fourwire.placement.study import Linearizer, loss_table
+from fourwire.placement.targets import Target, target_watch
+from fourwire.placement.verification import Trial
+from fourwire.progress import Progress
+from fourwire.simulation.plans import plan_from_rows
+from fourwire.workers import check_jobs
+
+
+def place(
+    network: Any,
+    plan: Any,
+    *,
+    candidates: Any = None,
+    budget: float | None = None,
+    accuracy: float | None = None,
+    target: str = "voltage",
+    statistic: str = "rms",
+    buses: Iterable[str] | None = None,
+    profiles: Any = None,
+    points: int = 8,
+    states: Any = None,
+    method: str = "auto",
+    verify: int = 0,
+    seed: int = 0,
+    jobs: int = 1,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Placement:
+    """The best meters within `budget`, or the cheapest that bring the target down to `accuracy`.
+
+    `options` are those of `estimate`. docs/placement.md describes the rest.
+    """
+    settings = Options.from_keywords(options)
+    check_jobs(jobs)
+    whole = read_network(network)
+    part = part_to_estimate(whole, settings.root)
+    settings = replace(settings, root=None)
+    names = [buses] if isinstance(buses, str | int) else buses
+    goal = Target(target, statistic, None if names is None else tuple(map(str, names)))
+    counts = {"points": (points, 1), "verify": (verify, 0), "seed": (seed, 0)}
+    faults = goal.faults(part) + _faults(budget, accuracy, method, counts, settings)
+    if profiles is not None and states is not None:
+        faults.append(Fault("give profiles or states, not both"))
+    if faults:
+        raise InputError(faults)
+
+    existing = _channels(existing_plan(lambda: read_plan(plan, network=whole), plan))
+    is_inside = resolve_probes(part, existing)[1]
+    outside, existing = existing.take(~is_inside), existing.take(is_inside)
+    if candidates is None:
+        offer = proposed_offer(part, existing)
+    else:
+        offer = listed_offer(part, existing, _channels(read_plan(candidates, network=whole)))
+    if not len(existing) and not offer.candidates:
+        raise InputError(f"there is no meter on {part.name}, and no candidate")
+    if states is None:
+        states = operating_points(whole, profiles, points, seed)
+    states = states_of_part(whole, part, checked_states(whole, states))
+    if (settings.source or part.default_source) == "free":
+        states = in_free_frame(part, states)
+
+    watched = target_watch(part, goal)
+    steps = _Steps(progress, len(states) + 2 * min(len(offer.candidates), budget or 10) + verify)
+    counted, offered = with_balance(part, existing, offer, settings.balance_sigma_kw)
+    linearizer = Linearizer(part, counted, offered, settings)
+    informations = []
+    for state in states:
+        linear = linearizer.at(state, [] if watched is None else [watched])
+        informations.append(linear.information(statistic))
+        steps.advance()
+    choices = offered.choices(len(counted), linear.installed - len(counted))
+    search = Search(informations, choices, method, steps.advance)
+    try:
+        outcome = search.run(math.inf if budget is None else budget, accuracy or 0.0)
+    except OutOfReach as error:
+        utmost = error.utmost
+        raise InputError(
+            f"an accuracy of {accuracy:g} {goal.unit} cannot be reached: the {goal} is "
+            f"{utmost.value:.4g} {goal.unit} at best, with {len(utmost.chosen)} of "
+            f"{len(choices)} candidates at a cost of {utmost.cost:g}"
+        ) from None
+    before, after = outcome.values[0], outcome.values[-1]
+
+    new_plan = Readings(offer.applied(existing, outcome.order)[0], "new plan")
+    notes = [*offer.notes, *linearizer.notes_for(new_plan)]
+    notes += observability_notes(informations, choices, outcome)
+    notes += budget_notes(offer, choices, outcome, budget, accuracy, goal.unit)
+    judged, sigma = ([], before) if math.isfinite(before) else (outcome.order, after)
+    losses = loss_table(informations, choices, judged, counted, offered, sigma)
+    verification = None
+    if verify and math.isfinite(after):
+        trial = Trial(part, new_plan, settings, states, goal.buses)
+        predicted = trial.predicted(linearizer, choices.active(outcome.order))
+        verification, said = trial.run(predicted, verify, seed, jobs, steps.advance)
+        notes += said
+    steps.finish()
+    return Placement(
+        network=part,
+        target=str(goal),
+        unit=goal.unit,
+        sigma_before=before,
+        sigma=after,
+        meters=meter_table(offer, outcome),
+        plan=plan_table(new_plan.table, outside),
+        losses=losses,
+        verification=verification,
+        candidate_count=len(choices),
+        is_exact=outcome.is_exact,
+        notes=tuple(notes),
+    )
+
+
+def existing_plan(read: Callable[[], Readings], source: Any) -> Readings:
+    """What `read` gives. None, or a table of no rows, is a grid that has no meters yet."""
+    try:
+        return plan_from_rows([]) if source is None else read()
+    except InputError as error:
+        if [fault.cause for fault in error.faults] != ["the table has a header but no rows"]:
+            raise
+        return replace(plan_from_rows([]), file=error.faults[0].file)
+
+
+class _Steps:
+    """Progress through work whose length is only a guess until it ends."""
+
+    def __init__(self, report: Progress | None, expected: float) -> None:
+        self._report, self._done, self._total = report, 0, math.ceil(expected) + 1
+
+    def advance(self, count: int = 1) -> None:
+        self._done += count
+        self._total = max(self._total, self._done + 1)
+        if self._report:
+            self._report(self._done, self._total)
+
+    def finish(self) -> None:
+        if self._report:
+            self._report(self._total, self._total)
+
+
+def _faults(
+    budget: Any, accuracy: Any, method: str, counts: dict[str, tuple[Any, int]], options: Options
+) -> list[Fault]:
+    def is_number(value: Any) -> bool:
+        return isinstance(value, Real) and not isinstance(value, bool)
+
+    rules = {
+        "give a budget, or an accuracy to reach": budget is not None or accuracy is not None,
+        f"the budget must be a number from 0 up, not {budget!r}": (
+            budget is None or (is_number(budget) and budget >= 0)
+        ),
+        f"an accuracy of {accuracy!r} cannot be reached: it must be a positive number": (
+            accuracy is None or (is_number(accuracy) and 0 < accuracy < math.inf)
+        ),
+        f"unknown method '{method}': use {', '.join(METHODS)}": method in METHODS,
+        f"placement predicts the errors of the criterion wls, not of '{options.criterion}'": (
+            options.criterion == "wls"
+        ),
+    }
+    for name, (count, least) in counts.items():
+        cause = f"{name} must be a whole number from {least} up, not {count!r}"
+        rules[cause] = isinstance(count, Integral) and int(count) >= least
+    return [Fault(cause) for cause, holds in rules.items() if not holds]
+
+
+def _channels(readings: Readings) -> Readings:
+    """Each channel once, so that the readings of a whole day can serve as a plan."""
+    if readings.has_time:
+        grouped = group_snapshots(readings)
+        sigmas = pd.DataFrame(grouped.sigmas).median().to_numpy() / grouped.channels.unit_size
+        table = grouped.channels.table.drop(columns="time").assign(sigma=sigmas)
+        readings = replace(readings, table=table)
+    return replace(readings, table=readings.table.assign(value=np.nan))

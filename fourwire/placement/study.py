@@ -1,0 +1,148 @@
+"""A plan and an offer on a network, linearized once at each operating point."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from fourwire.analysis.state_fit import fit_state
+from fourwire.arrays import Complexes, Floats
+from fourwire.errors import Fault, InputError
+from fourwire.estimation.estimator import Estimator
+from fourwire.grid.meters import is_pseudo
+from fourwire.grid.network import Network
+from fourwire.grid.probes import SMOOTHING_SIGMAS, Probes
+from fourwire.grid.readings import Readings
+from fourwire.options import Options
+from fourwire.placement.candidates import Offer, rows_by_meter
+from fourwire.placement.coordinates import probe_gradient, reduce
+from fourwire.placement.covariance import Information
+from fourwire.placement.selection import Choices, over_points
+from fourwire.placement.targets import Watch
+from fourwire.simulation.simulate import Instruments
+from fourwire.solvers.engine import Linearization
+
+BROKEN = 1e-5  # per unit
+BIAS_NOTE = (
+    "the operating point breaks a constraint or an assumption about the source: "
+    "the sigmas leave out the bias that this causes"
+)
+SHIFT_NOTE = "a constraint mentions a reading: the sigmas leave out that reading's noise in it"
+PIN_NOTE = (
+    "the new plan reads the source's zero sequence, which these sigmas still take as 0 V: "
+    "place again from the new plan for its own sigmas"
+)
+
+
+class Linearizer:
+    """The estimator's own problem for a plan. Candidates stay outside it: they only add rows."""
+
+    def __init__(self, network: Network, plan: Readings, offer: Offer, options: Options) -> None:
+        self._network, self._plan_rows = network, len(plan)
+        # A model needs a channel; the one that an empty plan borrows is never read.
+        self._channels = Instruments(network, plan if len(plan) else offer.readings.take([0]))
+        self._offer = Instruments(network, offer.readings) if len(offer.readings) else None
+        self._options = replace(options, balance_sigma_kw=None)
+        self._estimator: Estimator | None = None
+        self._notes: dict[str, None] = {}  # an ordered set
+
+    def at(self, state: Complexes, watched: Sequence[Watch]) -> "Linear":
+        linearization = self._linearize(state)
+        misfit = np.abs(linearization.state - state)[self._network.layout.voltages]
+        if (misfit > BROKEN * self._network.node_nominal_volt).any():
+            state = linearization.state
+            self._notes[BIAS_NOTE] = None
+        probes = self._offer.probes if self._offer else Probes(self._network.layout, [])
+        gradients = [probe_gradient(probes, state), *(each.gradient(state) for each in watched)]
+        reduced = reduce(linearization, self._network, gradients)
+        offered, *targets = reduced.gradients
+        if self._offer:
+            values, sigmas = _read(self._offer, state)
+            # As in the model, the reading of a current near zero has no slope.
+            slopes = values / np.hypot(values, SMOOTHING_SIGMAS * sigmas)
+            rounded = np.where(probes.kinds == "i", slopes, 1)
+            offered *= (rounded / sigmas)[:, None]
+        own = (reduced.jacobian * np.sqrt(linearization.precisions)[:, None])[: self._plan_rows]
+        rows = np.vstack([own, reduced.prior, offered])
+        return Linear(rows, len(own) + len(reduced.prior), targets, reduced.log_scale)
+
+    def notes_for(self, new_plan: Readings) -> list[str]:
+        notes = list(self._notes)
+        if self._estimator and (pinned := self._estimator.problem.pinned_sources):
+            problem = Estimator(self._network, new_plan, self._options).problem
+            notes += [PIN_NOTE] * (problem.pinned_sources != pinned)
+        return notes
+
+    def _linearize(self, state: Complexes) -> Linearization:
+        values, sigmas = _read(self._channels, state)
+        if self._estimator is None:
+            read = self._channels.readings(values[None], sigmas[None], pd.Index([None]))
+            self._estimator = Estimator(self._network, read, self._options)
+            self._notes |= dict.fromkeys(self._estimator.notes)
+        values[self._plan_rows :] = np.nan
+        engine, voltages = self._estimator.engine, state[self._network.layout.voltages]
+        at = engine.linearize(fit_state(engine, engine.cold_start(values, sigmas), voltages))
+        if np.abs(at.violations).max(initial=0) > BROKEN:
+            self._notes[BIAS_NOTE] = None
+        if at.constraint_shift is not None:
+            self._notes[SHIFT_NOTE] = None
+        return at
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """One operating point. `rows` are the plan's, others that always count, then the offer's."""
+
+    rows: Floats
+    installed: int
+    targets: list[Floats]
+    log_scale: float
+
+    def information(self, statistic: str, target: int = 0) -> Information:
+        if not self.targets:
+            return Information(self.rows, self.rows[:0], "volume", self.log_scale)
+        worst = Information(self.rows, self.targets[target], "worst")
+        return worst.as_rms() if statistic == "rms" else worst
+
+
+def loss_table(
+    points: Sequence[Information],
+    choices: Choices,
+    chosen: Sequence[int],
+    plan: Readings,
+    offer: Offer,
+    sigma: float,
+) -> pd.DataFrame:
+    """The target without each meter of the plan with `chosen`, whose own value is `sigma`."""
+    table, rows = offer.applied(plan, chosen)
+    rows = np.where(rows < len(plan), rows, rows - len(plan) + choices.installed.sum())
+    applied = Readings(table)
+    meters = rows_by_meter(applied) if math.isfinite(sigma) else {}
+    active, groups = choices.active(chosen), [rows[own] for own in meters.values()]
+    values = np.zeros(0)
+    if groups:
+        each = np.array([point.without_each(active, groups) for point in points])
+        values = np.maximum(over_points(each, points[0].statistic), sigma)
+    first = [own[0] for own in meters.values()]
+    losses = pd.DataFrame(
+        {
+            "meter": list(meters),
+            "sigma": values,
+            "increase_percent": 100 * (values / max(sigma, 1e-300) - 1),
+            "critical": np.isinf(values),
+            "bus": table["bus"].to_numpy(object)[first],
+            "pseudo": is_pseudo(table)[first],
+        }
+    )
+    return losses.sort_values("sigma", ascending=False, kind="stable", ignore_index=True)
+
+
+def _read(instruments: Instruments, state: Complexes) -> tuple[Floats, Floats]:
+    values, sigmas = instruments.read(state[None], None)
+    if not (is_given := sigmas[0] > 0).all():
+        plan = instruments.plan
+        rows = plan.table.index[~is_given]
+        raise InputError(Fault("sigma is missing", plan.file, int(row)) for row in rows)
+    return values[0], np.array(sigmas[0])

@@ -1,0 +1,137 @@
+"""Pseudo-readings for the loads that no meter covers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.arrays import Bools, Floats
+from fourwire.errors import Fault, InputError
+from fourwire.grid.elements import Load
+from fourwire.grid.network import Network
+from fourwire.grid.probes import resolve_probes
+from fourwire.grid.readings import CHANNEL, Readings, Snapshots, group_snapshots
+from fourwire.pseudo.accuracy import sigma_from_accuracy
+from fourwire.pseudo.stations import StationPowers
+
+UNITS = {"p": "kW", "q": "kvar"}
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Which load legs (columns) lack a reading of P, and of Q, at which times (rows)."""
+
+    times: pd.Index
+    lacking: dict[str, Bools]
+
+    def loads(self, network: Network) -> list[Load]:
+        legs = (self.lacking["p"] | self.lacking["q"]).any(axis=0)
+        return list({network.layout.legs[k][0]: None for k in np.flatnonzero(legs)})
+
+
+def find_coverage(network: Network, readings: Readings | None, times: Any = None) -> Coverage:
+    """A total of several loads does not cover them: it leaves the share of each open."""
+    legs = network.layout.legs
+    if readings is None:
+        index = pd.Index([None] if times is None else times).unique()
+        if index.empty:
+            raise InputError("times is empty")
+        if pd.api.types.is_string_dtype(index) and times is not None:
+            raise InputError("times must be timestamps or seconds, not text: see pandas.date_range")
+        return Coverage(index, {kind: np.ones((len(index), len(legs)), bool) for kind in UNITS})
+    snapshots = group_snapshots(readings)
+    return Coverage(snapshots.times, {kind: ~_is_read(network, snapshots, kind) for kind in UNITS})
+
+
+def _is_read(network: Network, snapshots: Snapshots, kind: str) -> Bools:
+    span, legs = network.layout.load_currents, network.layout.legs
+    probes, inside = resolve_probes(network, snapshots.channels)
+    phases = snapshots.channels.table["phase"].to_numpy()
+    is_read = np.zeros((len(snapshots.times), len(legs)), bool)
+    for channel, probe in zip(np.flatnonzero(inside), probes.probes, strict=True):
+        own = [position - span.start for _, form in probe.terms for position, _ in form]
+        if probe.kind != kind or phases[channel] in ("alpha", "beta"):
+            continue
+        if all(0 <= k < len(legs) for k in own) and len({legs[k][0] for k in own}) == 1:
+            is_read[:, own] |= np.isfinite(snapshots.values[:, [channel]])
+    return is_read
+
+
+def name_loads(network: Network, names: pd.Series, file: str) -> pd.Series:
+    """The network's spelling of each load; "" for one in a part that the network leaves out."""
+    spelled, causes = {}, {}
+    for name in names.unique():
+        bus = network.find_bus(name)
+        found = [x for x in network.find_elements(name) if isinstance(x, Load)]
+        found = found or (network.loads_at[bus] if bus else [])
+        if len(found) > 1:
+            causes[name] = f"'{name}' is ambiguous: write {' or '.join(x.name for x in found)}"
+        elif not found and name.lower() not in network.omitted_elements:
+            causes[name] = f"the network has no load '{name}'"
+        spelled[name] = found[0].name if found else ""
+    if causes:
+        raise InputError(Fault(causes[x], file, row) for row, x in names.items() if x in causes)
+    return names.map(spelled)
+
+
+def pseudo_rows(
+    network: Network,
+    coverage: Coverage,
+    powers: StationPowers,
+    accuracy_percent: pd.Series,
+    floor_kw: pd.Series,
+) -> pd.DataFrame:
+    """Rows of a readings table. A load's legs share its power, and its variance, equally."""
+    legs = network.layout.legs
+    known = np.array([k for k, (load, _) in enumerate(legs) if load.name in powers.q_kvar], int)
+    names = [legs[k][0].name for k in known]
+    counts = np.array([len(legs[k][0].legs) for k in known])
+    labels = pd.DataFrame(
+        {
+            "meter": [f"pseudo {name}" for name in names],
+            "bus": [legs[k][0].bus for k in known],
+            "element": names,
+            "phase": [legs[k][1].label for k in known],
+            "voltage_phase": "",
+        }
+    )
+
+    def by_leg(table: pd.DataFrame) -> Floats:
+        return np.asarray(table[names], float)
+
+    # Demand and generation err separately: their net power may be zero, but its error is not.
+    gross = np.hypot(by_leg(powers.demand_kw), by_leg(powers.generation_kw))
+    reactive = by_leg(powers.q_kvar)
+    parts = []
+    for kind, values, size in (("p", by_leg(powers.p_kw), gross), ("q", reactive, reactive)):
+        sigmas = sigma_from_accuracy(size, accuracy_percent[names].to_numpy())
+        sigmas = np.maximum(sigmas, floor_kw[names].to_numpy())
+        when, leg = np.nonzero(coverage.lacking[kind][:, known])
+        parts.append(
+            labels.take(leg).assign(
+                time=coverage.times[when],
+                kind=kind,
+                value=(values / counts)[when, leg],
+                sigma=(sigmas / np.sqrt(counts))[when, leg],
+                unit=UNITS[kind],
+                pseudo=True,
+                order=when,
+            )
+        )
+    rows = pd.concat(parts, ignore_index=True).sort_values("order", kind="stable")
+    timed = ["time"] * (coverage.times[0] is not None)
+    return rows[[*timed, *CHANNEL, "value", "sigma", "unit", "pseudo"]]
+
+
+def appended(readings: Readings | None, rows: pd.DataFrame) -> Readings:
+    """The readings, then the new rows, numbered on from the last."""
+    if readings is None:
+        return Readings(rows.set_axis(np.arange(len(rows)) + 2), "pseudo-measurements")
+    table = readings.table
+    table = table if "pseudo" in table else table.assign(pseudo=False)
+    if rows.empty:
+        return Readings(table, readings.file)
+    first = 2 if table.empty else int(table.index.max()) + 1
+    rows = rows.set_axis(np.arange(len(rows)) + first)
+    return Readings(pd.concat([table, rows]), readings.file)

@@ -1,0 +1,1 @@
+"""The case studies of the three papers."""

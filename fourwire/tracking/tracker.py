@@ -1,0 +1,218 @@
+"""The object that is fed readings one at a time."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.analysis.residuals import p_values
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_plan, read_readings
+from fourwire.errors import Fault, InputError
+from fourwire.estimation.estimator import IDLE_ANGLES, Estimator
+from fourwire.estimation.result import Result, choose_tables
+from fourwire.estimation.tabulate import Tabulator
+from fourwire.grid.meters import meter_names
+from fourwire.grid.network import Network
+from fourwire.grid.readings import CHANNEL
+from fourwire.options import Options
+from fourwire.solvers.engine import Solution
+from fourwire.tracking.channel_index import ChannelIndex
+from fourwire.tracking.history import learn_history
+from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step
+from fourwire.tracking.stream import Arrival, Batch, Event, Stream
+
+METHODS: dict[str, type[LatestReadings | Filter]] = {
+    "wls": LatestReadings,
+    "deweight": Deweighted,
+    "filter": Filter,
+}
+OWN_CRITERION = {"deweight": "ps", "filter": "robust"}  # what each does in any case
+
+
+class Tracker:
+    """Estimates at each distinct time of a stream, once every meter of the plan has reported.
+
+    It keeps no past readings or results, so it can run for ever. docs/tracking.md has the options.
+    """
+
+    def __init__(
+        self,
+        network: Any,
+        plan: Any,
+        *,
+        method: str = "filter",
+        history: Any = None,
+        lateness_s: float = 0.0,
+        wait_s: float | None = None,
+        trigger: str | None = None,
+        tables: str | Iterable[str] | None = None,
+        uncertainty: bool = True,
+        **options: Any,
+    ) -> None:
+        network = read_network(network)
+        _check(method, history, lateness_s, wait_s)
+        chosen = _method_options(network, method, options)
+        self._index = ChannelIndex(read_plan(plan, network=network))
+        self._estimator = estimator = Estimator(network, self._index.channels, chosen)
+        if not estimator.inside.any():
+            raise InputError("no meter of the plan is in the part of the network to estimate")
+        self._column = np.where(estimator.inside, np.cumsum(estimator.inside) - 1, -1)
+        meters = meter_names(self._index.channels)[estimator.inside]
+        self._triggers = np.array([trigger is None or x.lower() == trigger.lower() for x in meters])
+        if not self._triggers.any():
+            raise InputError(f"the trigger '{trigger}' is not a meter of the plan")
+        self._stream = Stream(meters, lateness_s, wait_s)
+        self._method = METHODS[method](estimator)
+        if history is not None and isinstance(self._method, Deweighted | Filter):
+            learn_history(self._method.statistics, estimator, history)
+        self._tables = choose_tables(tables)
+        self._tabulate = Tabulator(estimator, self._tables, uncertainty)
+        self._read_s = np.full(len(meters), np.nan)
+        self._rows = 0
+
+    def __repr__(self) -> str:
+        return f"<Tracker of {self.network.name}: {self._rows} readings fed>"
+
+    @property
+    def network(self) -> Network:
+        """The part that is estimated."""
+        return self._estimator.problem.network
+
+    @property
+    def awaited(self) -> list[str]:
+        """The meters that still hold back the first estimate."""
+        return self._stream.awaited
+
+    def feed(self, readings: Any) -> Result | None:
+        """Take one reading, as a mapping or a row of a DataFrame, or a table of them.
+
+        Returns the estimates of the times that are now complete, or None if there are none. A
+        time is complete when a later one arrives. Bad input leaves the tracker as it was.
+        """
+        if hasattr(readings, "_asdict"):
+            readings = readings._asdict()
+        if isinstance(readings, Mapping | pd.Series):
+            arrivals = [self._index.arrival(readings, self._rows)]
+        else:
+            arrivals = self._index.arrivals(read_readings(readings), self._rows)
+        self._rows += len(arrivals)
+        batches = []
+        for arrival in arrivals:
+            if (column := int(self._column[arrival.channel])) >= 0:
+                batches += self._stream.add(arrival._replace(channel=column))
+        return self._estimate(batches)
+
+    def flush(self) -> Result | None:
+        """Estimate at the times that are still open. Further readings of those times are late."""
+        return self._estimate(self._stream.flush())
+
+    def take_events(self) -> pd.DataFrame:
+        """What was irregular since the last call. `row` counts the readings fed, from 0."""
+        events = pd.DataFrame(list(self._stream.events), columns=Event._fields)
+        self._stream.events.clear()
+        return events.astype({"row": "Int64"})
+
+    def _estimate(self, batches: list[Batch]) -> Result | None:
+        done, solutions, oldest = [], [], []
+        for batch in batches:
+            step = self._step(batch)
+            if batch.is_due and any(self._triggers[x.channel] for x in batch.arrivals):
+                done.append(batch)
+                solutions.append(self._method.estimate(step))
+                oldest.append(batch.seconds - np.nanmin(self._read_s))
+            else:
+                self._method.observe(step)
+        return self._result(done, solutions, oldest) if done else None
+
+    def _step(self, batch: Batch) -> Step:
+        estimator = self._estimator
+        _, seconds, columns, *numbers, _ = (list(x) for x in zip(*batch.arrivals, strict=True))
+        self._read_s[columns] = seconds
+        given = np.full((2, 1, len(estimator.inside)), np.nan)
+        given[:, 0, np.flatnonzero(estimator.inside)[columns]] = numbers
+        values, sigmas = (rows[0] for rows in estimator.arrange(*given))
+        assumed = len(values) - len(self._read_s)  # the balance assumption's, after the others
+        read_s = np.pad(self._read_s, (0, assumed), constant_values=batch.seconds)
+        return Step(batch.seconds, values, sigmas, read_s, np.pad(batch.is_silent, (0, assumed)))
+
+    def _result(self, done: list[Batch], solutions: list[Solution], oldest: list[float]) -> Result:
+        made = self._tabulate(solutions, pd.Index([batch.time for batch in done]))
+        tables, snapshots = dict(made.tables), made.tables["snapshots"]
+        place = len(snapshots.columns) - 1
+        snapshots.insert(place, "silent_meters", [batch.silent_meters for batch in done])
+        snapshots.insert(place, "oldest_age_s", oldest)
+        if isinstance(self._method, Filter):  # its χ² includes the distance from the prior
+            dof = snapshots["dof"].to_numpy(float, na_value=np.nan)
+            costs = [solution.cost for solution in solutions]
+            snapshots["p_value"] = p_values(costs, dof)
+        if "residuals" in self._tables:
+            tables["residuals"] = self._residuals(done, made.by_channel)
+        network = self.network
+        notes = (*network.notes, *self._notes())
+        return Result(network, {x: tables[x] for x in self._tables}, notes, tuple(made.warnings))
+
+    def _residuals(self, done: list[Batch], by_channel: Mapping[str, Any]) -> pd.DataFrame:
+        """Each new reading, in its channel's unit, beside the first estimate that used it."""
+        used = pd.DataFrame([x for batch in done for x in batch.arrivals], columns=Arrival._fields)
+        where = (
+            np.repeat(np.arange(len(done)), [len(batch.arrivals) for batch in done]),
+            used["channel"].to_numpy(),
+        )
+        channels = self._estimator.problem.channels
+        size = channels.unit_size[where[1]]
+        columns = {name: array[where] for name, array in by_channel.items()}
+        value, estimate = used["value"].to_numpy() / size, columns.pop("estimate") / size
+        named = {name: channels.table[name].to_numpy(object)[where[1]] for name in CHANNEL}
+        unit = channels.table["unit"].to_numpy(object)[where[1]]
+        given = {"time": used["time"], **named, "value": value, "sigma": used["sigma"] / size}
+        found = {"unit": unit, "estimate": estimate, "residual": value - estimate, **columns}
+        return pd.DataFrame({**given, **found, "row": used["row"]})
+
+    def _notes(self) -> list[str]:
+        method, problem, notes = self._method, self._estimator.problem, self._estimator.notes
+        is_held = isinstance(method, Filter) or problem.options.angle_reference != "none"
+        if problem.has_free_source and is_held:
+            notes = [note for note in notes if note != IDLE_ANGLES]
+            notes.append("the source's phases b and c are assumed to lie near --reference-angles")
+        if isinstance(method, Filter) and not method.statistics.is_read.all():
+            notes.append(
+                "some loads have no P or Q reading of their own: the filter's prior stands in"
+            )
+        return notes
+
+
+def _check(method: str, history: Any, lateness_s: float, wait_s: float | None) -> None:
+    rules = {
+        f"unknown method '{method}': use {', '.join(METHODS)}": method in METHODS,
+        "the method wls has no use for a history": history is None or method != "wls",
+        f"the lateness must be 0 s or more, not {lateness_s}": 0 <= lateness_s < math.inf,
+        f"the wait must be 0 s or more, not {wait_s}": wait_s is None or wait_s >= 0,
+    }
+    if faults := [Fault(cause) for cause, holds in rules.items() if not holds]:
+        raise InputError(faults)
+
+
+def _method_options(network: Network, method: str, keywords: Mapping[str, Any]) -> Options:
+    given = Options.from_keywords(keywords)
+    if method == "wls":
+        return given
+    if given.criterion not in ("wls", OWN_CRITERION[method]):
+        raise InputError(
+            f"the method {method} has its own defence against bad data; "
+            f"criterion '{given.criterion}' goes with the method wls"
+        )
+    chosen = {**keywords, "criterion": "wls"}
+    is_free = (given.source or ("free" if given.root else network.default_source)) == "free"
+    if method == "deweight" and is_free and keywords.get("angle_reference") is None:
+        chosen["angle_reference"] = "mean"  # eq. 9 is part of the paper's method
+    if method == "filter":
+        if given.solver not in ("ipopt", "cyipopt") or given.presolve is False:
+            raise InputError(
+                "the filter adds a prior to the compiled Pyomo model, so it needs the solver "
+                "ipopt or cyipopt, and the presolve; deweight and wls work with any solver"
+            )
+        chosen["presolve"] = True
+    return Options.from_keywords(chosen)
