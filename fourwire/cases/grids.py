@@ -26,6 +26,7 @@ class Cable(NamedTuple):
     r_phase: float
     r_neutral: float
     x: float
+    rating_amp: float  # a usual figure for such a cable in the ground
 
     def impedance(self, length_m: float) -> Complexes:
         resistances = np.array([self.r_phase] * 3 + [self.r_neutral])
@@ -33,17 +34,25 @@ class Cable(NamedTuple):
 
 
 CABLES = (
-    Cable(25, 1.2, 1.2, 0.09),
-    Cable(50, 0.641, 0.641, 0.085),
-    Cable(95, 0.32, 0.641, 0.08),
-    Cable(150, 0.206, 0.32, 0.08),
-    Cable(240, 0.125, 0.206, 0.08),
+    Cable(25, 1.2, 1.2, 0.09, 100),
+    Cable(50, 0.641, 0.641, 0.085, 145),
+    Cable(95, 0.32, 0.641, 0.08, 215),
+    Cable(150, 0.206, 0.32, 0.08, 275),
+    Cable(240, 0.125, 0.206, 0.08, 360),
 )
 
 
-def cable_line(first: str, second: str, impedance: Complexes, length_m: float) -> Branch:
+def cable_line(first: str, second: str, cable: Cable, length_m: float, parallel: int = 1) -> Branch:
     starts, ends = ([Node(bus, phase) for phase in (*PHASES, NEUTRAL)] for bus in (first, second))
-    return line(f"L{first}-{second}", starts, ends, impedance, length_m=length_m)
+    return line(
+        f"L{first}-{second}",
+        starts,
+        ends,
+        cable.impedance(length_m) / parallel,
+        length_m=length_m,
+        cable_type=f"al_{cable.mm2}",
+        rating_amp=float(cable.rating_amp * parallel),
+    )
 
 
 def low_voltage_grid(
@@ -107,20 +116,14 @@ def random_grid(
     for bus in range(buses - 1, 0, -1):  # now the length of the longest path through each bus
         amperes[parents[bus]] += amperes[bus]
         reach[parents[bus]] = max(reach[parents[bus]], reach[bus])
-    lines = [
-        cable_line(
-            str(parents[bus] + 1),
-            str(bus + 1),
-            _sized_impedance(amperes[bus], reach[bus], lengths[bus]),
-            float(lengths[bus]),
-        )
-        for bus in range(1, buses)
-    ]
+    lines = []
+    for bus in range(1, buses):
+        cable, parallel = _sized_cable(amperes[bus], reach[bus])
+        ends = str(parents[bus] + 1), str(bus + 1)
+        lines.append(cable_line(*ends, cable, float(lengths[bus]), parallel))
     for first, second in _ties(rng, parents, points, loops):
         length = max(round(float(abs(points[first] - points[second])), 1), 5.0)
-        lines.append(
-            cable_line(str(first + 1), str(second + 1), CABLES[2].impedance(length), length)
-        )
+        lines.append(cable_line(str(first + 1), str(second + 1), CABLES[2], length))
     return low_voltage_grid(f"random-{seed}", points, lines, loads)
 
 
@@ -145,7 +148,7 @@ def _grow_tree(rng: np.random.Generator, buses: int, feeders: int) -> tuple[Ints
     return parents, points
 
 
-def _sized_impedance(ampere: float, path_m: float, length_m: float) -> Complexes:
+def _sized_cable(ampere: float, path_m: float) -> tuple[Cable, int]:
     """The thinnest cable that is enough, or as many of the thickest in parallel as it takes."""
     ampere += 8.0  # a margin for unbalance, which governs where customers are few
     allowed = DESIGN_DROP * PHASE_VOLT / (ampere * path_m / 1e3)  # Ω/km
@@ -154,7 +157,7 @@ def _sized_impedance(ampere: float, path_m: float, length_m: float) -> Complexes
         return math.ceil(max(cable.r_phase / allowed, ampere / (DESIGN_AMPERE_A_MM2 * cable.mm2)))
 
     cable = next((cable for cable in CABLES if needed(cable) == 1), CABLES[-1])
-    return cable.impedance(length_m) / needed(cable)
+    return cable, needed(cable)
 
 
 def _ties(

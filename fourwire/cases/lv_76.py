@@ -38,7 +38,7 @@ def lv_76() -> Network:
     lengths = dict(enumerate(metres.tolist(), 3))
     headings = 2 * np.pi * (np.arange(len(FEEDERS)) - 3) / len(FEEDERS)
     points = {1: 0j, 2: complex(BUSBAR_M)}
-    lines = [cable_line("1", "2", BUSBAR_CABLE.impedance(BUSBAR_M), BUSBAR_M)]
+    lines = [cable_line("1", "2", BUSBAR_CABLE, BUSBAR_M)]
     for runs, outward in zip(FEEDERS, headings, strict=True):
         for k, (parent, first, last) in enumerate(runs):
             heading = outward + (-1) ** k * (k > 0) * 1.1
@@ -47,7 +47,7 @@ def lv_76() -> Network:
                 cable = SPUR_CABLE if k else MAIN_CABLE if is_first_half else END_CABLE
                 length = lengths[bus]
                 points[bus] = points[parent] + length * np.exp(1j * (heading + rng.normal(0, 0.15)))
-                lines.append(cable_line(str(parent), str(bus), cable.impedance(length), length))
+                lines.append(cable_line(str(parent), str(bus), cable, length))
                 parent = bus
     loads = household_loads(rng, [bus for bus, count in CUSTOMERS.items() for _ in range(count)])
     places = [points[bus] for bus in sorted(points)]

@@ -25,9 +25,13 @@ SLACK, WIND = "switching", "wind"
 MV_KV, LV_KV = 20.0, 0.4
 TRUNK_STATIONS = 16
 RATINGS_KVA = (100, 160, 250, 400, 630, 800)
+CABLE, OVERHEAD = "cable_150", "overhead_70"  # mm² of aluminium, and of aluminium on steel
 # Positive- and zero-sequence ohm, and farad, of one kilometre.
-CABLE = (0.211 + 0.122j, 0.70 + 0.35j, 250e-9)  # 150 mm² aluminium
-OVERHEAD = (0.42 + 0.37j, 0.57 + 1.55j, 10e-9)  # 70 mm² aluminium on steel
+PER_KM = {
+    CABLE: (0.211 + 0.122j, 0.70 + 0.35j, 250e-9),
+    OVERHEAD: (0.42 + 0.37j, 0.57 + 1.55j, 10e-9),
+}
+RATING_AMP = {CABLE: 320.0, OVERHEAD: 290.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,14 +130,12 @@ def _lines(stations: tuple[str, ...]) -> tuple[dict[str, Bus], list[Branch]]:
     buses = {SLACK: Bus(SLACK, x=0.0, y=0.0)}
     branches = []
 
-    def extend(
-        start: str, end: str, heading: float, conductor: tuple[complex, complex, float]
-    ) -> None:
+    def extend(start: str, end: str, heading: float, conductor: str) -> None:
         metres = round(random.uniform(400, 1300))
         angle = heading + random.normal(0, 0.25)
         x, y = buses[start].x or 0, buses[start].y or 0
         buses[end] = Bus(end, x=x + metres * math.cos(angle), y=y + metres * math.sin(angle))
-        positive, zero, farad = (value * metres / 1e3 for value in conductor)
+        positive, zero, farad = (value * metres / 1e3 for value in PER_KM[conductor])
         starts, ends = ([Node(bus, phase) for phase in PHASES] for bus in (start, end))
         branches.append(
             line(
@@ -143,6 +145,8 @@ def _lines(stations: tuple[str, ...]) -> tuple[dict[str, Bus], list[Branch]]:
                 positive * np.eye(3) + (zero - positive) / 3,
                 2j * np.pi * 50 * farad * np.eye(3),
                 length_m=metres,
+                cable_type=conductor,
+                rating_amp=RATING_AMP[conductor],
             )
         )
 

@@ -65,6 +65,10 @@ class Branch:
     shunt: Complexes  # siemens
     length_m: float | None = None
     is_transformer: bool = False  # its sides are not galvanically joined
+    # Labels and limits, which no equation uses.
+    cable_type: str | None = field(default=None, compare=False)
+    rating_amp: float | None = field(default=None, compare=False)  # of each phase conductor
+    rating_va: tuple[float, ...] = field(default=(), compare=False)  # of each winding, by side
 
     def __post_init__(self) -> None:
         for array in (self.incidence, self.impedance, self.shunt):

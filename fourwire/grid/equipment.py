@@ -25,6 +25,8 @@ def line(
     closed: Sequence[bool] | None = None,
     length_m: float | None = None,
     kind: str = "line",
+    cable_type: str | None = None,
+    rating_amp: float | None = None,
 ) -> Branch:
     """A π section. `impedance` (ohm) and `shunt` (siemens) are whole-line square matrices."""
     count = len(from_nodes)
@@ -42,6 +44,8 @@ def line(
         impedance=np.array(impedance, complex).reshape(count, count)[np.ix_(carries, carries)],
         shunt=shunts,
         length_m=length_m,
+        cable_type=cable_type,
+        rating_amp=rating_amp,
     )
 
 
@@ -125,6 +129,7 @@ def transformer(
         impedance=np.eye(len(incidence), dtype=complex) * impedance_pu * coil_volt**2 / phase_va,
         shunt=magnetized.T @ magnetized * magnetizing_pu * phase_va + np.diag(stray),
         is_transformer=True,
+        rating_va=(kva * 1e3, kva * 1e3),
     )
 
 

@@ -74,6 +74,8 @@ def assert_same_network(first, second):
     for a, b in zip(first.branches, second.branches, strict=True):
         for name in ("kind", "name", "terminals", "sides", "length_m", "is_transformer"):
             assert getattr(a, name) == getattr(b, name)
+        assert (a.cable_type, a.rating_amp) == (b.cable_type, b.rating_amp)
+        assert a.rating_va == pytest.approx(b.rating_va, rel=1e-14)
         for name in ("incidence", "impedance", "shunt"):
             assert_array_equal(getattr(a, name), getattr(b, name))
     for a, b in zip(first.loads, second.loads, strict=True):

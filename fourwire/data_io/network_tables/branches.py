@@ -188,16 +188,26 @@ def general_branches(rows: NetworkRows) -> Iterator[Listed]:
                 parts[entry["matrix"]][int(place[0]), int(place[1])] = value
                 if entry["matrix"] != "shunt":
                     series = max(series, int(place[0]) + 1)
+        sides = [int(row.number("side", least=1)) - 1 for row in group]
+        kva = {
+            side: r for side, row in zip(sides, group, strict=True) if (r := _rating(row, "kva"))
+        }
+        is_rated = set(kva) == set(sides) == set(range(len(kva)))
+        if kva and not is_rated:
+            first.fault("rating_kva must be given for every side from 1 on, or for none")
         branch = Branch(
             kind=first["kind"],
             name=first["element"],
             terminals=tuple(Node(row["bus"], row.conductor("phase") or EARTH) for row in group),
-            sides=tuple(int(row.number("side", least=1)) - 1 for row in group),
+            sides=tuple(sides),
             incidence=parts["incidence"][:series].real.copy(),
             impedance=parts["impedance"][:series, :series].copy(),
             shunt=parts["shunt"],
             length_m=first.number("length_m", least=0) if first.has("length_m") else None,
             is_transformer=first["isolating"],
+            cable_type=first["cable_type"] or None,
+            rating_amp=_rating(first, "amp"),
+            rating_va=tuple(kva[side] * 1e3 for side in sorted(kva)),
         )
         yield first, branch
     for entries in matrices.values():
@@ -227,10 +237,23 @@ def _line(
     if row["from_bus"] == row["to_bus"] != "":
         row.fault(f"both ends are at bus '{shown(row['from_bus'])}'")
     starts, ends = ([Node(row[end], c) for c in conductors] for end in ("from_bus", "to_bus"))
-    closed = [row["closed"]] * len(conductors)
     return equipment.line(
-        name, starts, ends, impedance, shunt, closed=closed, length_m=length_m, kind=kind
+        name,
+        starts,
+        ends,
+        impedance,
+        shunt,
+        closed=[row["closed"]] * len(conductors),
+        length_m=length_m,
+        kind=kind,
+        cable_type=row.cells.get("cable_type") or None,
+        rating_amp=_rating(row, "amp"),
     )
+
+
+def _rating(row: Row, unit: str) -> float | None:
+    """Exports write zero for a rating that is not known."""
+    return row.number(f"rating_{unit}", 0, least=0) or None
 
 
 def _tap(row: Row, name: str) -> float:

@@ -21,8 +21,8 @@ SCHEMAS = {
     ),
     "lines": Schema(
         required=("line", *_ENDS),
-        numbers=(*_OHM, "rn_ohm", "xn_ohm", "length_m", "order"),
-        others=("conductors", "closed", "kind"),
+        numbers=(*_OHM, "rn_ohm", "xn_ohm", "length_m", "rating_amp", "order"),
+        others=("conductors", "closed", "kind", "cable_type"),
         aliases={"name": "line"},
     ),
     "loads": Schema(
@@ -41,7 +41,9 @@ SCHEMAS = {
         aliases={"line": "element"},
     ),
     "switches": Schema(
-        required=("switch", *_ENDS, "closed"), numbers=("order",), others=("conductors",)
+        required=("switch", *_ENDS, "closed"),
+        numbers=("rating_amp", "order"),
+        others=("conductors",),
     ),
     "transformers": Schema(
         required=(
@@ -60,8 +62,8 @@ SCHEMAS = {
     ),
     "terminals": Schema(
         required=("element", "kind", "bus", "phase", "side"),
-        numbers=("side", "length_m", "order"),
-        others=("isolating",),
+        numbers=("side", "length_m", "rating_amp", "rating_kva", "order"),
+        others=("isolating", "cable_type"),
     ),
     "matrices": Schema(
         required=("element", "matrix", "row", "column", "real"),

@@ -19,6 +19,7 @@ from fourwire.grid.load_laws import Terms
 
 Rows = dict[str, list[dict[str, Any]]]
 _ALWAYS = ("source", "lines", "loads", "earthing", "buses")
+_LABELS = ("length_m", "cable_type", "rating_amp")
 
 
 def write_network(network: Any, path: StrPath) -> list[Path]:
@@ -125,6 +126,8 @@ def _add_branch(rows: Rows, branch: Branch, order: int) -> None:
             closed=[is_closed] * count,
             length_m=branch.length_m,
             kind=branch.kind,
+            cable_type=branch.cable_type,
+            rating_amp=branch.rating_amp,
         ),
     ):
         _add_general(rows, branch, order)
@@ -139,15 +142,19 @@ def _add_branch(rows: Rows, branch: Branch, order: int) -> None:
             mark = NEUTRAL * (conductor == NEUTRAL)
             row |= {f"r{mark}_ohm": z.real, f"x{mark}_ohm": z.imag}
     listing = ("" if all(map(str.isalpha, conductors)) else " ").join(conductors)
-    row["length_m"] = branch.length_m
+    row |= _labels(branch)
     row["conductors"] = None if listing == "abcn" else listing
     row["closed"] = None if is_closed else False
     row["kind"] = None if branch.kind == "line" else branch.kind
     rows["lines"].append(row | {"order": order})
 
 
+def _labels(branch: Branch) -> dict[str, Any]:
+    return {name: getattr(branch, name) for name in _LABELS}
+
+
 def _is_same(first: Branch, second: Branch) -> bool:
-    plain = ("kind", "terminals", "sides", "length_m", "is_transformer")
+    plain = ("kind", "terminals", "sides", "is_transformer", "rating_va", *_LABELS)
     return all(getattr(first, name) == getattr(second, name) for name in plain) and all(
         np.array_equal(getattr(first, name), getattr(second, name))
         for name in ("incidence", "impedance", "shunt")
@@ -172,7 +179,8 @@ def _add_general(rows: Rows, branch: Branch, order: int) -> None:
             "phase": node.phase,
             "side": side + 1,
             "isolating": branch.is_transformer,
-            "length_m": branch.length_m,
+            **_labels(branch),
+            "rating_kva": _short(branch.rating_va[side] / 1e3) if branch.rating_va else None,
             "order": order,
         }
         for node, side in zip(branch.terminals, branch.sides, strict=True)

@@ -20,6 +20,7 @@ LOW_VOLTAGE = 600  # to neutral
 ASSUMED_LV_RATIO, ASSUMED_MV_RATIO = 4, 3
 SWITCH_ANGLE = math.atan(1 / 2)  # of z_ohm: pandapower's default R/X is 2
 VOLTAGE_FACTOR = 1.1  # IEC 60909's c, with which pandapower finds a grid's impedance
+PLACEHOLDER_KA = 50  # no conductor carries it; converted cases have 99999
 
 
 def three_phases(bus: str) -> list[Node]:
@@ -46,12 +47,16 @@ def read_line(
         _symmetric(z0, z1) * km / parallel,
         _symmetric(y0, y1) * km * parallel,
         length_m=km * 1e3,
+        cable_type=str(row.cells.get("std_type", "")) or None,
+        rating_amp=_rating(row, "max_i_ka", row.number("df", 1) * parallel, assume),
     )
 
 
-def read_switch(row: Row, buses: Sequence[str]) -> Branch:
+def read_switch(row: Row, buses: Sequence[str], assume: Callable[[str], None]) -> Branch:
     impedance = cmath.rect(row.number("z_ohm", 0), SWITCH_ANGLE) * np.eye(3)
-    return line(row.name, three_phases(buses[0]), three_phases(buses[1]), impedance, kind="switch")
+    ends = three_phases(buses[0]), three_phases(buses[1])
+    rating = _rating(row, "in_ka", 1, assume)
+    return line(row.name, *ends, impedance, kind="switch", rating_amp=rating)
 
 
 def read_impedance(
@@ -123,6 +128,15 @@ def read_source(row: Row, bus: str, volt: float, assume: Callable[[str], None]) 
     phasor = cmath.rect(row.positive("vm_pu", 1), math.radians(row.number("va_degree", 0)))
     emf = volt * phasor * SEQUENCES[1]
     return Source(row.name, bus, PHASES, EARTH, emf, impedance, volt, kind=row.table)
+
+
+def _rating(row: Row, column: str, factor: float, assume: Callable[[str], None]) -> float | None:
+    if column not in row.cells:
+        return None
+    if row.cells[column] == math.inf or not 0 < row.number(column) < PLACEHOLDER_KA:
+        assume(f"{column} is a placeholder (zero, or {PLACEHOLDER_KA} kA or more): no rating")
+        return None
+    return row.number(column) * 1e3 * factor if factor > 0 else None
 
 
 def _symmetric(zero: complex, positive: complex) -> Complexes:

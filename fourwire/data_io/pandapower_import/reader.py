@@ -111,7 +111,7 @@ class _Import:
             hertz = self._settings.positive("f_hz")
             branch = equipment.read_line(row, names, _volt(ends[0]), hertz, assume)
         elif row.table == "switch":
-            branch = equipment.read_switch(row, names)
+            branch = equipment.read_switch(row, names, assume)
         elif row.table == "impedance":
             branch = equipment.read_impedance(row, names, [_volt(bus) for bus in ends], assume)
         else:

@@ -61,6 +61,8 @@ def read_transformer(row: Row, buses: Sequence[str], assume: Callable[[str], Non
     volt = windings[0].volt
     incidence = np.vstack([rows, zero_rows]) * volt
     incidence[np.abs(incidence) < 1e-12] = 0
+    rated = [mva if len(sides) == 2 else row.positive(f"sn_{side}_mva") for side in sides]
+    derating = row.number("df", 1) * row.positive("parallel", 1)
     return Branch(
         kind=row.table,
         name=row.name,
@@ -70,6 +72,7 @@ def read_transformer(row: Row, buses: Sequence[str], assume: Callable[[str], Non
         impedance=block_diag(np.kron(series, np.eye(2)), zero_series) * volt**2 / phase_va,
         shunt=(coils.T * np.repeat(shunts, 2) @ coils + np.diag(stray)) * phase_va,
         is_transformer=True,
+        rating_va=tuple(each * 1e6 * derating for each in rated) if derating > 0 else (),
     )
 
 
