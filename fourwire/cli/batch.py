@@ -66,9 +66,9 @@ def _read_feeders(path: Path, dialect: dict[str, Any]) -> dict[str, tuple[Any, A
     import pandas as pd
 
     from fourwire.data_io.case_names import NETWORKS, READINGS
-    from fourwire.data_io.networks import read_network
     from fourwire.data_io.dialect import Dialect
     from fourwire.data_io.names import clean_name
+    from fourwire.data_io.networks import read_network
     from fourwire.data_io.tables.cells import Schema
     from fourwire.data_io.tables.reader import read_table
 
