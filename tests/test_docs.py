@@ -1,17 +1,15 @@
 """The manual's code runs, and its links lead somewhere."""
 
 import re
-import shlex
 from pathlib import Path
 
 import pytest
+from support.manual import BLOCK, run_page
 
 import fourwire as fw
-from fourwire.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "solvers_setup.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def read(page):
@@ -22,14 +20,7 @@ def read(page):
 @pytest.mark.parametrize("page", [x for x in PAGES if BLOCK.search(read(x))], ids=lambda x: x.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "manual"}
-    for language, code in BLOCK.findall(read(page)):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            if line.startswith("fourwire "):
-                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    run_page(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
