@@ -43,13 +43,13 @@ class Options:
         for name, allowed in choices.items():
             value = getattr(self, name)
             if value is not None and value not in allowed:
-                faults.append(f"unknown {name} '{value}': use {', '.join(allowed)}")
+                faults.append(f"unknown `{name}` '{value}': use {', '.join(allowed)}")
         for name in ("band_tolerance", "tp", "y", "balance_sigma_kw", "base_kva"):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
-                faults.append(f"{name} must be a positive number, not {value}")
+                faults.append(f"`{name}` must be a positive number, not {value}")
         if len(self.reference_angles) != 2 or not all(map(math.isfinite, self.reference_angles)):
-            faults.append("reference_angles must be two numbers: phases b and c, in degrees from a")
+            faults.append("`reference_angles` must be two numbers: b and c, in degrees from a")
         if faults:
             raise InputError(map(Fault, faults))
 
@@ -64,4 +64,4 @@ class Options:
 
 def require_positive(name: str, value: float | None) -> None:
     if value is not None and not 0 < value < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value}")
+        raise InputError(f"`{name}` must be a positive number, not {value}")

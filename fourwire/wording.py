@@ -1,8 +1,36 @@
-"""Users' names and cells as a message may quote them: never of unbounded length."""
+"""The parts of messages. Users' names and cells are never quoted at unbounded length.
 
-from collections.abc import Sequence
+A message names an option as Python does, in backticks, like `root` or `source="free"`, and a
+function like `fw.diagnose`. The command line rewrites those as its flags and commands.
+"""
+
+from collections.abc import Iterable, Sequence
 
 SHOWN_CHARACTERS = 60
+
+
+class Message(str):
+    """A warning or note whose figures may differ between batches, and that is to be said once."""
+
+    topic: str
+
+    def __new__(cls, text: str, topic: str = "") -> "Message":
+        message = super().__new__(cls, text)
+        message.topic = topic or text
+        return message
+
+
+def topic_of(message: str) -> str:
+    """A plain string is its own topic."""
+    return message.topic if isinstance(message, Message) else message
+
+
+def distinct(messages: Iterable[str]) -> tuple[str, ...]:
+    """The first message of each topic."""
+    first: dict[str, str] = {}
+    for message in messages:
+        first.setdefault(topic_of(message), message)
+    return tuple(first.values())
 
 
 def some_names(names: Sequence[str], most: int) -> str:

@@ -14,6 +14,7 @@ from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
 from fourwire.grid.connectivity import Groups, galvanic_links, joined_buses, point
 from fourwire.grid.elements import LIVE_PU, Node
 from fourwire.grid.problem import Problem
+from fourwire.wording import Message
 
 SNAPSHOTS = 12  # spread over the series: such a mistake is in all of them
 VOLTAGE_MARGIN = 1.18  # about a suspicious ratio; √3 / 1.18 is still far above any real voltage
@@ -93,15 +94,17 @@ class _Readings:
             TO_NEUTRAL: near(ratio, 1 / root3) & is_between_phases,
             PER_UNIT: is_near_one,
         }
-        warnings, is_named = [], np.zeros(len(ratio), bool)
+        warnings: list[str] = []
+        is_named = np.zeros(len(ratio), bool)
         for cause, is_hit in causes.items():
             if len(hits := np.flatnonzero(is_hit & ~is_named)):
                 first = int(hits[0])
-                warnings.append(
+                text = (
                     f"{cause} ({len(hits)} of {self._is_voltage.sum()} channels, "
                     f"{self._describe(first, typical[first])}, where about "
                     f"{self._no_load[first]:.5g} V is expected)"
                 )
+                warnings.append(Message(text, cause))
                 is_named |= is_hit
         return warnings
 
@@ -110,7 +113,8 @@ class _Readings:
         if amps.max(initial=0) < IMPOSSIBLE_AMP and not self._would_collapse():
             return []
         row, channel = np.unravel_index(amps.argmax(), amps.shape)
-        return [f"{TOO_LARGE} ({self._describe(int(channel), self._values[row, channel])})"]
+        example = self._describe(int(channel), self._values[row, channel])
+        return [Message(f"{TOO_LARGE} ({example})", TOO_LARGE)]
 
     def sign_warnings(self) -> list[str]:
         """Whether the voltages fall along the feeder as the powers say that they should."""

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from fourwire.cli.console import complain, show_warning
+from fourwire.cli.console import complain, show_warning, speak_for
 from fourwire.errors import FourwireError, FourwireWarning, InputError
 
 # Each is a module of this package, with a function or a `typer.Typer` of the same name.
@@ -39,6 +39,7 @@ def make_app() -> typer.Typer:
             app.add_typer(command, name=name)
         else:
             app.command(name)(command)
+    speak_for(app)
     return app
 
 

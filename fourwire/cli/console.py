@@ -4,12 +4,33 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, TextIO
 
+import typer
+
+from fourwire.cli.flags import Flags
 from fourwire.wording import counted
 
 QUIET_SECONDS = 2.0  # shorter work shows no progress
 LOG_SECONDS = 10.0  # between lines of progress where there is no terminal
+
+_app: typer.Typer | None = None
+
+
+def speak_for(app: typer.Typer) -> None:
+    """From now on, messages name this program's flags in place of Python's keywords."""
+    global _app
+    _app = app
+
+
+def with_flags(text: str) -> str:
+    return _flags(_app)(text) if _app is not None and "`" in text else text
+
+
+@lru_cache(maxsize=1)
+def _flags(app: typer.Typer) -> Flags:
+    return Flags(typer.main.get_command(app))
 
 
 def say(text: str = "") -> None:
@@ -70,5 +91,5 @@ def progress_bar(description: str) -> Iterator[Callable[..., None]]:
 def _write(stream: TextIO, text: str) -> None:
     """A console with a legacy code page gets `?` for what it lacks, and no error."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    stream.write(text.encode(encoding, "replace").decode(encoding) + "\n")
+    stream.write(with_flags(text).encode(encoding, "replace").decode(encoding) + "\n")
     stream.flush()

@@ -25,10 +25,11 @@ from fourwire.grid.topology import part_to_estimate
 from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.solvers.engine import CONVERGED, INFEASIBLE, UNOBSERVABLE, Engine, Solution
 from fourwire.solvers.start import ColdStart
+from fourwire.wording import Message
 
 CONTRADICTION = 13.8  # χ² with two degrees of freedom passes it once in a thousand
 
-IDLE_ANGLES = "the reference angles hold nothing without --angle-reference mean or band"
+IDLE_ANGLES = 'the reference angles hold nothing without `angle_reference="mean"` or band'
 
 
 class Estimator:
@@ -112,7 +113,7 @@ class Estimator:
         if problem.options.angle_reference != "none" and not problem.has_free_source:
             notes.append(
                 "the angle reference is left out, since a balanced source fixes those angles; "
-                "it applies to a free source (--source free)"
+                'it applies to a free source (`source="free"`)'
             )
         options = problem.options
         has_own_angles = options.reference_angles != Options().reference_angles
@@ -176,9 +177,10 @@ class Estimator:
         cost = cost_of_assumptions(self.engine.linearize(first), first)
         if cost < max(CONTRADICTION, first.objective / 4):
             return ""
-        return (
+        return Message(
             f"the readings contradict the angle reference, which adds {cost:.3g} to the objective: "
-            "check --reference-angles, or put --root below the transformer"
+            "check `reference_angles`, or put `root` below the transformer",
+            "angle reference",
         )
 
     def _explain(self, kkt: Kkt) -> str:
@@ -187,5 +189,5 @@ class Estimator:
         message = str(diagnose(kkt, self.problem.network))
         phases = set(self.problem.channels.table["phase"])
         if "abc" in phases and "alpha" not in phases:
-            message += "; totals leave the split among phases open: see --balance-sigma-kw"
+            message += "; totals leave the split among phases open: see `balance_sigma_kw`"
         return message

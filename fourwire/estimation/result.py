@@ -11,6 +11,7 @@ from fourwire.errors import ConvergenceError, InputError, UnobservableError
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
 from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Solution
+from fourwire.wording import distinct
 
 if TYPE_CHECKING:
     from fourwire.estimation.estimator import Estimator
@@ -126,8 +127,8 @@ def join_times(results: Sequence[Result]) -> Result:
     return Result(
         results[0].network,
         tables,
-        tuple(dict.fromkeys(note for result in results for note in result.notes)),
-        distinct_warnings([warning for result in results for warning in result.warnings]),
+        distinct(note for result in results for note in result.notes),
+        distinct(warning for result in results for warning in result.warnings),
         [solved for result in results for solved in result.solved],
     )
 
@@ -147,11 +148,3 @@ def residual_table(readings: Readings, by_row: Mapping[str, Any]) -> pd.DataFram
 def concatenate(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     filled = [frame for frame in frames if len(frame)] or list(frames[:1])
     return filled[0] if len(filled) == 1 else pd.concat(filled, ignore_index=True)
-
-
-def distinct_warnings(warnings: Sequence[str]) -> tuple[str, ...]:
-    """The first of those that differ only in their figures."""
-    first: dict[str, str] = {}
-    for warning in warnings:
-        first.setdefault("".join(filter(str.isalpha, warning))[:40], warning)
-    return tuple(first.values())

@@ -15,7 +15,6 @@ from fourwire.estimation.result import (
     Result,
     Solved,
     concatenate,
-    distinct_warnings,
     residual_table,
 )
 from fourwire.estimation.tabulate import Tabulated, Tabulator
@@ -24,6 +23,7 @@ from fourwire.grid.readings import CHANNEL, Readings, Snapshots, group_snapshots
 from fourwire.grid.topology import dead_bus_notes, part_to_estimate, split_islands
 from fourwire.options import Options
 from fourwire.solvers.engine import CONVERGED, Solution
+from fourwire.wording import distinct
 
 
 class Runner:
@@ -67,9 +67,7 @@ class Runner:
         solutions = [part.estimator.solve(values, sigmas) for part in self._parts]
         result = self.result(readings, snapshots, solutions)
         doubts = [x.estimator.doubt_reference(x.solutions) for x in result.solved]
-        return replace(
-            result, warnings=distinct_warnings([*result.warnings, *filter(None, doubts)])
-        )
+        return replace(result, warnings=distinct([*result.warnings, *filter(None, doubts)]))
 
     def result(
         self, readings: Readings, snapshots: Snapshots, solutions: Sequence[Sequence[Solution]]
@@ -103,7 +101,7 @@ class Runner:
             self.network,
             {name: tables[name] for name in self._tables},
             self._notes(),
-            distinct_warnings(warnings),
+            distinct(warnings),
             solved,
         )
 

@@ -1,13 +1,14 @@
 """What there is to say about any number of snapshots, in a size that does not grow with them."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from fourwire.estimation.result import Result, distinct_warnings
+from fourwire.estimation.result import Result
 from fourwire.grid.elements import LIVE_PU
 from fourwire.solvers.engine import CONVERGED
+from fourwire.wording import Message, distinct, topic_of
 
 KEPT = 8  # failures and variables
 
@@ -65,6 +66,19 @@ class Summary:
             **(_constraints(tables["constraints"]) if "constraints" in tables else {}),
         )
 
+    def record(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        topics = {text: topic_of(text) for text in self.notes + self.warnings}
+        return asdict(self) | {"topics": topics}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Summary":
+        given = dict(record)
+        topics = given.pop("topics", {})
+        for name in ("notes", "warnings"):
+            given[name] = [Message(text, topics.get(text, "")) for text in given.get(name, [])]
+        return cls(**given)
+
     def __add__(self, later: "Summary") -> "Summary":
         counts = ("snapshots", "estimated", "readings", "skipped", "flagged")
         sums = (*counts, "objective_sum", "dof_sum")
@@ -80,8 +94,8 @@ class Summary:
             has_constraints=self.has_constraints or later.has_constraints,
             variables=self.variables or later.variables,
             failures=(self.failures + later.failures)[:KEPT],
-            notes=list(dict.fromkeys(self.notes + later.notes)),
-            warnings=list(distinct_warnings(self.warnings + later.warnings)),
+            notes=list(distinct(self.notes + later.notes)),
+            warnings=list(distinct(self.warnings + later.warnings)),
             **{name: getattr(self, name) + getattr(later, name) for name in sums},
         )
 

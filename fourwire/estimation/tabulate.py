@@ -18,6 +18,7 @@ from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import Quantities
 from fourwire.solvers.engine import CONVERGED, ConstraintReport, Solution
+from fourwire.wording import Message
 
 QUANTITIES: dict[str, Callable[[Network], Quantities]] = {
     "voltages": quantities.voltage_quantities,
@@ -126,10 +127,11 @@ class Tabulator:
         sigmas = voltages["angle_sigma_deg"].to_numpy()[voltages["v_pu"].to_numpy() > 0.5]
         if not self.estimator.problem.has_free_source or sigmas.max(initial=0) < WEAK_ANGLE_DEG:
             return []
-        return [
+        text = (
             f"the phase angles are weakly determined (sigma up to {sigmas.max():.2g}°): synthetic "
-            "wiring of a supervisor, or an angle reference (--angle-reference), would fix them"
-        ]
+            "wiring of a supervisor, or an angle reference (`angle_reference`), would fix them"
+        )
+        return [Message(text, "weak angles")]
 
 
 def _snapshot_table(solutions: Sequence[Solution], times: pd.Index) -> pd.DataFrame:

@@ -149,7 +149,7 @@ class LongRun:
         setup = partial(_ChunkWorker, self, network, series.channels, encoded, is_shuffled)
         kept = []
         with GrowingOutput(folder, inputs, encoded=encoded, resume=self.resume) as output:
-            summary = Summary(**output.journal.summary or {})
+            summary = Summary.from_record(output.journal.summary or {})
             if progress and summary.snapshots:
                 progress(summary.snapshots, total)
             chunks = series.chunks(size, output.journal.chunks)
@@ -160,7 +160,7 @@ class LongRun:
             with closing(work):
                 for done in work:
                     summary += done.summary
-                    output.append(done.pieces, asdict(summary))
+                    output.append(done.pieces, summary.record())
                     kept += [done.kept] if done.kept else []
                     if progress:
                         progress(summary.snapshots, total)

@@ -176,7 +176,7 @@ class Tracker:
         is_held = isinstance(method, Filter) or problem.options.angle_reference != "none"
         if problem.has_free_source and is_held:
             notes = [note for note in notes if note != IDLE_ANGLES]
-            notes.append("the source's phases b and c are assumed to lie near --reference-angles")
+            notes.append("the source's phases b and c are assumed to lie near `reference_angles`")
         if isinstance(method, Filter) and not method.statistics.is_read.all():
             notes.append(
                 "some loads have no P or Q reading of their own: the filter's prior stands in"

@@ -60,7 +60,7 @@ def test_totals_need_the_balance_assumption():
     rows += [("v", "1", phase, 0.3, "V") for phase in ("a", "b", "c", "ab", "bc")]
     plan = pd.DataFrame(rows, columns=["kind", "bus", "phase", "sigma", "unit"])
     truth = fw.simulate(network, plan, noise=False)
-    with pytest.raises(fw.UnobservableError, match="balance-sigma-kw"):
+    with pytest.raises(fw.UnobservableError, match="balance_sigma_kw"):
         fw.estimate(network, truth.readings)
     result = fw.estimate(network, truth.readings, balance_sigma_kw=0.5)
     assert benchmark.distance(result.voltages, truth.truth) < 1e-4
