@@ -12,6 +12,7 @@ from fourwire.data_io.network_tables.rows import NetworkRows, Row
 from fourwire.errors import InputError
 from fourwire.grid import equipment
 from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Branch, Node
+from fourwire.grid.opening import opened
 from fourwire.wording import shown
 
 MAX_TERMINALS = 200
@@ -28,6 +29,8 @@ def lines(rows: NetworkRows, matrices: dict[str, list[Row]]) -> Iterator[Listed]
         conductors = row.conductors("abcn")
         own = [_own_impedance(row, c, is_needed=not entries) for c in conductors]
         impedance, shunt = full_matrices(entries, conductors, own)
+        if not entries:
+            _add_sequence_data(row, conductors, impedance, shunt)
         length = row.number("length_m", least=0) if row.has("length_m") else None
         yield row, _line(row, row["line"], kind, conductors, impedance, shunt, length)
 
@@ -109,7 +112,7 @@ def transformers(rows: NetworkRows) -> Iterator[Listed]:
         except InputError as error:
             row.fault(str(error))
         else:
-            yield row, branch
+            yield row, _as_switched(branch, [row] * len(branch.terminals))
 
 
 def capacitors(rows: NetworkRows, conductors_at: dict[str, set[str]]) -> Iterator[Listed]:
@@ -209,20 +212,36 @@ def general_branches(rows: NetworkRows) -> Iterator[Listed]:
             rating_amp=_rating(first, "amp"),
             rating_va=tuple(kva[side] * 1e3 for side in sorted(kva)),
         )
-        yield first, branch
+        yield first, _as_switched(branch, group)
     for entries in matrices.values():
         entries[0].fault(f"'{shown(entries[0]['element'])}' is not in the terminals table")
 
 
+def _as_switched(branch: Branch, terminals: Sequence[Row]) -> Branch:
+    idle = [k for k, row in enumerate(terminals) if not row.in_service]
+    return opened(branch, idle) if idle else branch
+
+
 def _own_impedance(row: Row, conductor: str, is_needed: bool) -> complex:
     names = ("rn_ohm", "xn_ohm") if conductor == NEUTRAL else ("r_ohm", "x_ohm")
-    if not any(name in row["given"] for name in names):
+    if not any(name in row["given"] or row.has(name) for name in names):
         if not is_needed:
             return complex(math.nan)
         if conductor == NEUTRAL:
             row.fault("rn_ohm and xn_ohm are missing; a line with no neutral has conductors abc")
             return 1
     return complex(row.number(names[0], least=0), row.number(names[1]))
+
+
+def _add_sequence_data(
+    row: Row, conductors: Sequence[str], impedance: Complexes, shunt: Complexes
+) -> None:
+    """Charging, and the zero sequence of a line that has no neutral to account for it."""
+    phases = [k for k, conductor in enumerate(conductors) if conductor != NEUTRAL]
+    shunt[phases, phases] = 1j * row.number("b_siemens", 0)
+    zero = complex(row.number("r0_ohm", 0, least=0), row.number("x0_ohm", 0))
+    if zero and NEUTRAL not in conductors:
+        impedance += (complex(row.number("r0_ohm"), row.number("x0_ohm")) - impedance[0, 0]) / 3
 
 
 def _line(
@@ -243,7 +262,7 @@ def _line(
         ends,
         impedance,
         shunt,
-        closed=[row["closed"]] * len(conductors),
+        closed=[row["closed"] and row.in_service] * len(conductors),
         length_m=length_m,
         kind=kind,
         cable_type=row.cells.get("cable_type") or None,

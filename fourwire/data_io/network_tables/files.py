@@ -1,9 +1,12 @@
 """The tables that make up a network, and which files or sheets hold them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.network_tables.units import quantity_of
 from fourwire.data_io.tables.cells import Schema
 from fourwire.data_io.tables.reader import TableSource, file_format, read_table
 from fourwire.data_io.tables.table import Table
@@ -70,6 +73,11 @@ SCHEMAS = {
         numbers=("row", "column", "real", "imag"),
     ),
     "shapes": Schema(required=("load", "seconds", "p_kw"), numbers=("seconds", "p_kw", "q_kvar")),
+}
+# So that a column in another unit helps to tell the file's decimal mark.
+SCHEMAS = {
+    name: replace(schema, is_quantity=partial(quantity_of, name))
+    for name, schema in SCHEMAS.items()
 }
 _OTHER_NAMES = {
     "sources": "source",

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,8 +45,9 @@ def network_of_tables(name: str, tables: Mapping[str, Table], files: Sequence[Pa
     listed += branches.switches(rows, four_wire)
     conductors_at = _conductors(listed)
     sources = list(_sources(rows, matrices, conductors_at))
-    for entries in matrices.values():
-        entries[0].fault(f"'{shown(entries[0]['element'])}' is neither a line nor a source")
+    for key in matrices.keys() - rows.idle_names():
+        first = matrices[key][0]
+        first.fault(f"'{shown(first['element'])}' is neither a line nor a source")
     for row in rows["buses"]:
         conductors_at.setdefault(row["bus"], set())
     for row in rows["transformers"]:  # one with a fault of its own still puts its buses there
@@ -59,16 +61,17 @@ def network_of_tables(name: str, tables: Mapping[str, Table], files: Sequence[Pa
     model = _source_model(rows)
     rows.check()
     listed.sort(key=lambda item: np.nan_to_num(item[0].cells.get("order", 0), nan=math.inf))
-    return assemble_network(
+    network = assemble_network(
         name,
         branches=[branch for _, branch in listed],
         loads=loads,
         sources=sources,
         buses=buses,
         default_source=model,
-        notes=rows.unread_columns(),
+        notes=rows.notes,
         files=files,
     )
+    return replace(network, omitted_elements=network.omitted_elements | rows.idle_names())
 
 
 def _conductors(listed: Sequence[Listed]) -> dict[str, set[str]]:
@@ -91,9 +94,9 @@ def _sources(
     rows: NetworkRows, matrices: dict[str, list[Row]], conductors_at: dict[str, set[str]]
 ) -> Iterator[Source]:
     groups: dict[tuple[str, str], list[Row]] = {}
-    for row in rows["source"]:
+    for row in rows.active("source"):
         groups.setdefault((row["source"].lower(), row["bus"]), []).append(row)
-    if not groups:
+    if not rows["source"]:
         table = rows.tables["source"]
         table.faults.append(Fault("the table has a header but no rows", table.file))
     for group in groups.values():
@@ -143,7 +146,7 @@ def _earthing(
     rows: NetworkRows, sources: Sequence[Source], conductors_at: dict[str, set[str]]
 ) -> Iterator[tuple[Row, Branch]]:
     """With no earthing table, the star point of each source and transformer is solidly earthed."""
-    for row in rows["earthing"]:
+    for row in rows.active("earthing"):
         bus, phase = row["bus"], row.conductor("phase", NEUTRAL)
         if bus not in conductors_at:
             row.fault(f"unknown bus '{shown(bus)}'")
@@ -157,7 +160,7 @@ def _earthing(
     for source in sources:
         if is_default and source.returns == NEUTRAL:
             star_points[source.bus] = rows["source"][0], 0.0
-    for row in rows["transformers"]:
+    for row in rows.active("transformers"):
         group = row["vector_group"].lower()
         for side, has_star in (("hv", group.startswith("yn")), ("lv", "yn" in group[1:])):
             column = f"{side}_earth_ohm"
@@ -193,8 +196,8 @@ def _loads(rows: NetworkRows, conductors_at: dict[str, set[str]]) -> Iterator[Lo
             law=_law(first),
             shape=_shape(shapes.pop(key)) if key in shapes else None,
         )
-    for group in shapes.values():
-        group[0].fault(f"unknown load '{shown(group[0]['load'])}'")
+    for key in shapes.keys() - rows.idle_names():
+        shapes[key][0].fault(f"unknown load '{shown(shapes[key][0]['load'])}'")
 
 
 def _law(row: Row) -> VoltageLaw:

@@ -6,7 +6,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from fourwire.data_io.names import clean_name, clean_phase, clean_word, conductors_of
+from fourwire.data_io.network_tables.other_columns import OtherColumns
+from fourwire.data_io.network_tables.service import in_service, without_totals
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import EARTH
@@ -25,6 +29,7 @@ class Row:
     table: Table
     row: int
     cells: dict[str, Any]
+    in_service: bool = True
 
     def __getitem__(self, name: str) -> Any:
         return self.cells[name]
@@ -78,20 +83,34 @@ class Row:
 
 class NetworkRows:
     def __init__(self, tables: Mapping[str, Table]) -> None:
-        self.tables = tables
+        self.notes: list[str] = []
+        self.tables = {name: without_totals(table, self.notes) for name, table in tables.items()}
+        self._idle_buses: set[str] = set()
         self._spellings: dict[str, str] = {}
         self._rows = {
-            name: list(self._convert(tables[name]))
+            name: list(self._convert(name))
             for name in sorted(tables, key=lambda n: (n != "buses", n != "source", n != "lines", n))
         }
 
     def __getitem__(self, name: str) -> list[Row]:
         return self._rows.get(name, [])
 
+    def active(self, name: str) -> list[Row]:
+        return [row for row in self[name] if row.in_service]
+
+    def idle_names(self) -> set[str]:
+        """Of what is out of service and is no branch, in lower case."""
+        names = set()
+        for table, kind in (("loads", "load"), ("capacitors", "capacitor"), ("source", "source")):
+            for row in self[table]:
+                if not row.in_service and row[kind]:
+                    names |= {row[kind], f"{row.cells.get('kind') or kind}.{row[kind]}"}
+        return {name.lower() for name in names}
+
     def grouped(self, name: str, column: str) -> dict[str, list[Row]]:
-        """Rows by a name in lower case, in order of first appearance."""
+        """The rows in service, by a name in lower case, in order of first appearance."""
         groups: dict[str, list[Row]] = {}
-        for row in self[name]:
+        for row in self[name] if name in ("buses", "terminals") else self.active(name):
             groups.setdefault(row[column].lower(), []).append(row)
         return groups
 
@@ -105,22 +124,14 @@ class NetworkRows:
         if faults:
             raise InputError(faults)
 
-    def unread_columns(self) -> list[str]:
-        """A note for each: a misspelt optional column would otherwise pass unseen."""
-        return [
-            f"{table.file}: column '{shown(header)}' is not used"
-            for table in self.tables.values()
-            for name, header in table.headers.items()
-            if not table.schema.knows(name)
-        ]
-
-    def _convert(self, table: Table) -> Iterator[Row]:
+    def _convert(self, kind: str) -> Iterator[Row]:
+        table = self.tables[kind]
         schema = table.schema
-        columns: dict[str, list[Any]] = {}
+        columns: dict[str, Any] = {}
         for name in dict.fromkeys([*schema.required, *schema.others, *schema.numbers]):
             is_needed = name in schema.required
             if name in schema.numbers:
-                columns[name] = table.numbers(name).tolist()
+                columns[name] = table.numbers(name)
             elif name in _FLAGS:
                 columns[name] = table.flags(name, default=_FLAGS[name]).tolist()
                 table.fault(is_needed & ~table.is_given(name), f"{name} is empty")
@@ -132,8 +143,19 @@ class NetworkRows:
                 columns[name] = table.text(name).tolist()
             if name in _BUS_COLUMNS:
                 columns[name] = [self._spellings.setdefault(x.lower(), x) for x in columns[name]]
+        is_on, used = in_service(table, self.notes)
+        others = OtherColumns(kind, table, columns, self.notes)
+        self.notes += [  # a misspelt optional column would otherwise pass unseen
+            f"{table.file}: column '{shown(table.headers[name])}' is not used"
+            for name in others.read()
+            if name not in used
+        ]
+        columns = {name: np.asarray(column, object).tolist() for name, column in columns.items()}
         given = {name: table.is_given(name) for name in schema.numbers if name in table}
         for k, row in enumerate(table.rows.tolist()):
             cells = {name: column[k] for name, column in columns.items()}
             cells["given"] = [name for name, is_given in given.items() if is_given[k]]
-            yield Row(table, row, cells)
+            buses = {cells[name] for name in _BUS_COLUMNS if name in cells}
+            if kind == "buses" and not is_on[k]:
+                self._idle_buses |= buses
+            yield Row(table, row, cells, bool(is_on[k]) and not buses & self._idle_buses)
