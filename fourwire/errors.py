@@ -1,11 +1,11 @@
 """The errors that fourwire raises on purpose, and its warning."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 FAULTS_SHOWN = 50
+ROWS_SHOWN = 3
 
 
 class FourwireError(Exception):
@@ -23,6 +23,7 @@ class Fault:
     cause: str
     file: str = ""
     row: int | None = None
+    count: int = 1  # more where it stands for rows that are not listed
 
     def __str__(self) -> str:
         place = ", ".join(filter(None, [self.file, "" if self.row is None else f"row {self.row}"]))
@@ -39,17 +40,24 @@ class InputError(FourwireError, ValueError):
         super().__init__(self.faults)
 
     def __str__(self) -> str:
-        # A fault that every snapshot repeats must not crowd out the others.
-        seen: Counter[tuple[str, str]] = Counter()
-        ranks = []
-        for position, fault in enumerate(self.faults):
-            seen[fault.file, fault.cause] += 1
-            ranks.append((seen[fault.file, fault.cause], position))
-        shown = sorted(position for _, position in sorted(ranks)[:FAULTS_SHOWN])
-        lines = [str(self.faults[position]) for position in shown]
-        if len(self.faults) > FAULTS_SHOWN:
-            lines.append(f"and {len(self.faults) - FAULTS_SHOWN} more faults")
+        """A fault that many rows repeat is one line."""
+        alike: dict[tuple[str, str], list[Fault]] = {}
+        for fault in self.faults:
+            alike.setdefault((fault.file, fault.cause), []).append(fault)
+        groups = list(alike.values())
+        lines = [_line(group) for group in groups[:FAULTS_SHOWN]]
+        if rest := sum(fault.count for group in groups[FAULTS_SHOWN:] for fault in group):
+            lines.append(f"and {rest:,} more fault{'s' * (rest > 1)}")
         return "\n".join(lines)
+
+
+def _line(alike: list[Fault]) -> str:
+    others = sum(fault.count for fault in alike) - 1
+    rows = [str(fault.row) for fault in alike[1 : ROWS_SHOWN + 1] if fault.row is not None]
+    if not others or alike[0].row is None:
+        return str(alike[0])
+    listed = ": " * bool(rows) + ", ".join(rows) + ", ..." * (0 < len(rows) < others)
+    return f"{alike[0]} (and {others:,} more row{'s' * (others > 1)}{listed})"
 
 
 class OutputError(InputError):

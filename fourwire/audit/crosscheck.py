@@ -12,6 +12,7 @@ from fourwire.analysis.kkt import factorize
 from fourwire.analysis.sensitivity import polar_sensitivity
 from fourwire.audit.nodal_matrices import Matrices
 from fourwire.audit.state_audit import Audit, Island, audit_state
+from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import ConvergenceError
@@ -73,11 +74,12 @@ def crosscheck(
     `time` picks one snapshot of a series, which an audit needs. `solver_options` go to `solver`.
     """
     require_positive("tolerance_volt", tolerance_volt)
+    dialect = take_dialect(options)
     solver = Options.from_keywords(options).solver
     plain = {key: x for key, x in options.items() if key not in ("solver", "solver_options")}
     own, other = (options, plain) if solver == "newton" else (plain | {"solver": "newton"}, options)
-    network = read_network(network)
-    readings = read_readings(readings, network=network)
+    network = read_network(network, **dialect)
+    readings = read_readings(readings, network=network, **dialect)
     if state is not None or time is not None:
         readings = one_snapshot(readings, time)
     if state is not None:

@@ -89,6 +89,19 @@ DIALECT = {
     "timezone": _option(str, "Files", "Of local times, such as Europe/Madrid."),
     "encoding": _option(str, "Files", "Where it is not UTF-8, UTF-16 or Windows-1252."),
 }
+EXPORTS = {
+    name: _option(kind, "Meter exports", text, metavar=metavar)
+    for name, kind, metavar, text in (
+        ("meters", Path, "FILE", "A table of meter and load: readings then need only the meter."),
+        ("align", str, "STEP", "Times within one step, such as 15min, form a snapshot."),
+        ("interval", str, "STEP", "That each energy belongs to. Default: the times' spacing."),
+        ("time_marks", str, "start|end", "Of its interval. Default: as the header says, or end."),
+        ("energy", str, "interval|cumulative", "Where the file does not show which it is."),
+        ("power_factor", str, "lagging|leading|signed", "The sign of Q. Default: lagging."),
+        ("default_sigma", str, "KIND=SIGMA,...", "Where the file has none: v=0.5V,p=1%."),
+        ("columns", list[str], "HEADER=MEANING", "Such as Zeit=time or X=ignore. May be repeated."),
+    )
+}
 
 
 def shared_options(*without: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -99,11 +112,12 @@ def shared_options(*without: str) -> Callable[[Callable[..., None]], Callable[..
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         own = inspect.signature(command, eval_str=True).parameters
+        files = DIALECT | (EXPORTS if {"readings", "feeders", "candidates"} & set(own) else {})
         groups = {
             name: {
                 key: kind for key, kind in group.items() if key not in without and key not in own
             }
-            for name, group in (("options", ESTIMATOR), ("dialect", DIALECT))
+            for name, group in (("options", ESTIMATOR), ("dialect", files))
             if name in own
         }
 

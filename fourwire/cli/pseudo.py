@@ -80,7 +80,7 @@ def pseudo(
             f"measured on {len(errors):,} loads: median symmetric error "
             f"{errors['smape_percent'].median():.0f}%, near normal at {errors['near_normal'].sum()}"
         )
-    say_notes(made.notes)
+    say_notes([*made.readings.notes, *made.notes])
     say(f"written to {out}")
 
 

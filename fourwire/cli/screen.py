@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import say
+from fourwire.cli.console import say, say_notes
 
 FINDINGS_SHOWN = 20
 
@@ -41,4 +41,5 @@ def screen(
         say(f"  {row.meter}, {row.fault} ({row.channels}): {row.detail}{action}")
     if len(faults) > FINDINGS_SHOWN:
         say(f"  and {len(faults) - FINDINGS_SHOWN:,} more findings")
+    say_notes(table.notes)
     say(f"written to {out}")

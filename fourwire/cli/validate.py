@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import progress_bar, say
+from fourwire.cli.console import progress_bar, say, say_notes
 
 STATIONS_SHOWN = 5
 
@@ -77,5 +77,6 @@ def validate(
     if summary["unpredicted"]:
         cause = validation.errors.query("cause != ''")["cause"].mode()[0]
         say(f"{summary['unpredicted']:,} voltages have no prediction; most often, {cause}")
+    say_notes(table.notes)
     say(f"written to {out}")
     raise typer.Exit(1 if summary["unpredicted"] else 0)

@@ -37,6 +37,7 @@ class Chunk:
     table: pa.Table  # in file order
     row_snapshot: Ints
     row_channel: Ints
+    notes: tuple[str, ...] = ()
 
     @property
     def places(self) -> Ints:
@@ -50,7 +51,7 @@ class Chunk:
         if self.times[0] is not None:
             frame.insert(0, "time", self.times.take(self.row_snapshot))
         frame.index = pd.Index(self.table[ROW].to_numpy())
-        return Readings(frame, self.file)
+        return Readings(frame, self.file, self.notes)
 
     def snapshots(self, channels: Readings) -> Snapshots:
         values, sigmas = np.full((2, len(self.times), len(channels)), np.nan)
@@ -125,10 +126,11 @@ class Series:
             snapshot = np.searchsorted(self._keys[span], table[KEY].to_numpy())
             series = table[SERIES].to_numpy()
             channel = self._channel_of[self._first_slot[series] + _visits(snapshot, series)]
-            yield Chunk(number, self.file, self.times[span], table, snapshot, channel)
+            yield Chunk(number, self.file, self.times[span], table, snapshot, channel, self.notes)
 
     def _start(self, folder: Path | None) -> None:
         self.file, self.rows = "", 0
+        self.notes: tuple[str, ...] = ()
         self._runs, self._hash = SortedRuns(folder), hashlib.sha256()
         self._series: dict[tuple[str, ...], int] = {}
         self._times: list[pd.Index] = []
@@ -137,7 +139,7 @@ class Series:
         self.is_in_order = True  # whether chunks one after another are in file order
 
     def _add(self, block: Readings) -> None:
-        frame, self.file = block.table, block.file
+        frame, self.file, self.notes = block.table, block.file, block.notes
         if frame.empty:
             raise InputError(Fault("the table has no rows", self.file))
         codes = row_codes(frame, CHANNEL)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats
+from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.diagnosis.hold_out import Stations, predict
@@ -56,9 +57,12 @@ def match_phases(
     A factor common to a meter's phases, such as a wrong tap, does not count. `options` are those
     of `estimate`; only a free source passes on the unbalance of the grid above it.
     """
+    dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
-    network = read_network(network)
-    grouped = group_snapshots(spread_snapshots(read_readings(readings, network=network), snapshots))
+    network = read_network(network, **dialect)
+    grouped = group_snapshots(
+        spread_snapshots(read_readings(readings, network=network, **dialect), snapshots)
+    )
     network, chosen = part_to_estimate(network, chosen.root), replace(chosen, root=None)
     stations = Stations(network, grouped.channels)
     hidden = stations.channels(set(stations.buses) - set(stations.find(reference)))

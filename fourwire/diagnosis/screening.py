@@ -41,13 +41,15 @@ class Screening:
     readings: Readings
 
 
-def screen_readings(network: Any, readings: Any, *, two_way: Collection[str] = ()) -> Screening:
+def screen_readings(
+    network: Any, readings: Any, *, two_way: Collection[str] = (), **dialect: Any
+) -> Screening:
     """Look for dead, stuck and reversed meters, wrong units, and powers that disagree with V·I.
 
     `two_way` names meters whose power may have either sign all day, such as a battery's.
     """
-    network = read_network(network)
-    readings = read_readings(readings, network=network)
+    network = read_network(network, **dialect)
+    readings = read_readings(readings, network=network, **dialect)
     record = _Record(network, readings)
     known = set(record.channels["meter"].str.lower())
     if unknown := [name for name in two_way if name.lower() not in known]:

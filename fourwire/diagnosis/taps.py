@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.diagnosis.hold_out import Stations
@@ -49,12 +50,13 @@ def estimate_taps(
     By default, the unknowns are the transformers with a voltage reading behind them. Each has the
     network's tap as a prior, with a sigma of `prior_percent`. `options` are those of `estimate`.
     """
+    dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
     if chosen.criterion != "wls":
         raise InputError(f"taps are fitted by the criterion wls, not {chosen.criterion}")
     require_positive("prior_percent", prior_percent)
-    network = read_network(network)
-    sample = spread_snapshots(read_readings(readings, network=network), snapshots)
+    network = read_network(network, **dialect)
+    sample = spread_snapshots(read_readings(readings, network=network, **dialect), snapshots)
     part = part_to_estimate(network, chosen.root)
     names = _seen(part, sample) if transformers is None else _named(part, transformers)
     if not names:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.diagnosis.hold_out import Stations, predict
@@ -94,6 +95,7 @@ def validate(
     `hold_out` and `keep` name meters or buses; by default every station is held out. `linear`
     replaces each new solve by an update of the full estimate. `options` are those of `estimate`.
     """
+    dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
     if method not in METHODS:
         raise InputError(f"unknown method '{method}': use {' or '.join(METHODS)}")
@@ -101,8 +103,8 @@ def validate(
         raise InputError(f"the linear update holds for the criterion wls, not {chosen.criterion}")
     if not 0 < tolerance_percent < math.inf:
         raise InputError(f"the tolerance must be a positive number, not {tolerance_percent}")
-    network = read_network(network)
-    readings = read_readings(readings, network=network)
+    network = read_network(network, **dialect)
+    readings = read_readings(readings, network=network, **dialect)
     network, chosen = part_to_estimate(network, chosen.root), replace(chosen, root=None)
     snapshots = group_snapshots(readings)
     stations = Stations(network, snapshots.channels)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import FourwireWarning, InputError
@@ -41,9 +42,10 @@ def estimate(
     By default, readings without times raise an `EstimationError` if there is no estimate, while a
     series records each failure in `result.snapshots` and goes on.
     """
+    dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
-    network = read_network(network)
-    readings = read_readings(readings, network=network)
+    network = read_network(network, **dialect)
+    readings = read_readings(readings, network=network, **dialect)
     setup = partial(
         Runner,
         network,
@@ -61,10 +63,11 @@ def build_model(network: Any, readings: Any, **options: Any) -> Any:
 
     Of a series, its Params hold each channel's first reading, and `solve` solves every snapshot.
     """
+    dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
     _require_pyomo_solver(chosen)
-    network = read_network(network)
-    readings = read_readings(readings, network=network)
+    network = read_network(network, **dialect)
+    readings = read_readings(readings, network=network, **dialect)
     estimator = Estimator(network, group_snapshots(readings).channels, chosen)
     model = estimator.model
     del estimator.model  # a clone of the model must not drag the original along

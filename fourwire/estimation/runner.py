@@ -100,7 +100,7 @@ class Runner:
         return Result(
             self.network,
             {name: tables[name] for name in self._tables},
-            self._notes(),
+            (*readings.notes, *self._notes()),
             distinct(warnings),
             solved,
         )

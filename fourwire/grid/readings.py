@@ -33,11 +33,14 @@ class Readings:
     `table` has the columns of `CHANNEL` (text, "" where empty), `value` and `sigma` (floats in the
     row's own unit; NaN for an unavailable value) and `unit` (a key of `UNITS`). It may have `time`,
     `pseudo` (true or false), `accuracy_percent` (in a plan, where sigma follows the value) and any
-    other column of the file. Its index is each row's number in the file.
+    other column of the file. Its index is each row's number in the file. `notes` says what the
+    reader assumed, and `files` what it read, where that is more than `file`.
     """
 
     table: pd.DataFrame
     file: str = "readings"
+    notes: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.table)

@@ -114,7 +114,7 @@ class LongRun:
         if self.resume and self.keeps_result:
             raise InputError("--report needs every snapshot in memory: it cannot go with --resume")
         network = read_network(network, **asdict(self.dialect))
-        inputs = [network, readings, self.options.extend, *other_inputs]
+        inputs = [network, readings, self.options.extend, self.dialect.meters, *other_inputs]
         folder = OutputFolder(out, inputs=inputs, format=self.format, names=self.tables)
         with Series(
             readings,

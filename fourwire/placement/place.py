@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
 from fourwire.errors import Fault, InputError
@@ -64,9 +65,10 @@ def place(
 
     `options` are those of `estimate`. docs/placement.md describes the rest.
     """
+    dialect = take_dialect(options)
     settings = Options.from_keywords(options)
     check_jobs(jobs)
-    whole = read_network(network)
+    whole = read_network(network, **dialect)
     part = part_to_estimate(whole, settings.root)
     settings = replace(settings, root=None)
     names = [buses] if isinstance(buses, str | int) else buses
@@ -78,13 +80,14 @@ def place(
     if faults:
         raise InputError(faults)
 
-    existing = _channels(existing_plan(lambda: read_plan(plan, network=whole), plan))
+    existing = _channels(existing_plan(lambda: read_plan(plan, network=whole, **dialect), plan))
     is_inside = resolve_probes(part, existing)[1]
     outside, existing = existing.take(~is_inside), existing.take(is_inside)
     if candidates is None:
         offer = proposed_offer(part, existing)
     else:
-        offer = listed_offer(part, existing, _channels(read_plan(candidates, network=whole)))
+        listed = read_plan(candidates, network=whole, **dialect)
+        offer = listed_offer(part, existing, _channels(listed))
     if not len(existing) and not offer.candidates:
         raise InputError(f"there is no meter on {part.name}, and no candidate")
     if states is None:

@@ -1,6 +1,6 @@
 """Pseudo-readings for the loads that no meter covers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -131,7 +131,7 @@ def appended(readings: Readings | None, rows: pd.DataFrame) -> Readings:
     table = readings.table
     table = table if "pseudo" in table else table.assign(pseudo=False)
     if rows.empty:
-        return Readings(table, readings.file)
+        return replace(readings, table=table)
     first = 2 if table.empty else int(table.index.max()) + 1
     rows = rows.set_axis(np.arange(len(rows)) + first)
-    return Readings(pd.concat([table, rows]), readings.file)
+    return replace(readings, table=pd.concat([table, rows]))

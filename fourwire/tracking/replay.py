@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import Fault, FourwireWarning, InputError, UnobservableError
@@ -44,8 +45,11 @@ def track(
     The rows are taken in order of time, unless `lateness_s` is given: then they arrive in the
     table's order, as they would live. `result.tables["events"]` lists what was irregular.
     """
-    network = read_network(network)
-    replay = Replay(network, read_readings(readings, network=network), method=method, **options)
+    dialect = take_dialect(options)
+    network = read_network(network, **dialect)
+    replay = Replay(
+        network, read_readings(readings, network=network, **dialect), method=method, **options
+    )
     result = join_times(list(replay.parts(progress)))
     for warning in result.warnings:
         warnings.warn(warning, FourwireWarning, stacklevel=2)
@@ -138,7 +142,7 @@ class Replay:
         snapshots = tables["snapshots"]
         skipped = self._blanks.reindex(snapshots["time"], fill_value=0).to_numpy()
         snapshots.insert(snapshots.columns.get_loc("readings") + 1, "skipped", skipped)
-        return replace(result, tables=tables)
+        return replace(result, tables=tables, notes=(*self._readings.notes, *result.notes))
 
     def _event_table(self) -> pd.DataFrame:
         """The tracker's events, and those that sorting and skipping hid from it, with file rows."""

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fourwire.analysis.residuals import p_values
+from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan, read_readings
 from fourwire.errors import Fault, InputError
@@ -16,7 +18,7 @@ from fourwire.estimation.result import Result, choose_tables
 from fourwire.estimation.tabulate import Tabulator
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
-from fourwire.grid.readings import CHANNEL
+from fourwire.grid.readings import CHANNEL, Readings
 from fourwire.options import Options
 from fourwire.solvers.engine import Solution
 from fourwire.tracking.channel_index import ChannelIndex
@@ -52,10 +54,12 @@ class Tracker:
         uncertainty: bool = True,
         **options: Any,
     ) -> None:
-        network = read_network(network)
+        dialect = take_dialect(options)
+        network = read_network(network, **dialect)
+        self._read = partial(read_readings, network=network, **dialect)
         _check(method, history, lateness_s, wait_s)
         chosen = _method_options(network, method, options)
-        self._index = ChannelIndex(read_plan(plan, network=network))
+        self._index = ChannelIndex(read_plan(plan, network=network, **dialect))
         self._estimator = estimator = Estimator(network, self._index.channels, chosen)
         if not estimator.inside.any():
             raise InputError("no meter of the plan is in the part of the network to estimate")
@@ -97,7 +101,8 @@ class Tracker:
         if isinstance(readings, Mapping | pd.Series):
             arrivals = [self._index.arrival(readings, self._rows)]
         else:
-            arrivals = self._index.arrivals(read_readings(readings), self._rows)
+            table = readings if isinstance(readings, Readings) else self._read(readings)
+            arrivals = self._index.arrivals(table, self._rows)
         self._rows += len(arrivals)
         batches = []
         for arrival in arrivals:

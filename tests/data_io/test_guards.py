@@ -132,7 +132,7 @@ def test_countless_faults_are_counted_not_listed():
     with pytest.raises(InputError) as caught:
         read_readings(rows)
     assert len(caught.value.faults) == limits.MAX_FAULTS_OF_A_KIND + 1
-    assert "3,999 more rows" in caught.value.faults[-1].cause
+    assert sum(fault.count for fault in caught.value.faults) == 5000
 
 
 def test_a_fault_in_every_snapshot_hides_no_other(four_bus):

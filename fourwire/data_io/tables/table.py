@@ -108,9 +108,8 @@ class Table:
         rest = np.setdiff1d(positions, listed, assume_unique=True)
         for k in [*listed.tolist(), *rest[:1].tolist()]:
             text = cause if isinstance(cause, str) else cause(k)
-            if len(rest) > 1 and k == rest[0]:
-                text += f" (and {len(rest) - 1:,} more rows below are like it)"
-            self.faults.append(Fault(text, self.file, int(self.rows[k])))
+            count = len(rest) if len(rest) and k == rest[0] else 1
+            self.faults.append(Fault(text, self.file, int(self.rows[k]), count))
 
     def text(
         self, name: str, clean: Callable[[str], str] = clean_optional_name, *, needed: bool = False
