@@ -127,7 +127,7 @@ class _Circuit:
             "sources": self._sources,
             "buses": [*buses, *(Bus(name) for name in cut_off if name not in names)],
             "notes": [*script.notes, *self._notes, *notes],
-            "files": list(script.files),
+            "files": list(script.files.read),
         }
         return parts, list(self._absent)
 

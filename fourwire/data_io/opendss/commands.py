@@ -1,27 +1,35 @@
-"""Which OpenDSS commands and options shape a circuit, and how a command line splits up.
+"""The OpenDSS commands and options that may reach the engine.
 
 Whatever is not listed here only reports, draws, writes files or starts programs, and is skipped.
 """
-
-import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-EDITS = _names("new edit more m ~ batchedit")
+CONTINUATIONS = _names("more m ~")
+EDITS = _names("new edit batchedit")
+# These take an element, and then perhaps its terminal and conductor.
+ON_ELEMENTS = _names("select enable disable open close")
 OTHER_CHANGES = _names(
-    "select enable disable open close reset setkvbase buildy init next makebuslist reprocessbuses "
-    "makeposseq reduce remove reconductor setloadandgenkv setbusxy rotate calcvoltagebases"
+    "reset setkvbase buildy init next makebuslist reprocessbuses makeposseq reduce remove "
+    "reconductor setloadandgenkv setbusxy rotate calcvoltagebases"
 )
 # These need a solution, and OpenDSS carries on when they fail.
 SOLUTION_STEPS = _names(
     "allocateloads interpolate sample _initsnap _solvenocontrol _samplecontrols _docontrolactions "
     "_solvedirect _solvepflow updatestorage finishtimestep cleanup"
 )
+# The commands that heed their parameters' names; the others go by position alone.
+SIGNATURES = {
+    "reconductor": ("line1", "line2", "linecode", "geometry", "editstring", "nphases"),
+    "remove": ("elementname", "keepload", "editstring"),
+    "setbusxy": ("bus", "x", "y"),
+}
+EDITED_CLASS = {"reconductor": "line", "remove": "load"}  # by the command's EditString
+# For these the engine writes edits of its own, with the names of buses and elements pasted in.
+REBUILDING = _names("reduce remove reconductor makeposseq")
 FREQUENCY_OPTIONS = _names("frequency basefrequency defaultbasefrequency")
 CIRCUIT_OPTIONS = FREQUENCY_OPTIONS | _names(
     "type element class object terminal bus hour sec year time stepsize h mode number tolerance "
@@ -38,46 +46,3 @@ CONTROLS = _names(
     "storagecontroller"
 )
 CHANGED_BY_SOLVING = CONTROLS | {"storage"}
-# Properties that make the engine load a library, and the classes that have them.
-LIBRARY_PROPERTIES = _names("usermodel shaftmodel dynadll")
-LIBRARY_CLASSES = ("generator", "pvsystem", "storage", "capcontrol")
-
-_QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
-_TOKEN = rf"{_QUOTED}|(?:[^\s,=!/]|/(?!/))+"
-_PARAMETER = re.compile(rf"[\s,]*({_TOKEN})(?:\s*(=)\s*({_TOKEN})?)?")
-# A property that names a file, in full or abbreviated, also inside an array: mult=(file=a.csv).
-FILE_PROPERTY = re.compile(
-    r"(?<![\w%-])(file|(?:csv|sng|dbl|pqcsv)(?:file|fil|fi|f)?)\s*=\s*"
-    rf"""({_QUOTED}|[^\s,!]*[^\s,!)\]}}"'])""",
-    re.IGNORECASE,
-)
-
-
-class Parameter(NamedTuple):
-    name: str  # in lower case; "" for a value given by position
-    written: str  # the value with its quotes or brackets
-    end: int  # where it ends in the line
-
-    @property
-    def value(self) -> str:
-        return unquoted(self.written)
-
-
-def parameters(line: str, start: int = 0) -> Iterator[Parameter]:
-    """The words and `name=value` pairs of a line, up to its comment."""
-    while match := _PARAMETER.match(line, start):
-        first, equals, second = match.groups("")
-        start = match.end()
-        yield Parameter(first.lower(), second, start) if equals else Parameter("", first, start)
-
-
-def unquoted(written: str) -> str:
-    closer = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}.get(written[:1])
-    return written[1:].removesuffix(closer) if closer else written
-
-
-def full_name(word: str, names: Sequence[str]) -> str | None:
-    """OpenDSS takes the exact name, or else the first that begins with the word."""
-    if word in names:
-        return word
-    return next((name for name in names if name.startswith(word)), None) if word else None

@@ -13,7 +13,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import traceback
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,7 +21,7 @@ from fourwire.errors import Fault, InputError
 # Keywords of `assemble_network`, and the class.name of each element that is switched off.
 Contents: TypeAlias = tuple[dict[str, Any], list[str]]
 
-_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.server import serve; serve()"
 _lock = threading.Lock()
 _servers: dict[int, "subprocess.Popen[bytes]"] = {}  # by owner: a forked child starts its own
 
@@ -78,26 +77,3 @@ def _stop() -> None:
     if server := _servers.pop(os.getpid(), None):
         with contextlib.suppress(OSError), server:
             server.kill()
-
-
-def serve() -> None:
-    """The other process: answer requests until the pipe closes."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever the engine prints must not get among the answers
-
-    def send(message: object) -> None:
-        answers.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
-        answers.flush()
-
-    # OpenDSSDirect.py imports pandas if it can, which would double the time to start.
-    sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
-    while sys.stdin.buffer.peek():  # type: ignore[union-attr]
-        master, work, is_traced = pickle.load(sys.stdin.buffer)
-        try:
-            from fourwire.data_io.opendss.circuit import read_circuit
-
-            send(read_circuit(master, work, send if is_traced else None))
-        except Exception as error:
-            if not isinstance(error, InputError):
-                error.add_note(traceback.format_exc())
-            send(error)

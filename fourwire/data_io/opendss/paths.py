@@ -60,6 +60,8 @@ def read_lines(path: Path) -> list[str]:
     data = read_bytes(path)
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", "replace")
+    elif unmarked := re.match(rb"(?:[^\0]\0){8}|(\0[^\0]){8}", data):
+        text = data.decode("utf-16-be" if unmarked[1] else "utf-16-le", "replace")
     else:
         try:
             text = data.decode("utf-8-sig")
@@ -67,5 +69,8 @@ def read_lines(path: Path) -> list[str]:
             text = data.decode("cp1252", "replace")
     text = text.rstrip("\x1a\0\r\n")  # old editors end a file with Ctrl-Z
     if "\0" in text:
-        raise InputError(f"{path} is not a text file")
+        if re.search(r"[\x01-\x08]", text):
+            raise InputError(f"{path} is not a text file")
+        # Stray NUL bytes are padding. One inside a word stays, and is refused if that is used.
+        text = re.sub(r"(?<![^\s])\0+|(?<!\0)\0++(?!\S)", "", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

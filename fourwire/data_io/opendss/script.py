@@ -1,17 +1,18 @@
-"""Run an OpenDSS script a line at a time, so that the engine sees only what builds the circuit.
+"""Run an OpenDSS script a line at a time, without showing the engine any line of it.
 
-The engine parses every element. This module follows includes and finds files itself: that is how
-Windows paths work, errors get their line, and the engine never learns of the user's folders.
+Each line is parsed here. If it builds the circuit, a command with the same meaning is written for
+the engine, from listed commands, classes, properties and options alone.
 """
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 
 from fourwire.data_io.opendss import commands
-from fourwire.data_io.opendss.commands import Parameter, full_name, parameters, unquoted
-from fourwire.data_io.opendss.engine import Dss, EngineError, engine_message, private_engine
-from fourwire.data_io.opendss.paths import Finder, read_bytes, read_lines
+from fourwire.data_io.opendss.engine import Dss, EngineError, engine_message
+from fourwire.data_io.opendss.files import Files
+from fourwire.data_io.opendss.paths import read_lines
+from fourwire.data_io.opendss.properties import Writer
+from fourwire.data_io.opendss.syntax import Parameter, Variables, abbreviations, parameters, written
 from fourwire.errors import Fault, InputError
 
 MAX_INCLUDE_DEPTH = 40
@@ -26,31 +27,29 @@ class Script:
     def __init__(
         self, dss: Dss, scratch: Path, frequency: float | None, trace: Callable[[str], None] | None
     ) -> None:
-        self.files: dict[Path, None] = {}
         self.notes: list[str] = []
         self.sets_frequency = False
-        self._dss, self._scratch, self._frequency = dss, scratch, frequency
-        self._trace = trace
-        self._properties: dict[str, list[str]] = {}
+        self._dss, self._frequency, self._trace = dss, frequency, trace
         self._send = dss.Text.Command
+        self._variables = Variables()
+        self.files = Files(scratch, self._variables, self._note)
+        self._write = Writer(self._variables, self.files, self._note)
+        # The engine's own lists serve only to tell a report from a typing error.
         names = dss.Executive
-        self._commands = [names.Command(k + 1).lower() for k in range(names.NumCommands())]
+        self._commands = abbreviations(
+            names.Command(k + 1).lower() for k in range(names.NumCommands())
+        )
         self._options = [names.Option(k + 1).lower() for k in range(names.NumOptions())]
-        self._finder = Finder()
-        self._folder = Path()
+        self._option_names = abbreviations(self._options)
         self._open_files: list[Path] = []
         self._includes = 0
         self._place = ""
-        self._copies: dict[tuple[Path, bool], str] = {}
-        self._variables: dict[str, str] = {}
-        self._has_controls = False
-        self._is_power_flow = True
         self._clear()
 
     def run(self, path: Path) -> None:
         lines = read_lines(path)
-        self.files[path] = None
-        self._folder = path.parent
+        self.files.read[path] = None
+        self.files.folder = path.parent
         self._open_files.append(path)
         in_comment = False
         for number, line in enumerate(lines, 1):
@@ -73,40 +72,44 @@ class Script:
         self._open_files.pop()
 
     def _run_line(self, line: str) -> None:
-        if line.startswith("~"):
-            line = f"~ {line[1:]}"
-        first = next(parameters(line), None)
-        if first is None:
+        line = f"~ {line[1:]}" if line.startswith("~") else line.lstrip(", \t")
+        if not (given := parameters(line)):
             return
-        if first.name:  # Class.name.property=value, or more properties of the last element
-            target, _, name = first.name.rpartition(".")
-            rest = f"{name}={first.written}{line[first.end :]}"
-            self._edit("edit" if target else "~", f"{target} {rest}")
+        first, *rest = given
+        if first.name:
+            self._assign(first, rest)
             return
-        command, rest = full_name(first.value.lower(), self._commands), line[first.end :]
+        word = self._variables.resolved(first).value
+        command = self._commands.get(word.lower())
         if command is None:
-            raise InputError(f"unknown command '{first.value[:40]}'")
+            raise InputError(f"unknown command '{word[:40]}'")
         if command in commands.EDITS:
             self._edit(command, rest)
+        elif command in commands.CONTINUATIONS:
+            self._continue(rest)
         elif command in ("redirect", "compile"):
-            self._include(rest, returns=command == "redirect")
+            self._include(self._named_file(line, given), returns=command == "redirect")
         elif command in ("set", "solve", "solveall"):
             self._set(rest)
             if command != "set":
                 self._solve()
         elif command in ("buscoords", "latlongcoords"):
-            self._coordinates(command, rest)
+            self._coordinates(command, line, given)
         elif command in ("clear", "clearall"):
             self._clear()
         elif command == "cd":
-            self._change_folder(next(parameters(rest), Parameter("", ".", 0)).value)
+            self.files.change_folder(rest[0].value if rest else ".")
         elif command == "var":
-            self._variables |= {x.name: x.value for x in parameters(rest) if x.name}
-            self._send(f"var {rest}")
+            for parameter in rest:
+                if parameter.name:
+                    self._variables.define(parameter)
+        elif command in commands.ON_ELEMENTS and rest:
+            target = written(".".join(filter(None, self._write.target(rest[0]))))
+            self._send(f"{command} {target} {self._write.arguments(command, rest[1:])}")
         elif command in commands.SOLUTION_STEPS:
-            self._attempt(f"{command} {rest}")
+            self._attempt(f"{command} {self._write.arguments(command, rest)}")
         elif command in commands.OTHER_CHANGES:
-            self._send(f"{command} {rest}")
+            self._send(f"{command} {self._write.arguments(command, rest)}")
 
     def _clear(self) -> None:
         self._send("clear")
@@ -114,83 +117,57 @@ class Script:
         if self._frequency:
             self._send(f"set defaultbasefrequency={self._frequency}")
 
-    def _edit(self, command: str, rest: str) -> None:
-        given = parameters(rest)
-        target = next(given, None) if command in ("new", "edit", "batchedit") else None
-        kind, dot, _ = self._expanded(target.value).lower().partition(".") if target else ("",) * 3
-        if not dot:
-            kind = self._dss.ActiveClass.ActiveClassName().lower() if self._has_circuit() else ""
-        self._has_controls |= kind in commands.CHANGED_BY_SOLVING
-        self._refuse_libraries(kind, given)
-        if commands.FILE_PROPERTY.search(rest):
-            end = max(parameter.end for parameter in parameters(rest))
-            rest = commands.FILE_PROPERTY.sub(self._file_property, rest[:end])
-        try:
-            self._send(f"{command} {rest}")
-        except EngineError as error:
-            if error.args[0] != REDEFINED or target is None:
-                raise
-            self._send(f"edit {rest}")
-            self._note(f"{target.value} is defined again; the later values hold")
-
-    def _has_circuit(self) -> bool:
-        return bool(self._dss.Basic.NumCircuits())
-
-    def _refuse_libraries(self, kind: str, given: Iterable[Parameter]) -> None:
-        if kind not in commands.LIBRARY_CLASSES:
+    def _assign(self, first: Parameter, rest: list[Parameter]) -> None:
+        """Class.name.property=value, or more properties of the last element."""
+        target, _, name = first.name.rpartition(".")
+        given = [first._replace(name=name), *rest]
+        if not target:
+            self._continue(given)
             return
-        self._properties = self._properties or _property_names(self._scratch)
-        names = self._properties[kind]
-        position = -1
-        for parameter in given:
-            name = full_name(parameter.name, names)
-            position = names.index(name) if name else position + 1
-            is_library = position < len(names) and names[position] in commands.LIBRARY_PROPERTIES
-            if is_library and parameter.value.lower() not in ("", "none"):
-                raise InputError(
-                    f"the {kind}'s {names[position]} '{parameter.value}' is a program, and reading "
-                    "a circuit runs none: remove that property"
-                )
+        if "." not in target and not target.startswith("@"):
+            target = f"{self._active_class()}.{target}"
+        self._edit("edit", [Parameter("", target), *given])
 
-    def _file_property(self, match: re.Match[str]) -> str:
-        is_binary = match[1].lower().startswith(("sng", "dbl"))
-        return f"{match[1]}={self._copy(self._find([unquoted(match[2])]), is_binary)}"
+    def _edit(self, command: str, given: list[Parameter]) -> None:
+        kind, name = self._write.target(given[0]) if given else ("", "")
+        if not kind:
+            raise InputError(f"'{command} {name[:40]}' needs an element's Class.name")
+        target = written(f"{kind}.{name}")
+        if kind != "circuit":
+            if command == "new":
+                self._write.watch(name)
+            properties = self._write.properties(kind, given[1:])
+        elif command == "new":  # it defines the source, from the property after Bus1
+            properties = self._write.properties("vsource", given[1:], 1)
+        else:
+            self._note("as in OpenDSS, an Edit of the circuit does nothing; edit Vsource.source")
+            return
+        self._has_controls |= kind in commands.CHANGED_BY_SOLVING
+        try:
+            self._send(f"{command} {target} {properties}")
+        except EngineError as error:
+            if error.args[0] != REDEFINED or kind == "circuit":
+                raise
+            self._send(f"edit {target} {properties}")
+            self._note(f"{kind}.{name} is defined again; the later values hold")
 
-    def _copy(self, path: Path, is_binary: bool = False) -> str:
-        """A plain name for a data file in the engine's folder: no quoting suits every path."""
-        if (path, is_binary) not in self._copies:
-            name = f"data{len(self._copies)}_{re.sub(r'[^A-Za-z0-9.]', '_', path.name)[-80:]}"
-            data = read_bytes(path) if is_binary else "\n".join([*read_lines(path), ""]).encode()
-            (self._scratch / name).write_bytes(data)
-            self._copies[path, is_binary] = name
-            self.files[path] = None
-        return self._copies[path, is_binary]
+    def _continue(self, given: list[Parameter]) -> None:
+        self._send(f"more {self._write.properties(self._active_class(), given)}")
 
-    def _find(self, spellings: list[str]) -> Path:
-        spellings = [self._expanded(spelling) for spelling in spellings]
-        for written in spellings:
-            if (path := self._finder.find(written, self._folder)) and not path.is_dir():
-                return path
-        for written in spellings:
-            if (path := self._finder.find_moved(written, self._folder)) and not path.is_dir():
-                self._note(f"'{written}' is not on this machine; {path} is read in its place")
-                return path
-        raise InputError(f"cannot find the file '{spellings[0]}' from the folder {self._folder}")
+    def _active_class(self) -> str:
+        """The class that the engine would apply `More` to; many commands change it."""
+        if not self._dss.Basic.NumCircuits():
+            return ""
+        return str(self._dss.ActiveClass.ActiveClassName()).lower()
 
-    def _named_file(self, rest: str) -> Path:
-        given = list(parameters(rest))
-        if not given:
+    def _named_file(self, line: str, given: list[Parameter]) -> Path:
+        if len(given) < 2:
             raise InputError("this command needs the name of a file")
-        with_spaces = rest[: given[-1].end].strip()
-        return self._find([given[0].value, with_spaces, f"{given[0].value}.dss"])
+        with_spaces = line[given[0].end : given[-1].end].strip()
+        return self.files.find([given[1].value, with_spaces, f"{given[1].value}.dss"])
 
-    def _expanded(self, text: str) -> str:
-        if "@" not in text:
-            return text
-        return re.sub(r"@\w+", lambda match: self._variables.get(match[0].lower(), match[0]), text)
-
-    def _include(self, rest: str, returns: bool) -> None:
-        path, folder = self._named_file(rest), self._folder
+    def _include(self, path: Path, returns: bool) -> None:
+        folder = self.files.folder
         self._includes += 1
         if path in self._open_files:
             chain = [*self._open_files[self._open_files.index(path) :], path]
@@ -200,48 +177,43 @@ class Script:
         if self._includes > MAX_INCLUDES:
             raise InputError(f"the number of includes is past the limit of {MAX_INCLUDES:,}")
         self.run(path)
-        self._folder = folder if returns else path.parent
+        self.files.folder = folder if returns else path.parent
 
-    def _change_folder(self, written: str) -> None:
-        folder = self._finder.find(self._expanded(written), self._folder)
-        if folder and folder.is_dir():
-            self._folder = folder
-        else:
-            self._note(f"there is no folder '{written}'; files are looked for in {self._folder}")
-
-    def _coordinates(self, command: str, rest: str) -> None:
+    def _coordinates(self, command: str, line: str, given: list[Parameter]) -> None:
         try:
-            name = self._copy(self._named_file(rest))
+            name = self.files.copy(self._named_file(line, given))
         except InputError as error:
             self._note(f"no coordinates: {error}")
         else:
             self._send("makebuslist")
             self._attempt(f"{command} {name}")
 
-    def _set(self, rest: str) -> None:
+    def _set(self, given: list[Parameter]) -> None:
         position = -1
-        for parameter in parameters(rest):
+        for parameter in given:
+            if not (parameter.name or parameter.value):
+                continue
             following = self._options[(position + 1) % len(self._options)]
-            option = full_name(parameter.name or following, self._options)
+            option = self._option_names.get(parameter.name or following)
             if option is None:
                 raise InputError(f"unknown option '{parameter.name}'")
             position = self._options.index(option)
             if option == "datapath":
-                self._change_folder(parameter.value)
-            elif option == "mode":
-                mode = self._expanded(parameter.value).lower()
-                self._is_power_flow = mode.startswith(commands.POWER_FLOW_MODES)
-                if self._is_power_flow:
-                    self._send(f"set mode={parameter.written}")
-                else:
-                    self._note(f"the study in mode '{mode}' is not run")
-            elif option in commands.FREQUENCY_OPTIONS:
-                self.sets_frequency = True
-                if not self._frequency:
-                    self._send(f"set {option}={parameter.written}")
-            elif option in commands.CIRCUIT_OPTIONS:
-                value = commands.FILE_PROPERTY.sub(self._file_property, parameter.written)
-                self._send(f"set {option}={value}")
+                self.files.change_folder(parameter.value)
+            elif option in commands.CIRCUIT_OPTIONS and self._admits(option, parameter):
+                self._send(f"set {option}={self._write.value(parameter)}")
+
+    def _admits(self, option: str, given: Parameter) -> bool:
+        if option == "mode":
+            mode = self._variables.resolved(given).value.lower()
+            self._is_power_flow = mode.isalpha() and mode.startswith(commands.POWER_FLOW_MODES)
+            if not self._is_power_flow:
+                self._note(f"the study in mode '{mode}' is not run")
+            return self._is_power_flow
+        if option in commands.FREQUENCY_OPTIONS:
+            self.sets_frequency = True
+            return not self._frequency
+        return True
 
     def _solve(self) -> None:
         """Controls move taps and switches in a solution; without them it only lists the buses."""
@@ -265,15 +237,3 @@ class Script:
 
     def _note(self, text: str) -> None:
         self.notes.append(f"{self._place}: {text}")
-
-
-def _property_names(scratch: Path) -> dict[str, list[str]]:
-    """The properties, in order, of each class that can load a library."""
-    names = {}
-    with private_engine(scratch) as dss:
-        dss.Text.Commands(["new circuit.c", "new capacitor.c bus1=sourcebus"])
-        for kind in commands.LIBRARY_CLASSES:
-            needs = "capacitor=c element=capacitor.c" if kind == "capcontrol" else ""
-            dss.Text.Command(f"new {kind}.x {needs}")
-            names[kind] = [name.lower() for name in dss.Element.AllPropertyNames()]
-    return names

@@ -152,20 +152,6 @@ def test_the_users_own_engine_stays_as_it_was(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "lines",
-    [
-        "new generator.g bus1=m1 usermodel=model.dll",
-        "new generator.g bus1=m1\n~ userm=model.dll",
-        "new generator.g bus1=m1 d=1 model.dll",
-        "new storage.s bus1=m1\nstorage.s.dynadll=model.dll",
-        "new pvsystem.p bus1=m1\nbatchedit pvsystem..* usermodel=model.dll",
-    ],
-)
-def test_a_user_written_model_is_not_loaded(tmp_path, lines):
-    assert "'model.dll' is a program" in refusal(write_circuit(tmp_path, MV + lines))
-
-
-@pytest.mark.parametrize(
     ("line", "cause"),
     [
         ("redirect Missing.dss", "cannot find the file 'Missing.dss'"),
