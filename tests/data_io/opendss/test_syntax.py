@@ -68,7 +68,7 @@ def test_the_listed_properties_are_the_engines_in_its_order():
         "load.big.kw=100 pf=.7\nkw=(2 sqr 100 *)\nedit line.l2\nedit load.one\nbig.kvar=5",
         "var @a=100 @b=(@a 2 *) @c=@a\nvar @a=300\nedit load.big kw=@b kvar=@c",
         "var @k=load @n=big @bus=m1\nvar @at=@bus.1.2.3\nedit @k.@n bus1=@at\ndisable load.@n",
-        "var @l=l2\nnew fuse.f line.@l 1 ratedcurrent=1000\nsolve\nopen line.@l 2 1",
+        "var @l=l2\nnew fuse.f line.@l 1 rated=999\nsolve\nopen line.@l 2\nclose line.@l term=2",
         'new line.x m2 "far end" r1=1\nnew "load.the farm" bus1="far end" kw=90',
         "var @kv=.4\nnew transformer.t buses=(m2, 'lv') kvs=[12.47 @kv]\nnew load.x 3 lv @kv 80",
         "batchedit load.^b.g$ kw=10",
