@@ -7,6 +7,9 @@ import typer
 
 from fourwire.cli import common, long_runs
 from fourwire.cli.console import complain, progress_bar, say
+from fourwire.wording import counted, some_names
+
+FEEDERS_SHOWN = 20
 
 Feeders = Annotated[
     Path,
@@ -24,6 +27,7 @@ def batch(
     out: common.Out = common.DEFAULT_OUT,
     tables: common.Tables = None,
     no_uncertainty: common.NoUncertainty = False,
+    strict: common.Strict = False,
     format: long_runs.Format = "csv",
     resume: long_runs.Resume = False,
     jobs: common.Jobs = 1,
@@ -33,6 +37,7 @@ def batch(
 ) -> None:
     """Estimate many feeders, each into a folder of its own."""
     from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.estimation.verdict.judgement import POOR
     from fourwire.long_runs.feeders import DONE, REFUSED, estimate_feeders
 
     listed = _read_feeders(feeders, dialect)
@@ -53,13 +58,16 @@ def batch(
         )
     statuses = overview["status"]
     say(f"{(statuses == DONE).sum():,} of {len(overview):,} feeders estimated in full")
+    if poor := overview.loc[overview["fit"] == POOR, "feeder"].tolist():
+        say(f"poor fit on {counted(len(poor), 'feeder')}: {some_names(poor, FEEDERS_SHOWN)}")
     for row in overview[statuses != DONE].itertuples():
         if row.status == REFUSED:
             complain("\n".join(f"{row.feeder}: {line}" for line in row.message.splitlines()))
         else:
             say(f"{row.feeder}: {row.estimated:,} of {row.snapshots:,} snapshots; {row.message}")
     say(f"written to {out}")
-    raise typer.Exit(2 if (statuses == REFUSED).any() else int((statuses != DONE).any()))
+    has_failed = (statuses != DONE).any() or (strict and bool(poor))
+    raise typer.Exit(2 if (statuses == REFUSED).any() else int(has_failed))
 
 
 def _read_feeders(path: Path, dialect: dict[str, Any]) -> dict[str, tuple[Any, Any]]:

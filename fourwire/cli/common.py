@@ -36,6 +36,7 @@ Jobs = Annotated[int, typer.Option(min=1, help="Local processes.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")]
 Tables = Annotated[str | None, typer.Option(metavar="A,B", help="Write only these tables.")]
 NoUncertainty = Annotated[bool, typer.Option("--no-uncertainty", help="Skip the sigmas.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with status 1 on a poor fit.")]
 Report = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
 LoadScale = Annotated[
     str, typer.Option(metavar="X|A,B,C", help="Multiplies all powers, or those of each phase.")

@@ -18,6 +18,7 @@ def estimate(
     tables: common.Tables = None,
     no_uncertainty: common.NoUncertainty = False,
     report: common.Report = False,
+    strict: common.Strict = False,
     format: long_runs.Format = "csv",
     resume: long_runs.Resume = False,
     jobs: common.Jobs = 1,
@@ -26,7 +27,7 @@ def estimate(
     dialect: dict[str, Any],
 ) -> None:
     """Estimate the state at each time of the readings."""
-    from fourwire.cli.summary import summarize
+    from fourwire.cli.summary import exit_status, summarize, worded_for_shell
     from fourwire.data_io.case_names import bundled_readings
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
@@ -52,10 +53,10 @@ def estimate(
     if result is not None:
         from fourwire.report.estimate_report import estimate_report
 
-        folder.write_text("report.html", estimate_report(result))
+        folder.write_text("report.html", estimate_report(worded_for_shell(result)))
     summarize(summary)
     is_unobservable = all(f"{UNOBSERVABLE}:" in line for line in summary.failures)
     if summary.snapshots > 1 and not summary.estimated and is_unobservable:
         say("if the meters are read one after another, use `fourwire track`")
     say(f"written to {out}")
-    raise typer.Exit(0 if summary.converged else 1)
+    raise typer.Exit(exit_status(summary, strict))

@@ -23,9 +23,10 @@ def powerflow(
     dialect: dict[str, Any],
 ) -> None:
     """Solve the unbalanced power flow with the network's own loads."""
+    from fourwire.cli.summary import say_voltage_range
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.grid.elements import LIVE_PU
+    from fourwire.estimation.summary import Summary, customer_voltage_range
     from fourwire.simulation.powerflow import powerflow as run
 
     wanted = {name.strip().lower().removesuffix(".csv") for name in tables.split(",")} - {""}
@@ -45,12 +46,7 @@ def powerflow(
     say_size(grid.name, len(grid.buses), len(grid.loads))
     load, losses = result.loads["p_kw"].sum(), result.losses["loss_kw"].sum()
     say(f"load {load:,.3f} kW, losses {losses:,.3f} kW")
-    live = result.voltages[result.voltages["v_pu"] > LIVE_PU]
-    if len(live):
-        low = live.loc[live["v_pu"].idxmin()]
-        say(
-            f"voltages to earth from {low['v_pu']:.4f} pu (bus {low['bus']}, phase {low['phase']}) "
-            f"to {live['v_pu'].max():.4f} pu"
-        )
+    extremes = customer_voltage_range(grid, {"loads": result.loads, "voltages": result.voltages})
+    say_voltage_range(Summary(customers=len(grid.loads), **extremes))
     say_notes(common.network_notes(grid))
     say(f"written to {out}")

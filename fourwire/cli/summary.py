@@ -1,29 +1,35 @@
 """The few lines that a command prints about a result."""
 
 from collections import Counter
+from dataclasses import replace
 
-from fourwire.cli.console import say, say_notes, say_size
+from fourwire.cli.console import say, say_notes, say_size, with_flags
 from fourwire.estimation.result import Result
 from fourwire.estimation.summary import Summary
+from fourwire.estimation.verdict.judgement import GOOD, POOR, UNCHECKED, Judgement
+from fourwire.estimation.verdict.statements import worst_meters
 from fourwire.wording import counted
 
 CONSTRAINTS_SHOWN = 16
+MEANINGS = {
+    GOOD: "the readings agree with the model",
+    POOR: "the readings contradict the model: do not trust the estimate or its sigmas",
+    UNCHECKED: "no reading is redundant, so no error could show",
+}
 
 
 def summarize(outcome: Result | Summary) -> None:
     summary = outcome if isinstance(outcome, Summary) else Summary.of(outcome)
+    _verdict(summary)
     say_size(summary.network, summary.buses, summary.customers)
-    why = " (blank, or outside the estimated part)" * bool(summary.skipped)
+    why = " (blank, switched off, or outside the estimated part)" * bool(summary.skipped)
     say(f"{counted(summary.readings, 'reading')} used, {summary.skipped:,} skipped{why}")
     line = f"{summary.estimated:,} of {summary.snapshots:,} snapshots estimated"
     if done := summary.estimated:
         line += f"; {'mean ' * (done > 1)}objective {summary.objective_sum / done:.6g}"
         line += f" with {summary.dof_sum / done:.6g} degrees of freedom"
     say(line)
-    if summary.lowest_voltage:
-        low, bus, phase = summary.lowest_voltage
-        where = f"bus {bus}, phase {phase}"
-        say(f"voltages to earth from {low:.4f} pu ({where}) to {summary.highest_pu:.4f} pu")
+    say_voltage_range(summary)
     if summary.flagged:
         say(f"{counted(summary.flagged, 'reading')} flagged in the residuals")
     _active_constraints(summary)
@@ -35,6 +41,39 @@ def summarize(outcome: Result | Summary) -> None:
         say(failure)
     if more := summary.snapshots - done - len(summary.failures):
         say(f"and {more:,} more snapshots without an estimate")
+
+
+def worded_for_shell(result: Result) -> Result:
+    """For a report that a command writes."""
+    notes, warnings = (tuple(map(with_flags, x)) for x in (result.notes, result.warnings))
+    snapshots = result.snapshots.assign(message=result.snapshots["message"].map(with_flags))
+    tables = {**result.tables, "snapshots": snapshots}
+    return replace(result, tables=tables, notes=notes, warnings=warnings)
+
+
+def exit_status(summary: Summary, strict: bool) -> int:
+    return int(not summary.converged or (strict and summary.fit == POOR))
+
+
+def say_voltage_range(summary: Summary) -> None:
+    if summary.lowest_voltage:
+        what = "customer voltage" if summary.customers else "voltage"
+        say(f"lowest {what} {summary.lowest_voltage[0]:.4f} pu ({summary.lowest_at})")
+        say(f"highest {what} {summary.highest_pu:.4f} pu ({summary.highest_at})")
+
+
+def _verdict(summary: Summary) -> None:
+    judgement, counts = Judgement(summary.evidence), summary.evidence.counts
+    if not judgement.fit:
+        return
+    line = f"fit: {judgement.fit} ({MEANINGS[judgement.fit]})"
+    if judgement.fit == GOOD and (removed := int(summary.evidence.sums.removed.sum())):
+        line += f", apart from {counted(removed, 'flagged reading')}"
+    if judgement.fit == GOOD and counts.poor:
+        line += f"; {counted(counts.poor, 'poor snapshot')} of {counts.estimated:,} may be chance"
+    say(line)
+    for meter in worst_meters(judgement):
+        say(f"  {meter}")
 
 
 def _active_constraints(summary: Summary) -> None:

@@ -57,11 +57,12 @@ def track(
     tables: common.Tables = None,
     no_uncertainty: common.NoUncertainty = False,
     report: common.Report = False,
+    strict: common.Strict = False,
     options: dict[str, Any],
     dialect: dict[str, Any],
 ) -> None:
     """Follow a stream of readings that are taken one after another."""
-    from fourwire.cli.summary import summarize
+    from fourwire.cli.summary import exit_status, summarize, worded_for_shell
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.data_io.readings import read_readings
@@ -95,7 +96,7 @@ def track(
     if report:
         from fourwire.report.estimate_report import estimate_report
 
-        result = join_times(kept)
+        result = worded_for_shell(join_times(kept))
         page = estimate_report(replace(result, tables={**result.tables, **closing}))
         folder.write_text("report.html", page)
 
@@ -107,7 +108,7 @@ def track(
         listed = some_names(list(meters.unique()), METERS_SHOWN)
         say(f"{event.replace('_', ' ')}: {len(meters):,} in events.csv ({listed})")
     say(f"written to {out}")
-    raise typer.Exit(0 if summary.converged else 1)
+    raise typer.Exit(exit_status(summary, strict))
 
 
 def _write_parts(

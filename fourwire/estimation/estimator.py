@@ -12,11 +12,11 @@ import pandas as pd
 from fourwire.analysis.assumptions import cost_of_assumptions
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import diagnose
-from fourwire.arrays import Floats, Ints
+from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.bad_data.criteria import Criterion
 from fourwire.estimation.balance import balance_channels, own_splits
 from fourwire.estimation.extension import apply_extension
-from fourwire.estimation.tight_readings import solve_tight, usual_sizes
+from fourwire.estimation.tight_readings import solve_tight, usual_sizes, widest_sigmas
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.problem import Problem
@@ -43,6 +43,11 @@ class Estimator:
         network = part_to_estimate(network, options.root)
         probes, self.inside = resolve_probes(network, channels)
         kept = channels.take(self.inside)
+        self._widest = np.zeros(len(channels))
+        self._widest[self.inside] = widest_sigmas(network, kept)
+        if (is_off := kept.sigmas >= self._widest[self.inside]).any():
+            blanked = {name: kept.table[name].mask(is_off) for name in ("value", "sigma")}
+            kept = replace(kept, table=kept.table.assign(**blanked))
         self._totals: Ints = np.zeros(0, int)
         if options.balance_sigma_kw is not None:
             added, self._totals = balance_channels(kept, probes, options.balance_sigma_kw)
@@ -101,7 +106,7 @@ class Estimator:
 
     @cached_property
     def _sizes(self) -> Floats:
-        return usual_sizes(self.problem)
+        return usual_sizes(self.problem.network, self.problem.channels)
 
     @property
     def notes(self) -> list[str]:
@@ -127,8 +132,14 @@ class Estimator:
             )
         return notes
 
+    def uses(self, values: Floats, sigmas: Floats) -> Bools:
+        """In rows over the given channels: what is read, inside, and not switched off."""
+        return np.isfinite(values) & (sigmas < self._widest)
+
     def arrange(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
         """Rows over the given channels, as rows over the problem's."""
+        if (is_off := sigmas >= self._widest).any():
+            values, sigmas = np.where(is_off, np.nan, values), np.where(is_off, np.nan, sigmas)
         if not self.inside.all():
             values, sigmas = values[:, self.inside], sigmas[:, self.inside]
         if not len(self._totals):

@@ -8,10 +8,12 @@ import pandas as pd
 
 from fourwire.arrays import Ints
 from fourwire.errors import ConvergenceError, InputError, UnobservableError
+from fourwire.estimation.verdict.evidence import Evidence
+from fourwire.estimation.verdict.judgement import Judgement
+from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
 from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Solution
-from fourwire.wording import distinct
 
 if TYPE_CHECKING:
     from fourwire.estimation.estimator import Estimator
@@ -45,6 +47,7 @@ class Result:
     notes: tuple[str, ...] = ()  # assumptions that were made
     warnings: tuple[str, ...] = ()
     solved: Sequence[Solved] = field(default=(), repr=False)
+    evidence: Evidence = field(default_factory=Evidence, repr=False)
 
     def __repr__(self) -> str:
         count = int((self.snapshots["status"] == CONVERGED).sum())
@@ -54,6 +57,11 @@ class Result:
     def converged(self) -> bool:
         """Whether every snapshot has an estimate."""
         return bool((self.snapshots["status"] == CONVERGED).all())
+
+    @property
+    def fit(self) -> str:
+        """The verdict on all snapshots together: good, poor or unchecked; "" with no estimate."""
+        return Judgement(self.evidence).fit
 
     @property
     def voltages(self) -> pd.DataFrame:
@@ -124,13 +132,14 @@ def join_times(results: Sequence[Result]) -> Result:
     if len(results) == 1:
         return results[0]
     tables = {name: concatenate([x.tables[name] for x in results]) for name in results[0].tables}
-    return Result(
-        results[0].network,
-        tables,
-        distinct(note for result in results for note in result.notes),
-        distinct(warning for result in results for warning in result.warnings),
-        [solved for result in results for solved in result.solved],
+    evidence = sum((result.evidence for result in results), Evidence())
+    notes, warnings = restate(
+        evidence,
+        (note for result in results for note in result.notes),
+        (warning for result in results for warning in result.warnings),
     )
+    solved = [solved for result in results for solved in result.solved]
+    return Result(results[0].network, tables, notes, warnings, solved, evidence)
 
 
 def residual_table(readings: Readings, by_row: Mapping[str, Any]) -> pd.DataFrame:

@@ -18,6 +18,8 @@ from fourwire.estimation.result import (
     residual_table,
 )
 from fourwire.estimation.tabulate import Tabulated, Tabulator
+from fourwire.estimation.verdict.review import Review
+from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings, Snapshots, group_snapshots
 from fourwire.grid.topology import dead_bus_notes, part_to_estimate, split_islands
@@ -44,6 +46,7 @@ class Runner:
         self._channels: Readings | None = None
         self._columns: dict[tuple[Any, ...], int] = {}
         self._parts: list[Tabulator] = []
+        self._review: Review | None = None
         if channels is not None:
             self._learn(channels)
 
@@ -73,7 +76,8 @@ class Runner:
         self, readings: Readings, snapshots: Snapshots, solutions: Sequence[Sequence[Solution]]
     ) -> Result:
         """`solutions` has, for each island, one for each of the snapshots that `readings` form."""
-        row_column = self._learn(snapshots.channels)[snapshots.row_channel]
+        columns = self._learn(snapshots.channels)
+        row_column = columns[snapshots.row_channel]
         parts = [
             part(own, snapshots.times) for part, own in zip(self._parts, solutions, strict=True)
         ]
@@ -89,21 +93,23 @@ class Runner:
             tables["snapshots"] = _join_snapshots(
                 [_named(part.tables["snapshots"], x) for part, x in zip(parts, solved, strict=True)]
             )
-        is_used = np.isfinite(readings.values) & np.any(
-            [x.row_channel >= 0 for x in solved], axis=0
-        )
-        skipped = np.bincount(snapshots.row_snapshot[~is_used], minlength=len(snapshots.times))
+        given = [self._spread(x, columns) for x in (snapshots.values, snapshots.sigmas)]
+        is_used = np.any([part.estimator.uses(*given) for part in self._parts], axis=0)
+        skipped = np.bincount(snapshots.row_snapshot) - is_used.sum(axis=1)
         tables["snapshots"].insert(len(tables["snapshots"].columns) - 1, "skipped", skipped)
         if "residuals" in self._tables:
             tables["residuals"] = _island_residuals(readings, solved, parts)
-        warnings = [warning for part in parts for warning in part.warnings]
-        return Result(
-            self.network,
-            {name: tables[name] for name in self._tables},
-            (*readings.notes, *self._notes()),
-            distinct(warnings),
-            solved,
+        assert self._channels is not None
+        estimators = [part.estimator for part in self._parts]
+        self._review = self._review or Review(self.network, self._channels, estimators)
+        fit, evidence, warnings = self._review(
+            tables["snapshots"], [part.solutions for part in parts], *given
         )
+        tables["snapshots"].insert(len(tables["snapshots"].columns) - 1, "fit", fit)
+        warnings += [warning for part in parts for warning in part.warnings]
+        said = restate(evidence, (*readings.notes, *self._notes()), warnings)
+        chosen = {name: tables[name] for name in self._tables}
+        return Result(self.network, chosen, *said, solved, evidence)
 
     def _learn(self, channels: Readings) -> Ints:
         """The column of each channel among all that were seen."""
@@ -113,7 +119,7 @@ class Runner:
             new = channels.take(is_new)
             if self._channels is not None:
                 new = replace(new, table=pd.concat([self._channels.table, new.table]))
-            self._channels = new
+            self._channels, self._review = new, None
             self._columns = {key: k for k, key in enumerate(_keys(new))}
             # An extension may name any bus, so it gets one model of all the islands.
             whole = self._options.extend is not None

@@ -1,16 +1,23 @@
 """What there is to say about any number of snapshots, in a size that does not grow with them."""
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fourwire.estimation.result import Result
-from fourwire.grid.elements import LIVE_PU
+from fourwire.estimation.verdict.evidence import Evidence
+from fourwire.estimation.verdict.judgement import Judgement
+from fourwire.estimation.verdict.statements import restate
+from fourwire.grid.elements import PHASES, Node
+from fourwire.grid.network import Network
 from fourwire.solvers.engine import CONVERGED
-from fourwire.wording import Message, distinct, topic_of
+from fourwire.wording import Message, topic_of
 
 KEPT = 8  # failures and variables
+PLACE = ("bus", "phase")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +34,10 @@ class Summary:
     flagged: int = 0
     objective_sum: float = 0.0  # over the snapshots that were estimated
     dof_sum: int = 0
-    lowest_voltage: list[Any] | None = None  # per unit to earth, bus, phase
+    lowest_voltage: list[Any] | None = None  # across a customer: per unit, bus, phase
     highest_pu: float | None = None
+    lowest_at: str = ""  # in volts, with its customer and time
+    highest_at: str = ""
     active: dict[str, int] = field(default_factory=dict)  # snapshots, for each of a user's limits
     multipliers: dict[str, float] = field(default_factory=dict)  # where each was first active
     has_constraints: bool = False
@@ -36,6 +45,12 @@ class Summary:
     failures: list[str] = field(default_factory=list)  # the first few
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    evidence: Evidence = field(default_factory=Evidence, repr=False, compare=False)
+
+    @property
+    def fit(self) -> str:
+        """The verdict on all snapshots together: good, poor or unchecked; "" with no estimate."""
+        return Judgement(self.evidence).fit
 
     @property
     def converged(self) -> bool:
@@ -62,14 +77,15 @@ class Summary:
             failures=failure_lines(snapshots),
             notes=list(result.notes),
             warnings=list(result.warnings),
-            **(_voltage_range(tables["voltages"]) if "voltages" in tables else {}),
+            evidence=result.evidence,
+            **customer_voltage_range(result.network, tables),
             **(_constraints(tables["constraints"]) if "constraints" in tables else {}),
         )
 
     def record(self) -> dict[str, Any]:
         """As JSON can hold it."""
         topics = {text: topic_of(text) for text in self.notes + self.warnings}
-        return asdict(self) | {"topics": topics}
+        return vars(self) | {"topics": topics, "evidence": self.evidence.record()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Summary":
@@ -77,25 +93,36 @@ class Summary:
         topics = given.pop("topics", {})
         for name in ("notes", "warnings"):
             given[name] = [Message(text, topics.get(text, "")) for text in given.get(name, [])]
+        if "evidence" in given:
+            given["evidence"] = Evidence.from_record(given["evidence"])
         return cls(**given)
 
     def __add__(self, later: "Summary") -> "Summary":
         counts = ("snapshots", "estimated", "readings", "skipped", "flagged")
         sums = (*counts, "objective_sum", "dof_sum")
         both = (self, later)
+        low = min(both, key=lambda x: x.lowest_voltage[0] if x.lowest_voltage else np.inf)
+        high = max(both, key=lambda x: x.highest_pu or 0)
+        evidence = self.evidence + later.evidence
+        notes, warnings = restate(
+            evidence, self.notes + later.notes, self.warnings + later.warnings
+        )
         return Summary(
             network=later.network,
             buses=later.buses,
             customers=later.customers,
-            lowest_voltage=min((x.lowest_voltage for x in both if x.lowest_voltage), default=None),
-            highest_pu=max((x.highest_pu for x in both if x.highest_pu), default=None),
+            lowest_voltage=low.lowest_voltage,
+            highest_pu=high.highest_pu,
+            lowest_at=low.lowest_at,
+            highest_at=high.highest_at,
             active={n: sum(x.active.get(n, 0) for x in both) for n in self.active | later.active},
             multipliers=later.multipliers | self.multipliers,
             has_constraints=self.has_constraints or later.has_constraints,
             variables=self.variables or later.variables,
             failures=(self.failures + later.failures)[:KEPT],
-            notes=list(distinct(self.notes + later.notes)),
-            warnings=list(distinct(self.warnings + later.warnings)),
+            notes=list(notes),
+            warnings=list(warnings),
+            evidence=evidence,
             **{name: getattr(self, name) + getattr(later, name) for name in sums},
         )
 
@@ -108,13 +135,40 @@ def failure_lines(snapshots: pd.DataFrame) -> list[str]:
     ]
 
 
-def _voltage_range(voltages: pd.DataFrame) -> dict[str, Any]:
-    live = voltages["v_pu"].where(voltages["v_pu"] > LIVE_PU)
-    if live.isna().all():
+def customer_voltage_range(network: Network, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    """The fields of a `Summary` for the lowest and highest voltage across a customer."""
+    legs = network.layout.legs
+    if legs and "loads" in tables:
+        table, column = tables["loads"], "v_volt"
+        keys = [(load.name, leg.label) for load, leg in legs]
+        nominal = pd.Series(network.leg_nominal_volt, pd.MultiIndex.from_tuples(keys))
+        names = ["load", "phase"]
+    elif "voltages" in tables:  # to the neutral, on the phases that have customers
+        table, column = tables["voltages"], "v_pn_volt"
+        nodes = [Node(load.bus, leg.phase) for load, leg in legs] or network.layout.nodes
+        keys = [(bus, phase) for bus, phase in nodes if phase in PHASES]
+        volts = [network.nominal_volt[bus] for bus, _ in keys]
+        nominal = pd.Series(volts, pd.MultiIndex.from_tuples(keys, names=range(2)), float)
+        names = ["bus", "phase"]
+    else:
         return {}
-    low = voltages.iloc[live.argmin()]
-    lowest = [float(low["v_pu"]), str(low["bus"]), str(low["phase"])]
-    return {"lowest_voltage": lowest, "highest_pu": float(live.max())}
+    bases = nominal[~nominal.index.duplicated()].reindex(pd.MultiIndex.from_frame(table[names]))
+    per_unit = table[column].to_numpy(float) / bases.to_numpy()
+    if np.isnan(per_unit).all():
+        return {}
+    low, high = int(np.nanargmin(per_unit)), int(np.nanargmax(per_unit))
+    return {
+        "lowest_voltage": [float(per_unit[low]), *(str(table[x].iloc[low]) for x in PLACE)],
+        "highest_pu": float(per_unit[high]),
+        "lowest_at": _place(table.iloc[low], column),
+        "highest_at": _place(table.iloc[high], column),
+    }
+
+
+def _place(row: pd.Series, column: str) -> str:
+    customer = f"{row['load']}, " if "load" in row else ""
+    time = "" if pd.isna(row["time"]) else f", at {row['time']}"
+    return f"{row[column]:,.1f} V, {customer}bus {row['bus']}, phase {row['phase']}{time}"
 
 
 def _constraints(constraints: pd.DataFrame) -> dict[str, Any]:

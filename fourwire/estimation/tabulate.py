@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from fourwire.analysis.plausibility import reading_warnings
 from fourwire.analysis.residuals import ResidualTest, normalize_residuals, p_values
 from fourwire.analysis.uncertainty import Deviations
 from fourwire.estimation.estimator import Estimator
@@ -41,7 +40,6 @@ class Tabulated(NamedTuple):
 class Tabulator:
     def __init__(self, estimator: Estimator, tables: Sequence[str], uncertainty: bool) -> None:
         self.estimator, self._tables, self._uncertainty = estimator, tables, uncertainty
-        self._mistakes: list[str] | None = None
 
     @cached_property
     def _quantities(self) -> dict[str, Quantities]:
@@ -93,15 +91,7 @@ class Tabulator:
             rows = [(times[k], *item) for k in done for item in judged[k].variables.items()]
             tables["variables"] = pd.DataFrame(rows, columns=["time", "name", "value"])
         by_channel = _residual_columns(judged, tests) if "residuals" in self._tables else {}
-        warnings = self._likely_mistakes(solutions) + self._weak_angles(tables)
-        return Tabulated(judged, tables, by_channel, warnings)
-
-    def _likely_mistakes(self, solutions: Sequence[Solution]) -> list[str]:
-        """Judged once, on the first readings: a wrong unit or sign runs through a whole file."""
-        if self._mistakes is None and any(np.isfinite(x.values).any() for x in solutions):
-            values, sigmas = np.array([(x.values, x.sigmas) for x in solutions]).swapaxes(0, 1)
-            self._mistakes = reading_warnings(self.estimator.problem, values, sigmas)
-        return self._mistakes or []
+        return Tabulated(judged, tables, by_channel, self._weak_angles(tables))
 
     def _states(self, solutions: list[Solution]) -> Any:
         if not solutions or not self._quantities:

@@ -1,6 +1,6 @@
-"""Readings whose sigma is so small that they act as constraints.
+"""Sigmas so small that their readings act as constraints, or so large that they are off.
 
-Such a reading leaves a narrow, curved valley in the objective, along which a solver crawls. From
+A tight reading leaves a narrow, curved valley in the objective, along which a solver crawls. From
 the optimum under a wider sigma, the way is short.
 """
 
@@ -10,23 +10,30 @@ from dataclasses import replace
 import numpy as np
 
 from fourwire.arrays import Floats
-from fourwire.grid.problem import Problem
+from fourwire.grid.network import Network
+from fourwire.grid.readings import Readings
 from fourwire.solvers.engine import CONVERGED, Solution
 
 COARSEST = 1e-2  # of a channel's usual size; wider sigmas are guesses, and set no standard
 FINEST = 1e-20  # the same; far beyond it, a weight overflows
 # Floors on a sigma, as shares of the snapshot's widest. A floor f moves the estimate by f² σ.
 FLOORS = (1e-3, 1e-4, 1e-5)
+OFF_VOLTAGE, OFF_FLOW = 1e3, 1e5  # of a channel's usual size; a feeder carries many typical powers
 
 Solve = Callable[[Floats, Floats, Floats | None], list[Solution]]
 
 
-def usual_sizes(problem: Problem) -> Floats:
+def usual_sizes(network: Network, channels: Readings) -> Floats:
     """For each channel, in SI units: a nominal voltage, a typical power, or its current."""
-    network, kinds = problem.network, problem.probes.kinds
-    buses = problem.channels.table["bus"]
+    kinds, buses = channels.table["kind"].to_numpy(str), channels.table["bus"]
     volts = np.array([network.nominal_volt[network.find_bus(bus) or bus] for bus in buses])
     return np.where(kinds == "v", volts, network.typical_va / np.where(kinds == "i", volts, 1))
+
+
+def widest_sigmas(network: Network, channels: Readings) -> Floats:
+    """For each channel, the sigma from which a reading is switched off."""
+    is_voltage = channels.table["kind"].to_numpy(str) == "v"
+    return usual_sizes(network, channels) * np.where(is_voltage, OFF_VOLTAGE, OFF_FLOW)
 
 
 def solve_tight(solve: Solve, values: Floats, sigmas: Floats, sizes: Floats) -> list[Solution]:

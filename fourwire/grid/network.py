@@ -11,7 +11,7 @@ import numpy as np
 from fourwire.arrays import Complexes, Floats
 from fourwire.grid.circuit import Circuit
 from fourwire.grid.connectivity import Groups, floating_groups, joined_buses
-from fourwire.grid.elements import Branch, Bus, Element, Load, Node, Source
+from fourwire.grid.elements import LIVE_PU, Branch, Bus, Element, Load, Node, Source
 from fourwire.grid.layout import Layout
 
 
@@ -77,6 +77,16 @@ class Network:
     @cached_property
     def node_nominal_volt(self) -> Floats:
         return np.array([self.nominal_volt[node.bus] for node in self.layout.nodes])
+
+    @cached_property
+    def leg_nominal_volt(self) -> Floats:
+        """The nominal voltage across each load leg: what its customer should see."""
+        voltages = self.no_load[self.layout.voltages]
+        is_live = np.abs(voltages) > LIVE_PU * self.node_nominal_volt
+        nominal = is_live * self.node_nominal_volt * np.exp(1j * np.angle(voltages))
+        across = np.abs(self.layout.leg_voltages[:, self.layout.voltages] @ nominal)
+        of_bus = np.array([self.nominal_volt[load.bus] for load, _ in self.layout.legs])
+        return np.asarray(np.where(across > LIVE_PU * of_bus, across, of_bus))
 
     @cached_property
     def typical_va(self) -> float:

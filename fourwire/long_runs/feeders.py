@@ -108,5 +108,6 @@ def _estimate(
         "flagged": summary.flagged,
         "v_min_pu": summary.lowest_voltage[0] if summary.lowest_voltage else float("nan"),
         "v_max_pu": summary.highest_pu or float("nan"),
+        "fit": summary.fit,
         "message": message,
     }

@@ -27,7 +27,6 @@ from fourwire.solvers.engine import CONVERGED
 from fourwire.wording import counted
 
 ROWS = 10
-MISFIT_P = 1e-4  # a sound day of minutes seldom has one snapshot below it
 
 
 def estimate_report(result: Result, *, time: Any = None) -> str:
@@ -47,16 +46,10 @@ def estimate_report(result: Result, *, time: Any = None) -> str:
     has_voltages = len(result.tables.get("voltages", ())) > 0
     facts = {"Snapshots estimated": f"{len(solved):,} of {len(snapshots):,}"} if is_series else {}
     facts |= _voltage_facts(result) if has_voltages else {}
-    page.facts(facts | _fit_facts(result, solved))
     for warning in result.warnings:
         page.warning(f"{warning[0].upper()}{warning[1:]}.")
+    page.facts(({"Fit": result.fit} if result.fit else {}) | facts | _fit_facts(result, solved))
     _add_failures(page, snapshots)
-    if misfits := int((solved["p_value"] < MISFIT_P).sum()):
-        where = f"In {misfits:,} of the snapshots, the" if is_series else "The"
-        page.warning(
-            f"{where} readings disagree by far more than their sigmas allow, so the error bands "
-            "may be too narrow. Look at the residuals; --criterion robust resists bad readings."
-        )
     if not has_voltages:
         page.figure(network_map(network, marks={"customers": [x.bus for x in network.loads]}))
         _add_notes(page, result.notes)

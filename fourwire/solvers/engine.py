@@ -59,6 +59,9 @@ class Solution:
     # Set by an engine whose own factorisation has shown full rank; it spares the rank test.
     free_unknowns: int | None = None
     flagged: Bools | None = None  # the readings that a robust criterion distrusts
+    squares_before: float = np.nan  # of least squares on every reading, where some are flagged
+    plain: Floats | None = None  # the estimates of least squares on the rest, if this is not it
+    doubt: str = ""  # a warning, such as of another optimum that fits as well
 
     @property
     def objective(self) -> float:

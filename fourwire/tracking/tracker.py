@@ -16,6 +16,7 @@ from fourwire.errors import Fault, InputError
 from fourwire.estimation.estimator import IDLE_ANGLES, Estimator
 from fourwire.estimation.result import Result, choose_tables
 from fourwire.estimation.tabulate import Tabulator
+from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings
@@ -25,6 +26,7 @@ from fourwire.tracking.channel_index import ChannelIndex
 from fourwire.tracking.history import learn_history
 from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step
 from fourwire.tracking.stream import Arrival, Batch, Event, Stream
+from fourwire.tracking.stream_verdict import StreamVerdict
 
 METHODS: dict[str, type[LatestReadings | Filter]] = {
     "wls": LatestReadings,
@@ -76,6 +78,7 @@ class Tracker:
         self._tabulate = Tabulator(estimator, self._tables, uncertainty)
         self._read_s = np.full(len(meters), np.nan)
         self._rows = 0
+        self._verdict = StreamVerdict(estimator, self._index.channels, method)
 
     def __repr__(self) -> str:
         return f"<Tracker of {self.network.name}: {self._rows} readings fed>"
@@ -106,6 +109,7 @@ class Tracker:
         self._rows += len(arrivals)
         batches = []
         for arrival in arrivals:
+            self._verdict.see(arrival)
             if (column := int(self._column[arrival.channel])) >= 0:
                 batches += self._stream.add(arrival._replace(channel=column))
         return self._estimate(batches)
@@ -156,8 +160,12 @@ class Tracker:
         if "residuals" in self._tables:
             tables["residuals"] = self._residuals(done, made.by_channel)
         network = self.network
+        seconds = [batch.seconds for batch in done]
+        fit, evidence, warnings = self._verdict(snapshots, made.solutions, seconds)
+        snapshots.insert(len(snapshots.columns) - 1, "fit", fit)
         notes = (*network.notes, *self._notes())
-        return Result(network, {x: tables[x] for x in self._tables}, notes, tuple(made.warnings))
+        said = restate(self._verdict.so_far, notes, [*warnings, *made.warnings])
+        return Result(network, {x: tables[x] for x in self._tables}, *said, evidence=evidence)
 
     def _residuals(self, done: list[Batch], by_channel: Mapping[str, Any]) -> pd.DataFrame:
         """Each new reading, in its channel's unit, beside the first estimate that used it."""

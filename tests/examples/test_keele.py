@@ -11,7 +11,7 @@ import pytest
 from support.problems import pose
 
 import fourwire as fw
-from fourwire.analysis.plausibility import WRONG_SIGN, reading_warnings
+from fourwire.estimation.verdict.units import WRONG_SIGN, UnitCheck
 
 SCRIPT = Path(__file__).parents[2] / "examples" / "keele.py"
 KNOWN_FAULTS = {
@@ -58,9 +58,10 @@ def few_snapshots(keele, screened):
 
 def test_taps_that_are_off_are_not_taken_for_a_wrong_sign(few_snapshots):
     problem, values, sigmas = pose(*few_snapshots)
-    assert reading_warnings(problem, values, sigmas) == []
+    check = UnitCheck(problem)
+    assert check.voltage_warnings(values) + check.power_warnings(values, sigmas) == []
     signs = np.where(np.isin(problem.probes.kinds, ["p", "q"]), -1, 1)
-    (warning,) = reading_warnings(problem, signs * values, sigmas)
+    (warning,) = check.power_warnings(signs * values, sigmas)
     assert warning == WRONG_SIGN
 
 

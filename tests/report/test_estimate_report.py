@@ -80,7 +80,7 @@ def test_the_page_of_a_series_names_its_failure_its_worst_time_and_its_bad_readi
     html = estimate_report(series)
     assert html.count("[figure]") == 7
     assert "1 of 4 snapshots have no estimate" in html
-    assert "In 1 of the snapshots, the readings disagree" in html
+    assert html.index("Poor fit: the readings contradict the model") < html.index("[figure]")
     assert "Voltages at 2026-03-01 02:00:00+00:00" in html
     first_residual = html.split("Residuals")[1].split("<tbody>")[1].split("</tr>")[0]
     assert "<td>SM4</td><td>v</td>" in first_residual

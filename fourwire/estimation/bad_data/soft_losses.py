@@ -44,6 +44,11 @@ class SoftLoss:
         is_far = np.abs(standardized(solution)) > FLAG_SIGMAS
         return replace(solution, flagged=is_far & (solution.status == CONVERGED))
 
+    def least_squares(self, snapshot: Snapshot, weights: Floats | None, start: Floats) -> Solution:
+        if self._is_modelled:
+            self._engine.set_parameter(self._engine.model.knee, SQUARE)
+        return snapshot.solve(weights, start)
+
     def _direct(self, snapshot: Snapshot, knees: Floats) -> Solution:
         start = None
         for factor in SHARPENING[bool(self._leverage) :]:

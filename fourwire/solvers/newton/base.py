@@ -50,7 +50,7 @@ class NumpyEngine(ABC):
             starts = self._cold_points(np.where(weights > 0, values, np.nan))
         starts = np.array(np.atleast_2d(starts)[:, -self.equations.unknowns.size :], order="C")
         with np.errstate(all="ignore"):  # a wild reading may overflow; its status says so
-            outcomes = self._iterate(starts, *_known(values, sigmas, weights))
+            outcomes = self._iterate(starts, *self._known(values, sigmas, weights))
             return self._solutions(outcomes, values, sigmas, weights)
 
     def cold_start(self, values: Floats, sigmas: Floats) -> Solution:
@@ -63,7 +63,7 @@ class NumpyEngine(ABC):
 
     def linearize(self, solution: Solution, *, exact: bool = False) -> Linearization:
         equations, point = self.equations, np.ascontiguousarray(solution.point)
-        values, precisions = _known(solution.values, solution.sigmas, solution.weights)
+        values, precisions = self._known(solution.values, solution.sigmas, solution.weights)
         estimates, jacobian = equations.estimates(point), equations.jacobian(point)
         constraints, violations = equations.constraints(point), equations.violations(point)
         hessian: Matrix = None
@@ -94,7 +94,6 @@ class NumpyEngine(ABC):
         self, values: Floats, sigmas: Floats, weights: Floats | None
     ) -> tuple[Floats, Floats, Floats]:
         values = np.atleast_2d(values)
-        values = np.where((self.problem.probes.kinds == "i") & (values < 0), 0.0, values)
         weights = np.where(np.isnan(values), 0.0, 1.0 if weights is None else weights)
         return values, np.broadcast_to(sigmas, values.shape), weights
 
@@ -107,7 +106,7 @@ class NumpyEngine(ABC):
         equations = self.equations
         points = equations.space.lift(np.array([outcome.reduced for outcome in outcomes]).T).T
         estimates = equations.estimates(points.T).T
-        known, precisions = _known(values, sigmas, weights)
+        known, precisions = self._known(values, sigmas, weights)
         costs = (precisions * (known - estimates) ** 2).sum(axis=1).tolist()
         free = equations.unknowns.size - len(equations.reference)
         return [
@@ -126,13 +125,13 @@ class NumpyEngine(ABC):
             for k, outcome in enumerate(outcomes)
         ]
 
-
-def _known(values: Floats, sigmas: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Values and precisions, both zero for a channel that does not count."""
-    counts = (weights > 0) & ~np.isnan(values)
-    return np.where(counts, values, 0.0), np.where(
-        counts, weights / np.where(counts, sigmas, 1) ** 2, 0.0
-    )
+    def _known(self, values: Floats, sigmas: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Values and precisions, both zero for a channel that does not count."""
+        counts = (weights > 0) & ~np.isnan(values)
+        # Noise can make a current read below zero, where the objective would have a kink.
+        is_negative = (self.problem.probes.kinds == "i") & (values < 0)
+        precisions = np.where(counts, weights / np.where(counts, sigmas, 1) ** 2, 0.0)
+        return np.where(counts & ~is_negative, values, 0.0), precisions
 
 
 def _refuse_what_cannot_be_honoured(name: str, options: Options) -> None:

@@ -1,6 +1,6 @@
 """Mistakes of unit and sign, which give a confident wrong estimate or none, named by their cause.
 
-Everything here is judged on the network linearised at no load, before any solve.
+Everything here is judged on the network linearised at no load, so it needs no estimate.
 """
 
 import math
@@ -11,15 +11,18 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
 from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
+from fourwire.estimation.verdict.impossible import describe
 from fourwire.grid.connectivity import Groups, galvanic_links, joined_buses, point
 from fourwire.grid.elements import LIVE_PU, Node
 from fourwire.grid.problem import Problem
 from fourwire.wording import Message
 
-SNAPSHOTS = 12  # spread over the series: such a mistake is in all of them
+SNAPSHOTS = 12  # spread over a batch: such a mistake is in all of them
 VOLTAGE_MARGIN = 1.18  # about a suspicious ratio; √3 / 1.18 is still far above any real voltage
 IMPOSSIBLE_DROP = 0.7  # of the voltage, to first order; a load's voltage collapses at 0.5 or less
 IMPOSSIBLE_AMP = 20e3
+SUNKEN = 0.8  # of the no-load voltage
+FEW_SHARE = 0.1  # of the power channels
 FITTED_LEGS = 32  # so many unmetered legs may draw whatever explains the voltages best
 COVERED_SHARE = 0.9  # of the legs must be metered or fitted, or the rest could explain them
 EVIDENCE = 16  # in Σ((z − h)/σ)²: noise gives as much to a wrong cause once in 30,000 times
@@ -50,20 +53,11 @@ WRONG_SIGN = (
 )
 
 
-def reading_warnings(problem: Problem, values: Floats, sigmas: Floats) -> list[str]:
-    """The likely mistakes in rows of snapshots by channels, in SI units with NaN where unread."""
-    values, sigmas = np.atleast_2d(values), np.atleast_2d(sigmas)
-    rows = np.flatnonzero(np.isfinite(values).any(axis=1))
-    if not len(rows):
-        return []
-    rows = np.unique(rows[np.linspace(0, len(rows) - 1, SNAPSHOTS).astype(int)])
-    readings = _Readings(problem, values[rows], sigmas[rows])
-    return readings.voltage_warnings() + (readings.size_warnings() or readings.sign_warnings())
+class UnitCheck:
+    """For rows of snapshots by channels, in SI units with NaN where unread."""
 
-
-class _Readings:
-    def __init__(self, problem: Problem, values: Floats, sigmas: Floats) -> None:
-        self._problem, self._values, self._sigmas = problem, values, sigmas
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         network, probes = problem.network, problem.probes
         self._layout = network.layout
         self._phasors: Complexes = probes.voltage @ network.no_load  # of each term
@@ -74,10 +68,13 @@ class _Readings:
         self._is_live: Bools = self._no_load > LIVE_PU * self._nominal
         self._is_voltage: Bools = self._is_live & (probes.kinds == "v")
         self._is_power: Bools = self._is_live & np.isin(probes.kinds, ("p", "q"))
-        self._currents, self._is_metered = self._load_currents()
 
-    def voltage_warnings(self) -> list[str]:
-        read = np.where(self._is_voltage & (self._values > 0), self._values, np.nan)
+    def voltage_warnings(self, values: Floats) -> list[str]:
+        """These hold whatever the fit, since the source's unknown level can absorb any factor."""
+        values = values[_sample(values)]
+        if not len(values):
+            return []
+        read = np.where(self._is_voltage & (values > 0), values, np.nan)
         middle = np.isfinite(read).sum(axis=0) // 2
         typical = np.sort(read, axis=0)[middle.clip(max=len(read) - 1), np.arange(read.shape[1])]
         ratio = typical / np.where(self._is_voltage, self._no_load, np.nan)
@@ -87,59 +84,69 @@ class _Readings:
             return (numbers > target / margin) & (numbers < target * margin)
 
         is_near_one = near(typical / self._problem.channels.unit_size, 1) & ~near(ratio, 1, 1.4)
+        # An open neutral also raises voltages towards √3, but it lowers others.
+        is_shifted = np.count_nonzero(ratio < SUNKEN) > np.count_nonzero(near(ratio, root3)) / 10
         causes = {
             KILOVOLTS_AS_VOLTS: near(ratio, 1e-3, 2),
             VOLTS_AS_KILOVOLTS: near(ratio, 1e3, 2),
-            BETWEEN_PHASES: near(ratio, root3),
+            BETWEEN_PHASES: near(ratio, root3) & (not is_shifted),
             TO_NEUTRAL: near(ratio, 1 / root3) & is_between_phases,
             PER_UNIT: is_near_one,
         }
-        warnings: list[str] = []
-        is_named = np.zeros(len(ratio), bool)
+        count = np.isfinite(ratio).sum()
         for cause, is_hit in causes.items():
-            if len(hits := np.flatnonzero(is_hit & ~is_named)):
-                first = int(hits[0])
-                text = (
-                    f"{cause} ({len(hits)} of {self._is_voltage.sum()} channels, "
-                    f"{self._describe(first, typical[first])}, where about "
-                    f"{self._no_load[first]:.5g} V is expected)"
-                )
-                warnings.append(Message(text, cause))
-                is_named |= is_hit
-        return warnings
+            if 2 * is_hit.sum() > count:
+                first = int(is_hit.argmax())
+                example = describe(self._problem.channels, first, typical[first])
+                expected = f"where about {self._no_load[first]:.5g} V is expected"
+                text = f"{cause} ({is_hit.sum()} of {count} channels, {example}, {expected})"
+                return [Message(text, cause)]
+        return []
 
-    def size_warnings(self) -> list[str]:
-        amps = np.abs(np.nan_to_num(self._values)) / np.where(self._is_power, self._no_load, np.inf)
-        if amps.max(initial=0) < IMPOSSIBLE_AMP and not self._would_collapse():
+    def power_warnings(self, values: Floats, sigmas: Floats) -> list[str]:
+        """These rest on the linearisation, so an estimate that fits overrules them."""
+        rows = _sample(values)
+        if not len(rows):
+            return []
+        return self._size_warnings(values[rows]) or self._sign_warnings(values[rows], sigmas[rows])
+
+    def _size_warnings(self, values: Floats) -> list[str]:
+        amps = np.abs(np.nan_to_num(values)) / np.where(self._is_power, self._no_load, np.inf)
+        # A few wild channels are bad data, and no mistake of unit.
+        few = math.ceil(FEW_SHARE * (np.count_nonzero(amps.any(axis=0)) - 2))
+        is_wild = np.isin(np.arange(amps.shape[1]), np.argsort(-amps.max(axis=0))[: max(few, 0)])
+        is_possible = amps[:, ~is_wild].max(initial=0) < IMPOSSIBLE_AMP
+        if is_possible and not self._would_collapse(np.where(is_wild, np.nan, values)):
             return []
         row, channel = np.unravel_index(amps.argmax(), amps.shape)
-        example = self._describe(int(channel), self._values[row, channel])
+        example = describe(self._problem.channels, int(channel), values[row, channel])
         return [Message(f"{TOO_LARGE} ({example})", TOO_LARGE)]
 
-    def sign_warnings(self) -> list[str]:
+    def _sign_warnings(self, values: Floats, sigmas: Floats) -> list[str]:
         """Whether the voltages fall along the feeder as the powers say that they should."""
         channels = np.flatnonzero(self._is_voltage)
-        if len(channels) < 2 or not self._is_metered.any():
+        currents, is_metered = self._load_currents(values)
+        if len(channels) < 2 or not is_metered.any():
             return []
         no_load = self._no_load[channels]
         leg_volt = self._layout.leg_voltages @ self._problem.network.no_load
-        active = (self._currents * leg_volt.conj()).real / leg_volt.conj()
-        effects = self._voltage_changes(np.vstack([active, self._currents - active]))[:, channels]
+        active = (currents * leg_volt.conj()).real / leg_volt.conj()
+        effects = self._voltage_changes(np.vstack([active, currents - active]))[:, channels]
         by_p, by_q = np.split(effects, 2)
         by_source = self._source_changes()[:, channels]
-        gaps = (~self._is_metered).sum(axis=0)
+        gaps = (~is_metered).sum(axis=0)
         open_legs = np.argsort(-gaps, kind="stable")[: min(np.count_nonzero(gaps), FITTED_LEGS)]
         unit = 1.0 * (open_legs[:, None] == np.arange(len(gaps)))
         by_leg = self._voltage_changes(np.vstack([unit, 1j * unit]))[:, channels]
-        is_covered = self._is_metered | unit.any(axis=0)
+        is_covered = is_metered | unit.any(axis=0)
 
         levels = self._tapped_levels()[channels]
         products, freedom = np.zeros((3, 3)), 0
         for k in np.flatnonzero(is_covered.mean(axis=1) >= COVERED_SHARE):
-            change, sigma = self._values[k, channels] - no_load, self._sigmas[k, channels]
+            change, sigma = values[k, channels] - no_load, sigmas[k, channels]
             used = (np.abs(change) < 0.4 * no_load) & (sigma > 0)
             columns = np.column_stack([change, by_p[k], by_q[k]])[used] / sigma[used, None]
-            free = np.vstack([by_source, by_leg[np.tile(~self._is_metered[k, open_legs], 2)]])
+            free = np.vstack([by_source, by_leg[np.tile(~is_metered[k, open_legs], 2)]])
             unknown = free.T[used] / sigma[used, None]
             taps = _unit_columns(levels[used], no_load[used] / sigma[used])
             columns, unknown = (x - taps @ (taps.T @ x) for x in (columns, unknown))
@@ -160,7 +167,7 @@ class _Readings:
         is_explained = best - noise < UNEXPLAINED * (as_given - best)
         return [warning] if as_given - best > EVIDENCE and is_explained else []
 
-    def _load_currents(self) -> tuple[Complexes, Bools]:
+    def _load_currents(self, rows_of_values: Floats) -> tuple[Complexes, Bools]:
         """For each snapshot, the least currents that give the customers' power readings."""
         probes, span = self._problem.probes, self._layout.load_currents
         on_legs = probes.current[:, span]
@@ -169,9 +176,9 @@ class _Readings:
         slopes = probes.summation @ sp.diags_array(turn * self._phasors) @ on_legs
         slopes = sp.hstack([slopes.real, slopes.imag], format="csr")
         count = on_legs.shape[1]
-        currents = np.zeros((len(self._values), count), complex)
+        currents = np.zeros((len(rows_of_values), count), complex)
         is_metered = np.zeros(currents.shape, bool)
-        for k, values in enumerate(self._values):
+        for k, values in enumerate(rows_of_values):
             used = np.flatnonzero(self._is_power & (np.abs(elsewhere) < 1e-9) & np.isfinite(values))
             if count and len(used):
                 rows = sp.diags_array(1 / self._no_load[used]) @ slopes[used]
@@ -181,8 +188,9 @@ class _Readings:
                 is_metered[k] = normal.diagonal().reshape(2, count).sum(axis=0) > 1e-3
         return currents, is_metered
 
-    def _would_collapse(self) -> bool:
-        if not self._is_metered.any() or self._worst_drop(self._currents) < IMPOSSIBLE_DROP:
+    def _would_collapse(self, values: Floats) -> bool:
+        currents, is_metered = self._load_currents(values)
+        if not is_metered.any() or self._worst_drop(currents) < IMPOSSIBLE_DROP:
             return False
         # Where only stray capacitance closes a leg's circuit, the meters' noise is enough for that.
         copper = Groups(galvanic_links(self._problem.network.branches))
@@ -192,7 +200,7 @@ class _Readings:
             copper.joined(point(Node(load.bus, leg.phase)), point(Node(load.bus, leg.returns)))
             for load, leg in self._layout.legs
         ]
-        return self._worst_drop(self._currents * is_closed) >= IMPOSSIBLE_DROP
+        return self._worst_drop(currents * is_closed) >= IMPOSSIBLE_DROP
 
     def _worst_drop(self, currents: Complexes) -> float:
         across, network = self._layout.leg_voltages, self._problem.network
@@ -227,11 +235,10 @@ class _Readings:
         buses = (network.find_bus(name) or "" for name in self._problem.channels.table["bus"])
         return np.array([numbers.setdefault(levels.find(bus), len(numbers)) for bus in buses], int)
 
-    def _describe(self, channel: int, value: float) -> str:
-        channels = self._problem.channels
-        row = channels.table.iloc[channel]
-        shown = value / channels.unit_size[channel]
-        return f"such as {shown:.6g} {row['unit']} at bus {row['bus']}, phase {row['phase']}"
+
+def _sample(values: Floats) -> Ints:
+    rows = np.flatnonzero(np.isfinite(values).any(axis=1))
+    return np.unique(rows[np.linspace(0, len(rows) - 1, SNAPSHOTS if len(rows) else 0).astype(int)])
 
 
 def _unit_columns(groups: Ints, entries: Floats) -> Sparse:

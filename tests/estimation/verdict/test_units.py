@@ -8,8 +8,12 @@ from support.circuits import CIRCUITS, write_circuit
 from support.problems import pose
 
 import fourwire as fw
-from fourwire.analysis import plausibility
-from fourwire.analysis.plausibility import reading_warnings
+from fourwire.estimation.verdict import units
+
+
+def reading_warnings(problem, values, sigmas):
+    check, values, sigmas = units.UnitCheck(problem), np.atleast_2d(values), np.atleast_2d(sigmas)
+    return check.voltage_warnings(values) + check.power_warnings(values, sigmas)
 
 
 def simulated(network, *, synthetic=False, seed=0, **options):
@@ -35,14 +39,14 @@ def feeder(request):
 @pytest.mark.parametrize(
     ("kinds", "factor", "cause"),
     [
-        ("v", 1e-3, plausibility.KILOVOLTS_AS_VOLTS),
-        ("v", 1e3, plausibility.VOLTS_AS_KILOVOLTS),
-        ("v", 400 / 230, plausibility.BETWEEN_PHASES),
-        ("v", 1 / 230, plausibility.PER_UNIT),
-        ("pq", 1e3, plausibility.TOO_LARGE),
-        ("pq", 1e-3, plausibility.TOO_SMALL),
-        ("pq", -1, plausibility.WRONG_SIGN),
-        ("p", -1, plausibility.WRONG_SIGN),
+        ("v", 1e-3, units.KILOVOLTS_AS_VOLTS),
+        ("v", 1e3, units.VOLTS_AS_KILOVOLTS),
+        ("v", 400 / 230, units.BETWEEN_PHASES),
+        ("v", 1 / 230, units.PER_UNIT),
+        ("pq", 1e3, units.TOO_LARGE),
+        ("pq", 1e-3, units.TOO_SMALL),
+        ("pq", -1, units.WRONG_SIGN),
+        ("p", -1, units.WRONG_SIGN),
     ],
     ids=lambda value: str(value)[:24],
 )
@@ -53,23 +57,27 @@ def test_a_mistake_gives_one_warning(feeder, kinds, factor, cause):
     assert warning.startswith(cause)
 
 
-def test_one_meter_in_the_wrong_unit_is_pointed_at(feeder):
+@pytest.mark.parametrize(("kind", "factor"), [("v", 1e-3), ("v", 400 / 230), ("p", 1e4)])
+def test_a_few_channels_are_no_mistake_of_unit(feeder, kind, factor):
     problem, values, sigmas = feeder
-    table = problem.channels.table
-    channel = np.flatnonzero((table["kind"] == "v") & (table["bus"] != "2"))[5]
     values = values.copy()
-    values[:, channel] = 0.23
-    (warning,) = reading_warnings(problem, values, sigmas)
-    assert "(1 of " in warning
-    assert f"0.23 V at bus {table['bus'].iloc[channel]}," in warning
+    values[:, np.flatnonzero(problem.probes.kinds == kind)[4:6]] *= factor
+    assert reading_warnings(problem, values, sigmas) == []
+
+
+def test_an_open_neutral_is_not_called_phase_to_phase(feeder):
+    problem, values, sigmas = feeder
+    is_a = problem.channels.table["phase"] == "a"
+    shifted = np.where(problem.probes.kinds == "v", np.where(is_a, 62.0, 353.0), values)
+    assert reading_warnings(problem, shifted, sigmas) == []
 
 
 def test_a_voltage_to_neutral_given_between_phases(four_bus):
     readings = fw.read_readings(four_bus / "readings_standard.csv")
     table = readings.table.copy()
-    table.loc[table.index[0], "phase"] = "ab"
+    table.loc[table["kind"] == "v", "phase"] = "ab"
     (warning,) = reading_warnings(*pose(fw.read_network(four_bus), replace(readings, table=table)))
-    assert warning.startswith(plausibility.TO_NEUTRAL)
+    assert warning.startswith(units.TO_NEUTRAL)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +106,7 @@ def test_unmetered_loads_hide_no_mistake_and_raise_no_alarm():
         return reading_warnings(problem, values * factors, sigmas)
 
     network = fw.random_grid(3, buses=30, customers=24)
-    assert warnings(network, -1) == [plausibility.WRONG_SIGN]
+    assert warnings(network, -1) == [units.WRONG_SIGN]
     # The metered customers export a little while the others pull the voltage down.
     assert warnings(with_powers(network, lambda k, s: -0.3 * s if k % 4 else 3 * s), 1) == []
 

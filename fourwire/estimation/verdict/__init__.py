@@ -1,0 +1,1 @@
+"""Whether an estimate can be trusted, and what to say when it cannot. See docs/warnings.md."""
