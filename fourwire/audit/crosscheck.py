@@ -11,6 +11,8 @@ import pandas as pd
 from fourwire.analysis.kkt import factorize
 from fourwire.analysis.sensitivity import polar_sensitivity
 from fourwire.audit.nodal_matrices import Matrices
+from fourwire.audit.paper_form import require_paper_form
+from fourwire.audit.printed_run import PrintedRun, given_iterates, run_as_printed
 from fourwire.audit.state_audit import Audit, Island, audit_state
 from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
@@ -19,6 +21,7 @@ from fourwire.errors import ConvergenceError
 from fourwire.estimation.estimate import estimate
 from fourwire.estimation.result import Result, Solved
 from fourwire.estimation.sensitivity import one_snapshot, state_at
+from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options, require_positive
 from fourwire.progress import Progress
 from fourwire.solvers.engine import CONVERGED
@@ -39,6 +42,7 @@ class Crosscheck:
     audit: Audit | None
     notes: tuple[str, ...]
     _islands: Callable[[], list[Island]] = field(repr=False)
+    as_printed: PrintedRun | None = None
 
     def __repr__(self) -> str:
         count = f"{self.snapshots['agrees'].sum()} of {len(self.snapshots)}"
@@ -51,11 +55,25 @@ class Crosscheck:
 
     @property
     def agrees(self) -> bool:
-        """Whether the solvers agree on every snapshot, and any audited state with them."""
-        return bool(self.snapshots["agrees"].all()) and (not self.audit or self.audit.is_optimum)
+        """Whether the solvers agree on every snapshot, and all else that was checked with them."""
+        return (
+            bool(self.snapshots["agrees"].all())
+            and (not self.audit or self.audit.is_optimum)
+            and (not self.as_printed or self.as_printed.agrees)
+        )
+
+    @property
+    def iterates(self) -> pd.DataFrame | None:
+        """Those of the papers' iteration, if it was run."""
+        return self.as_printed.iterates if self.as_printed else None
 
     def matrices(self) -> Matrices:
-        """At the audited state, or else at the optimum of the first snapshot that has one."""
+        """At the audited state, or else at the optimum of the first snapshot that has one.
+
+        With `as_printed`, they are those of the papers' form at its last iterate.
+        """
+        if self.as_printed:
+            return self.as_printed.matrices(-1)
         return Matrices.join([island.matrices() for island in self._islands()])
 
 
@@ -65,25 +83,66 @@ def crosscheck(
     *,
     state: Any = None,
     time: Any = None,
+    as_printed: bool = False,
+    start: Any = None,
+    iterates: Any = None,
     tolerance_volt: float = TOLERANCE_VOLT,
     progress: Progress | None = None,
     **options: Any,
 ) -> Crosscheck:
     """Solve with `solver` and with `newton`, and audit `state` if it is given.
 
-    `time` picks one snapshot of a series, which an audit needs. `solver_options` go to `solver`.
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`.
+    state
+        Another program's answer, to audit: `bus, phase, v_volt, angle_deg`.
+    time
+        One snapshot of a series. An audit and the papers' iteration need it.
+    as_printed
+        Also run the iteration of Cano et al. 2021, eq. 1. The source is then free.
+    start
+        The state that it starts from, or a table of iterates for its first. By default it starts
+        flat, with the neutrals at 0.01 pu. This implies `as_printed`, and so does `iterates`.
+    iterates
+        Another program's iterates, to compare with ours: a state with a column `iteration`.
+    tolerance_volt
+        Phasors agree if they are this close.
+    progress
+        Called with the snapshots done, and their number.
+    **options
+        Those of `estimate`. `solver_options` go to `solver` alone.
+
+    Returns
+    -------
+    Crosscheck
+        The comparison in `snapshots`, and `audit` and `as_printed` if they were asked for.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> check = fw.crosscheck("four-bus", "four-bus:synthetic", as_printed=True)
+    >>> check.agrees, check.as_printed.status, check.as_printed.matrices(0).C.shape
+    (True, 'converged', (6, 29))
     """
     require_positive("tolerance_volt", tolerance_volt)
     dialect = take_dialect(options)
-    solver = Options.from_keywords(options).solver
+    chosen, network = Options.from_keywords(options), read_network(network, **dialect)
+    solver = chosen.solver
+    if as_printed := as_printed or start is not None or iterates is not None:
+        require_paper_form(part_to_estimate(network, chosen.root), chosen)
+        options = options | {"source": "free"}
     plain = {key: x for key, x in options.items() if key not in ("solver", "solver_options")}
     own, other = (options, plain) if solver == "newton" else (plain | {"solver": "newton"}, options)
-    network = read_network(network, **dialect)
     readings = read_readings(readings, network=network, **dialect)
-    if state is not None or time is not None:
+    if state is not None or time is not None or as_printed:
         readings = one_snapshot(readings, time)
     if state is not None:
         state = state_at(state, readings.table["time"].iloc[0] if readings.has_time else None)
+    start, iterates = (
+        None if x is None else given_iterates(x, **dialect) for x in (start, iterates)
+    )
 
     common: dict[str, Any] = {"tables": [], "raise_on_failure": False}
     newton = estimate(network, readings, **common, **own)  # first, since it may refuse an option
@@ -91,22 +150,32 @@ def crosscheck(
     places = _places(first), _places(newton)
     snapshots, voltages = _compare(first, newton, *places, tolerance_volt)
 
-    def islands() -> list[Island]:
+    def best() -> list[Place] | None:
+        """The lower optimum of the first snapshot that has one."""
         objectives = snapshots[["objective", "objective_newton"]].fillna(np.inf).to_numpy()
         for k in np.flatnonzero(np.isfinite(objectives).any(axis=1)):
             is_lower = objectives[k, 0] < objectives[k, 1] - 1e-6
-            return [Island(*place, state) for place in places[0 if is_lower else 1][k]]
+            return places[0 if is_lower else 1][k]
+        return None
+
+    def islands() -> list[Island]:
+        if optimum := best():
+            return [Island(*place, state) for place in optimum]
         newton.raise_on_failure()
         raise ConvergenceError("neither solver has an estimate")
 
     audited = islands() if state is not None else None
+    printed = None
+    if as_printed:
+        printed = run_as_printed(*(best() or places[1][0])[0], start, iterates, tolerance_volt)
     return Crosscheck(
         "ipopt" if solver == "newton" else solver,
         snapshots,
         voltages,
         audit_state(audited, tolerance_volt) if audited else None,
-        first.notes,
+        first.notes + (printed.notes if printed else ()),
         lambda: audited or islands(),
+        printed,
     )
 
 

@@ -25,13 +25,13 @@ class NodalForm:
     `to_state` gives the state from them, and `laws @ unknowns` is zero if they obey the network.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, stiff_ohm: float = STIFF_OHM) -> None:
         network, circuit = problem.network, problem.circuit
         self._layout = layout = network.layout
         nodes = len(layout.nodes)
         series = [(b, k) for b in network.branches for k in range(len(b.incidence))]
-        is_stiff = {branch.name: _is_stiff(branch) for branch in network.branches}
-        stiff = np.flatnonzero([is_stiff[branch.name] for branch, _ in series])
+        stiffness = {branch.name: is_stiff(branch, stiff_ohm) for branch in network.branches}
+        stiff = np.flatnonzero([stiffness[branch.name] for branch, _ in series])
         stiff_names = [_conductor(*series[k]) for k in stiff]
         names = stiff_names + [f"{source.name}:{phase}" for source, phase in layout.feeds]
         names += [f"{load.name}:{leg.label}" for load, leg in layout.legs]
@@ -40,7 +40,7 @@ class NodalForm:
         ohm = circuit.matrix.tocsr()[nodes : nodes + len(series)]
         admittance = block_diagonal(
             [
-                0 * b.impedance if is_stiff[b.name] else np.linalg.inv(b.impedance)
+                0 * b.impedance if stiffness[b.name] else np.linalg.inv(b.impedance)
                 for b in network.branches
             ]
         )
@@ -94,11 +94,11 @@ class NodalForm:
         return np.concatenate([voltages, free[self._chords]])
 
 
-def _is_stiff(branch: Branch) -> bool:
+def is_stiff(branch: Branch, stiff_ohm: float = STIFF_OHM) -> bool:
     if not len(branch.impedance):
         return False
     smallest = np.linalg.svd(branch.impedance, compute_uv=False)[-1]
-    return bool(smallest < STIFF_OHM * np.abs(branch.incidence).max() ** 2)
+    return bool(smallest < stiff_ohm * np.abs(branch.incidence).max() ** 2)
 
 
 def _conductor(branch: Branch, row: int) -> str:

@@ -9,8 +9,10 @@ import scipy.sparse as sp
 
 from fourwire.arrays import Complexes, Floats, Sparse
 from fourwire.audit.nodal_form import NodalForm
+from fourwire.estimation.sensitivity import reading_labels
 from fourwire.grid.problem import Problem
 from fourwire.grid.quantities import ZERO_PHASOR, Column
+from fourwire.grid.readings import Readings
 from fourwire.matrices import scale_rows
 
 Name = tuple[str, str, str]  # of a constraint: its kind, where it holds, and its unit
@@ -32,7 +34,7 @@ class Constraints:
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """In volts, radians, amperes, watts and var. The matrices are sparse."""
+    """In SI units and radians, or in per unit for the papers' form. The matrices are sparse."""
 
     x: Floats
     z: Floats
@@ -76,6 +78,12 @@ class Matrices:
                 whole = np.concatenate(parts)
                 joined[name] = whole.tolist() if name.endswith("labels") else whole
         return cls(**joined)
+
+
+def unitless_labels(channels: Readings) -> list[str]:
+    """The readings' labels without the file's units, which the matrices do not use."""
+    parts = (label.rpartition(":") for label in reading_labels(channels))
+    return [name + "".join(unit.partition("#")[1:]) for name, _, unit in parts]
 
 
 def constraints(problem: Problem, form: NodalForm, unknowns: Complexes) -> Constraints:

@@ -13,7 +13,7 @@ from fourwire.analysis.state_fit import fit_state
 from fourwire.analysis.uncertainty import Deviations
 from fourwire.arrays import Complexes
 from fourwire.audit.nodal_form import NodalForm
-from fourwire.audit.nodal_matrices import Matrices, constraints, nodal_matrices
+from fourwire.audit.nodal_matrices import Matrices, constraints, nodal_matrices, unitless_labels
 from fourwire.estimation.result import Solved
 from fourwire.estimation.sensitivity import given_voltages, reading_labels
 from fourwire.grid.quantities import voltage_quantities
@@ -71,11 +71,7 @@ class Island:
         return unknowns
 
     def matrices(self) -> Matrices:
-        # The last part of a label is the file's unit, and these matrices are in SI units.
-        labels = [
-            name + "".join(unit.partition("#")[1:])
-            for name, _, unit in (x.rpartition(":") for x in reading_labels(self._problem.channels))
-        ]
+        labels = unitless_labels(self._problem.channels)
         known = self._solution.values, self._best.precisions
         return nodal_matrices(self._problem, self._form, self._unknowns, *known, labels)
 

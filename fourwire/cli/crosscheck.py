@@ -7,14 +7,23 @@ import typer
 
 from fourwire.cli import common
 from fourwire.cli.console import progress_bar, say, say_notes
+from fourwire.wording import counted
 
 if TYPE_CHECKING:
     from fourwire.audit.crosscheck import Crosscheck
+    from fourwire.audit.departures import Comparison
+    from fourwire.audit.printed_run import PrintedRun
     from fourwire.audit.state_audit import Audit
 
 SHOWN = 3
 OTHER_OPTIMUM_VOLT = 1.0
 FILES = ("crosscheck.json", "comparison", "differences", "matrices.npz", "matrices.mat")
+ENDINGS = {
+    "converged": "converges in {}",
+    "singular": "STOPS after {}: Hachtel's matrix is singular",
+    "diverged": "DIVERGES in {}",
+    "iteration_limit": "does NOT converge in {}",
+}
 AUDIT_TABLES = ("voltages", "readings", "constraints")
 
 
@@ -27,6 +36,15 @@ def crosscheck(
         Path | None, typer.Option(metavar="STATE.csv", help="Audit this answer too.")
     ] = None,
     time: Annotated[str | None, typer.Option(help="Only this snapshot of a series.")] = None,
+    as_printed: Annotated[
+        bool, typer.Option("--as-printed", help="Also run the papers' own polar iteration.")
+    ] = False,
+    start: Annotated[
+        Path | None, typer.Option(metavar="STATE.csv", help="Where it starts. Default: flat.")
+    ] = None,
+    iterates: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Compare these iterates with its own.")
+    ] = None,
     tolerance_volt: Annotated[
         float, typer.Option(help="Phasors agree if they are this close.")
     ] = 5e-3,
@@ -43,19 +61,24 @@ def crosscheck(
     from fourwire.data_io.output.matrix_files import write_mat, write_npz
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.data_io.readings import read_readings
-    from fourwire.data_io.states import read_state
+    from fourwire.data_io.states import read_iterates, read_state
 
     grid = read_network(network, **dialect)
     table = read_readings(readings, network=grid, **dialect)
     given = None if state is None else read_state(state, **dialect)
     names = [*FILES, *(f"audit_{name}" for name in AUDIT_TABLES if given)]
-    folder = OutputFolder(out, inputs=[grid, table, given], names=names)
+    first, theirs = (x and read_iterates(x, **dialect) for x in (start, iterates))
+    names += ["iterates"] * bool(as_printed or first or theirs) + ["departures"] * bool(theirs)
+    folder = OutputFolder(out, inputs=[grid, table, given, first, theirs], names=names)
     with progress_bar("snapshots") as progress:
         check = run(
             grid,
             table,
             state=given,
             time=time,
+            as_printed=as_printed,
+            start=first,
+            iterates=theirs,
             tolerance_volt=tolerance_volt,
             progress=progress,
             **options,
@@ -68,8 +91,14 @@ def crosscheck(
         for name in AUDIT_TABLES:
             folder.write(f"audit_{name}", getattr(check.audit, name))
         _say_audit(check.audit, str(state), tolerance_volt)
-    if check.snapshots[["objective", "objective_newton"]].notna().any(axis=None):
-        arrays = check.matrices().arrays()
+    if printed := check.as_printed:
+        folder.write("iterates", printed.iterates)
+        _say_iteration(printed)
+        if printed.comparison:
+            folder.write("departures", printed.comparison.table)
+            _say_departure(printed.comparison, str(iterates))
+    if printed or check.snapshots[["objective", "objective_newton"]].notna().any(axis=None):
+        arrays = printed.arrays() if printed else check.matrices().arrays()
         write_npz(arrays, folder.path("matrices.npz"))
         write_mat(arrays, folder.path("matrices.mat"))
     say_notes(check.notes)
@@ -87,6 +116,7 @@ def _figures(check: "Crosscheck") -> dict[str, Any]:
         "snapshots_agreeing": table["agrees"].sum(),
         **{name: table[name].abs().max() for name in differences},
         "audit": check.audit.figures() if check.audit else None,
+        "as_printed": check.as_printed.figures() if check.as_printed else None,
     }
 
 
@@ -112,6 +142,33 @@ def _say_comparison(check: "Crosscheck") -> None:
     for row in table[~is_compared].head(SHOWN).itertuples():
         when = f"{row.time}: " * bool(count)
         say(f"  {when}{check.solver} {row.status}, newton {row.status_newton}: {row.message}")
+
+
+def _say_iteration(run: "PrintedRun") -> None:
+    at, last = run.matrices(0), run.steps.iloc[-1]
+    say(f"the papers' iteration {ENDINGS[run.status].format(counted(len(run.steps) - 1, 'step'))}")
+    say(f"  size       {len(at.x):,} unknowns, {len(at.z):,} readings, {len(at.c):,} constraints")
+    say(f"  objective  {last['objective']:.8g}")
+    if last["difference_volt"] >= 0:
+        other = run.status == "converged" and not run.is_optimum
+        say(
+            f"  ends       {last['difference_volt']:.2g} V from the optimum" + ": NOT there" * other
+        )
+
+
+def _say_departure(comparison: "Comparison", name: str) -> None:
+    table, first = comparison.table.set_index("iteration"), comparison.departure
+    if first is None:
+        worst = table["difference_volt"].max()
+        say(f"{name} agrees in {counted(len(table), 'iterate')}, to {worst:.2g} V")
+        return
+    row = table.loc[first]
+    say(f"{name} DEPARTS at iteration {first}, most at bus {row['bus']}, phase {row['phase']}")
+    say(f"  its own    {row['v_volt']:.7g} V at {row['angle_deg']:.7g}°")
+    say(f"  ours       {row['v_ours_volt']:.7g} V at {row['angle_ours_deg']:.7g}°")
+    say(
+        f"  distance   {row['difference_volt']:.2g} V, where {row['allowed_volt']:.2g} V is allowed"
+    )
 
 
 def _say_audit(audit: "Audit", name: str, tolerance_volt: float) -> None:

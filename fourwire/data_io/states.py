@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_name, clean_phase, conductors_of
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
+from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.readings import row_codes
 from fourwire.grid.state import State
@@ -19,6 +21,11 @@ SCHEMA = Schema(
     others=("time",),
     aliases={**TIME_ALIASES, "v_v": "v_volt", "v_volts": "v_volt", "v_p_u": "v_pu"},
 )
+ITERATES = Schema(
+    required=("bus", "phase"),
+    numbers=(*SCHEMA.numbers, "angle_rad", "iteration"),
+    aliases={**SCHEMA.aliases, **dict.fromkeys(["iter", "k", "step"], "iteration")},
+)
 
 
 def read_state(source: TableSource | State, **dialect: Any) -> State:
@@ -26,21 +33,11 @@ def read_state(source: TableSource | State, **dialect: Any) -> State:
     if isinstance(source, State):
         return source
     table = read_table(source, SCHEMA, name="state", dialect=Dialect.from_keywords(dialect))
-    magnitude = "v_pu" if "v_pu" in table and "v_volt" not in table else "v_volt"
-    table.require([magnitude])
-    phases = table.text("phase", clean_phase, needed=True)
-    is_known = np.array([len(conductors_of(p)) == 1 or not p for p in phases.categories], bool)
-    table.fault(
-        ~is_known[phases.codes],
-        lambda k: (
-            f"unknown phase '{shown(phases[k])}': a state has voltages to earth of a, b, c, n"
-        ),
-    )
+    magnitude = _either(table, "v_volt", "v_pu")
     volts = table.numbers(magnitude)
     table.fault(volts < 0, f"{magnitude} is a magnitude, and cannot be negative")
     columns = {
-        "bus": table.text("bus", clean_name, needed=True),
-        "phase": phases,
+        **_nodes(table),
         magnitude: volts,
         # A phasor of next to nothing has no angle.
         "angle_deg": table.numbers("angle_deg", needed=volts > 1e-3),
@@ -52,3 +49,41 @@ def read_state(source: TableSource | State, **dialect: Any) -> State:
     if np.isnan(volts).all():
         raise InputError(Fault("the table has no voltages", table.file))
     return State(frame, table.file)
+
+
+def read_iterates(source: TableSource | State, **dialect: Any) -> State:
+    """Polar iterates, with a column `iteration` if the table has one.
+
+    They stay as they were printed: a magnitude may be negative, the angle may be `angle_rad`, and
+    a program that has run away may have left blanks.
+    """
+    if isinstance(source, State):
+        return source
+    table = read_table(source, ITERATES, name="iterates", dialect=Dialect.from_keywords(dialect))
+    magnitude, angle = _either(table, "v_volt", "v_pu"), _either(table, "angle_deg", "angle_rad")
+    columns = {**_nodes(table), magnitude: table.numbers(magnitude), angle: table.numbers(angle)}
+    if "iteration" in table:
+        columns["iteration"] = counts = table.numbers("iteration", needed=True)
+        table.fault((counts < 0) | (counts % 1 > 0), "iteration must be a whole number from 0 up")
+    table.check()
+    if np.isnan(columns[magnitude]).all():
+        raise InputError(Fault("the table has no voltages", table.file))
+    return State(plain_frame(columns, table.rows), table.file)
+
+
+def _either(table: Table, usual: str, other: str) -> str:
+    name = other if other in table and usual not in table else usual
+    table.require([name])
+    return name
+
+
+def _nodes(table: Table) -> dict[str, Any]:
+    phases: pd.Categorical = table.text("phase", clean_phase, needed=True)
+    is_known = np.array([len(conductors_of(p)) == 1 or not p for p in phases.categories], bool)
+    table.fault(
+        ~is_known[phases.codes],
+        lambda k: (
+            f"unknown phase '{shown(phases[k])}': a state has voltages to earth of a, b, c, n"
+        ),
+    )
+    return {"bus": table.text("bus", clean_name, needed=True), "phase": phases}

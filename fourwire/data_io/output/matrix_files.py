@@ -14,8 +14,10 @@ DENSE_ORDER = 3000  # of the largest matrix; an .npz file has no sparse type
 
 
 def write_npz(arrays: Mapping[str, Any], path: Path) -> None:
-    """Dense matrices; or, if any is large, `NAME_data`, `_row`, `_col` and `_shape` of each."""
-    is_large = any(max(x.shape) > DENSE_ORDER for x in arrays.values() if sp.issparse(x))
+    """Dense matrices; or, if they are large, `NAME_data`, `_row`, `_col` and `_shape` of each."""
+    shapes = [x.shape for x in arrays.values() if sp.issparse(x)]
+    entries_in_all = sum(rows * columns for rows, columns in shapes)
+    is_large = any(max(x) > DENSE_ORDER for x in shapes) or entries_in_all > 2 * DENSE_ORDER**2
     plain = {}
     for name, value in arrays.items():
         if not sp.issparse(value):
