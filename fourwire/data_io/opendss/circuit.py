@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from fourwire.data_io.opendss.branches import two_ended
 from fourwire.data_io.opendss.buses import dead_buses, read_buses
 from fourwire.data_io.opendss.commands import CONTROLS
+from fourwire.data_io.opendss.controls import UNTRIED, enabled_controls, pending_actions
 from fourwire.data_io.opendss.engine import (
     ActiveElement,
     Dss,
@@ -17,6 +19,7 @@ from fourwire.data_io.opendss.engine import (
 )
 from fourwire.data_io.opendss.injections import GENERATING, SOLVED, Injections, read_source
 from fourwire.data_io.opendss.isolation import Contents
+from fourwire.data_io.opendss.ratings import cable_type, line_rating_amp, winding_ratings_va
 from fourwire.data_io.opendss.script import Script
 from fourwire.data_io.opendss.transformers import read_transformer
 from fourwire.errors import Fault, InputError
@@ -54,7 +57,11 @@ def read_circuit(master: Path, scratch: Path, trace: Callable[[str], None] | Non
             try:
                 if frequency is None and (frequency := _intended_frequency(dss, script)):
                     continue
-                return _Circuit(dss, str(master)).contents(script, frequency)
+                circuit = _Circuit(dss, str(master))
+                parts, absent = circuit.contents(script, frequency)
+                # A trace follows a crash, perhaps of this trial, which must not cost the circuit.
+                parts["notes"] += circuit.try_controls(is_safe=trace is None)
+                return parts, absent
             except EngineError as error:
                 cause = f"OpenDSS says: {engine_message(error)}"
                 raise InputError(Fault(cause, str(master))) from None
@@ -91,7 +98,12 @@ class _Circuit:
 
         mode = dss.Solution.ModeID().lower()
         shapes = sorted(("daily", "yearly", "duty"), key=lambda name: not mode.startswith(name))
+        self._controls = enabled_controls(dss)
         if not mode.startswith("snap"):
+            self._notes.append(
+                f"the script ends in mode '{mode}'; it is read as a snapshot, with each load at "
+                "its own kW and kvar"
+            )
             # A change of mode resets every enabled control, and with it switches and capacitors.
             dss.Text.Commands([*(f"disable {kind}.*" for kind in CONTROLS), "set mode=snapshot"])
         dss.Text.Command("makebuslist")
@@ -118,6 +130,8 @@ class _Circuit:
         buses, notes = read_buses(self._dss, self._branches, ratings, dead)
         names = {bus.name for bus in buses}
         cut_off = dict.fromkeys(bus for ends in self._absent.values() for bus in ends if bus)
+        if self._controls and any(load.shape for load in self._loads):
+            notes.append("a simulation by load shapes runs none of the script's controls")
         if frequency:
             notes.append(f"the script's frequencies disagree; it is read at {frequency:g} Hz")
         parts = {
@@ -126,10 +140,27 @@ class _Circuit:
             "loads": self._loads,
             "sources": self._sources,
             "buses": [*buses, *(Bus(name) for name in cut_off if name not in names)],
-            "notes": [*script.notes, *self._notes, *notes],
+            "notes": [*script.notes, *self._notes, *self._injections.notes(), *notes],
             "files": list(script.files.read),
         }
         return parts, list(self._absent)
+
+    def try_controls(self, is_safe: bool) -> list[str]:
+        """Notes on what they would still do. Nothing can be read from the engine afterwards."""
+        if not self._controls and not any(load.kind == "storage" for load in self._loads):
+            return []
+        if not is_safe:
+            return [UNTRIED]
+        element = self._dss.CktElement
+        try:
+            for identity, positions in self._open.items():
+                self._dss.Circuit.SetActiveElement(".".join(identity))
+                for position in positions:
+                    end, conductor = divmod(position, element.NumConductors())
+                    element.Open(end + 1, conductor + 1)
+            return pending_actions(self._dss, self._controls)
+        except EngineError:
+            return [UNTRIED]
 
     def _carrying_classes(self) -> list[str]:
         kinds = []
@@ -183,6 +214,7 @@ class _Circuit:
             self._dss.Solution.BuildYMatrix(2, False)
 
     def _add_injection(self, kind: str) -> None:
+        self._injections.note_unfollowed_curves(kind)
         if kind == "vsource":
             self._add_source()
         elif kind not in INJECTIONS:
@@ -228,10 +260,16 @@ class _Circuit:
         name = element.identity()[1]
         if kind in TRANSFORMERS:
             branch, ratings = read_transformer(self._dss, element)
+            branch = replace(branch, rating_va=winding_ratings_va(self._dss, element))
             self._ratings += [(min(k, 1), volt, bus) for k, (bus, volt) in enumerate(ratings)]
-        elif kind == "line" or self._dss.CktElement.NumTerminals() == 2:
-            length = self._length() if kind == "line" else None
-            branch = two_ended(kind, name, element.terminals(), element.admittance(), length)
+        elif kind == "line":
+            branch = replace(
+                two_ended(kind, name, element.terminals(), element.admittance(), self._length()),
+                cable_type=cable_type(self._dss, element),
+                rating_amp=line_rating_amp(self._dss),
+            )
+        elif self._dss.CktElement.NumTerminals() == 2:
+            branch = two_ended(kind, name, element.terminals(), element.admittance())
         else:
             branch = shunt(name, element.terminals(), element.admittance(), kind)
         positions = self._open.get((kind, name))

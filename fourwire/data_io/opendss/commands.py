@@ -30,6 +30,9 @@ SIGNATURES = {
 EDITED_CLASS = {"reconductor": "line", "remove": "load"}  # by the command's EditString
 # For these the engine writes edits of its own, with the names of buses and elements pasted in.
 REBUILDING = _names("reduce remove reconductor makeposseq")
+ON_SOLUTION = _names("reduce remove")  # the load that they keep is that of the last solution
+# Skipped like the reports, although in OpenDSS they change the circuit.
+NOT_RUN = _names("capacity obfuscate newactor clone %normal")
 FREQUENCY_OPTIONS = _names("frequency basefrequency defaultbasefrequency")
 CIRCUIT_OPTIONS = FREQUENCY_OPTIONS | _names(
     "type element class object terminal bus hour sec year time stepsize h mode number tolerance "

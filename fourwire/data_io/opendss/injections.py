@@ -18,10 +18,21 @@ from fourwire.data_io.opendss.laws import (
 from fourwire.errors import InputError
 from fourwire.grid.elements import EARTH, Leg, Load, Node, Source
 from fourwire.grid.load_laws import LoadShape, VoltageLaw
+from fourwire.wording import some_names
 
 GENERATING = ("generator", "pvsystem", "storage")
 # No law of ours describes these: the power flow holds them at their power in OpenDSS's solution.
 SOLVED = ("isource", "indmach012", "vccs")
+NAMES_SHOWN = 4  # in a note
+POWER_MISFIT = 1e-3  # of a generator's power, between our law and the engine's solution
+# What a time series follows in OpenDSS, and `simulate` does not.
+UNFOLLOWED = {
+    "pvsystem": ("effcurve", "p-tcurve"),
+    "storage": ("daily", "yearly", "duty"),
+    "isource": ("daily", "yearly", "duty"),
+    "indmach012": ("daily", "yearly", "duty"),
+    "vsource": ("daily", "yearly", "duty"),
+}
 
 
 class Injections:
@@ -30,6 +41,21 @@ class Injections:
     def __init__(self, dss: Dss, element: ActiveElement, shapes: tuple[str, ...]) -> None:
         self._dss, self._element, self._shapes = dss, element, shapes
         self._curves = cache(self._read_curves)
+        self._differences: dict[str, list[str]] = {}  # elements, by how OpenDSS differs
+
+    def notes(self) -> list[str]:
+        """Where the power flow of what has been read differs from OpenDSS's."""
+        return [f"{some_names(x, NAMES_SHOWN)}: {how}" for how, x in self._differences.items()]
+
+    def note_unfollowed_curves(self, kind: str) -> None:
+        element = self._element
+        if kind == "pvsystem" and not any(map(element.text, self._shapes)):
+            return
+        if name := next(filter(element.text, UNFOLLOWED.get(kind, ())), None):
+            self._differ(f"a simulation by load shapes does not follow its '{name}' curve")
+
+    def _differ(self, how: str) -> None:
+        self._differences.setdefault(how, []).append(".".join(self._element.identity()))
 
     def read(self) -> Load:
         kind, name = self._element.identity()
@@ -43,25 +69,33 @@ class Injections:
         else:
             pairs = [(k, (k + 1) % len(terminals) if is_delta else phases) for k in range(phases)]
 
+        is_open = set(self._element.open_terminals())
         rated_volt, law = None, VoltageLaw()
         if kind == "load" or (kind in GENERATING and self._element.text("model") == "1"):
-            power, law = self._load_power() if kind == "load" else self._generated_power(kind)
+            power, law = self._load_power() if kind == "load" else self._generation()
             powers = [power / phases] * phases
             rated_volt = self._element.number("kv") * 1e3
             rated_volt /= math.sqrt(3) if phases in (2, 3) and not is_delta else 1
             if not (0 < rated_volt < math.inf and np.isfinite(power)):
                 raise InputError("it needs a positive kV and a finite power")
+            if kind != "load" and not is_open:
+                self._compare(pairs, is_delta, power / phases, law, rated_volt)
         else:
+            if self._dss.Solution.Converged():
+                self._differ("a power flow holds it at its power in OpenDSS's snapshot")
+            else:
+                self._differ("its power is doubtful, because OpenDSS's snapshot does not converge")
             powers = self._solved_powers(pairs, is_delta)
         shape = None if kind in SOLVED else self._shape(kind, sum(powers))
 
         ends = [node.phase for node in terminals] + [EARTH]
-        is_open = set(self._element.open_terminals())
         legs = tuple(
             Leg(ends[k], ends[m], power) if ends[k] != EARTH else Leg(ends[m], EARTH, power)
             for (k, m), power in zip(pairs, powers, strict=True)
             if is_open.isdisjoint((k, m)) and ends[k] != ends[m]
         )
+        if is_open and legs:
+            self._differ("its open conductors draw nothing here, but may in OpenDSS's power flow")
         return Load(kind, name, terminals[0].bus, legs, rated_volt, law, shape)
 
     def _load_power(self) -> tuple[complex, VoltageLaw]:
@@ -70,6 +104,8 @@ class Injections:
         factor = solution.LoadMult() if status == "variable" else 1.0
         if year := solution.Year():
             factor *= (1 + solution.PctGrowth() / 100) ** (year - 1)
+            if loads.Growth():
+                self._differ("it grows by the circuit's %Growth here, and not by its GrowthShape")
         # Models 6 and 7 fix the reactive power against every multiplier.
         power = 1e3 * complex(
             loads.kW() * factor, loads.kvar() * (1 if model in (6, 7) else factor)
@@ -94,15 +130,33 @@ class Injections:
         v_low = self._element.number("vlowpu")
         return power, RampedLaw(p_terms, q_terms, v_min, v_max, v_low, model in (3, 4), cutoff)
 
-    def _generated_power(self, kind: str) -> tuple[complex, VoltageLaw]:
+    def _generation(self) -> tuple[complex, VoltageLaw]:
         element = self._element
-        if kind == "storage":
-            power = complex(element.number("kw"), element.number("kvar"))
-        else:
-            output = self._dss.Generators if kind == "generator" else self._dss.PVsystems
-            power = complex(output.kW(), output.kvar())
         v_min, v_max = element.number("vminpu"), element.number("vmaxpu") or math.inf
-        return -1e3 * power, VoltageLaw(v_min=v_min, v_max=v_max)
+        return -generated_power(self._dss, element), VoltageLaw(v_min=v_min, v_max=v_max)
+
+    def _compare(
+        self,
+        pairs: list[tuple[int, int]],
+        is_delta: bool,
+        power: complex,
+        law: VoltageLaw,
+        rated_volt: float,
+    ) -> None:
+        """Many settings bend a generator's law, so ours is held against the engine's solution."""
+        if not self._dss.Solution.Converged():
+            return
+        voltages = np.append(complexes(self._dss.CktElement.Voltages()), 0)
+        across = np.array([abs(voltages[k] - voltages[m]) for k, m in pairs])
+        ours = power * law.factors(across / rated_volt)[0]
+        misfit = (ours.mean() if is_delta else ours) - np.array(
+            self._solved_powers(pairs, is_delta)
+        )
+        if np.abs(misfit).max() > POWER_MISFIT * abs(power) + 1:
+            self._differ(
+                "it has constant power in a power flow here, but not in OpenDSS's, as with "
+                "Balanced, LimitCurrent, grid forming or LoadModel=Admittance"
+            )
 
     def _solved_powers(self, pairs: list[tuple[int, int]], is_delta: bool) -> list[complex]:
         voltages = np.append(complexes(self._dss.CktElement.Voltages()), 0)
@@ -120,6 +174,8 @@ class Injections:
         seconds, p, q, is_actual = self._curves(name)
         if not len(seconds):
             return None
+        if kind == "load" and self._dss.Loads.CVRCurve():
+            self._differ("a simulation by load shapes does not follow its CVRCurve")
         if not is_actual or kind == "pvsystem":
             return ScaledShape(seconds, (power.real, p), (power.imag, p if q is None else q))
         scale = 1e3 if kind == "load" else -1e3
@@ -140,6 +196,17 @@ class Injections:
         is_actual = bool(shapes.UseActual())
         self._dss.Circuit.SetActiveElement(active)
         return seconds, p[: len(seconds)], q if len(q) == len(p) and q.any() else None, is_actual
+
+
+def generated_power(dss: Dss, element: ActiveElement) -> complex:
+    """The set point of the active generator, PV system or store, in VA."""
+    kind, name = element.identity()
+    if kind == "storage":
+        return 1e3 * complex(element.number("kw"), element.number("kvar"))
+    output = dss.Generators if kind == "generator" else dss.PVsystems
+    if output.Name() != name:
+        output.Name(name)
+    return 1e3 * complex(output.kW(), output.kvar())
 
 
 def read_source(dss: Dss, element: ActiveElement) -> Source:

@@ -17,6 +17,7 @@ from fourwire.data_io.opendss.syntax import (
     written,
 )
 from fourwire.errors import InputError
+from fourwire.wording import shown
 
 _TABLE = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 PROPERTIES: dict[str, tuple[str, ...]] = {kind: tuple(x.split()) for kind, x in _TABLE.items()}
@@ -58,7 +59,7 @@ class Writer:
         if not dot:
             return "", kind
         if kind.lower() not in PROPERTIES and kind.lower() != "circuit":
-            raise InputError(f"unknown class '{kind[:40]}'")
+            raise InputError(f"unknown class '{shown(kind)}'")
         return kind.lower(), name
 
     def properties(self, kind: str, given: Sequence[Parameter], position: int = 0) -> str:
@@ -104,7 +105,7 @@ class Writer:
             if entries[0].name:
                 return self._array_file(given, entries)
             self._note(
-                f"a bracket or quote seems left open in '{given.value[:60]}'; as in OpenDSS, "
+                f"a bracket or quote seems left open in '{shown(given.value)}'; as in OpenDSS, "
                 "the properties within it are not set"
             )
             return written(" ".join(self._word(x) for x in entries if x.value), True)
@@ -118,7 +119,7 @@ class Writer:
     def _refuse_odd_names(self, command: str) -> None:
         if self._odd_name:
             raise InputError(
-                f"'{command}' would read the name '{self._odd_name[:60]}' as several properties: "
+                f"'{command}' would read the name '{shown(self._odd_name)}' as several properties: "
                 "take the spaces, commas and quotes out of it"
             )
 
@@ -148,14 +149,14 @@ class Writer:
             if not parameter.name:
                 position = names.index(name) + 1 if name else 0
                 if position == len(names):
-                    raise InputError(f"{owner} has no property for '{parameter.value[:40]}'")
+                    raise InputError(f"{owner} has no property for '{shown(parameter.value)}'")
                 name = names[position]
             elif parameter.name in meanings:
                 name = meanings[parameter.name]
             elif owner in WITH_DYNAMICS and parameter.name in self._states:
                 continue
             else:
-                raise InputError(f"{owner} has no property '{parameter.name[:40]}'")
+                raise InputError(f"{owner} has no property '{shown(parameter.name)}'")
             yield name, parameter
 
     def _special(self, kind: str, name: str, given: Parameter) -> str | None:

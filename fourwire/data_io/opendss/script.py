@@ -12,8 +12,10 @@ from fourwire.data_io.opendss.engine import Dss, EngineError, engine_message
 from fourwire.data_io.opendss.files import Files
 from fourwire.data_io.opendss.paths import read_lines
 from fourwire.data_io.opendss.properties import Writer
+from fourwire.data_io.opendss.ratings import UNRATED
 from fourwire.data_io.opendss.syntax import Parameter, Variables, abbreviations, parameters, written
 from fourwire.errors import Fault, InputError
+from fourwire.wording import shown
 
 MAX_INCLUDE_DEPTH = 40
 MAX_INCLUDES = 20_000
@@ -44,6 +46,7 @@ class Script:
         self._open_files: list[Path] = []
         self._includes = 0
         self._place = ""
+        self._owes_solution = False  # the last Solve was skipped
         self._clear()
 
     def run(self, path: Path) -> None:
@@ -82,7 +85,7 @@ class Script:
         word = self._variables.resolved(first).value
         command = self._commands.get(word.lower())
         if command is None:
-            raise InputError(f"unknown command '{word[:40]}'")
+            raise InputError(f"unknown command '{shown(word)}'")
         if command in commands.EDITS:
             self._edit(command, rest)
         elif command in commands.CONTINUATIONS:
@@ -108,12 +111,22 @@ class Script:
             self._send(f"{command} {target} {self._write.arguments(command, rest[1:])}")
         elif command in commands.SOLUTION_STEPS:
             self._attempt(f"{command} {self._write.arguments(command, rest)}")
+        elif command == "estimate":  # it allocates the loads, and exports how well that went
+            self._attempt("allocateloads")
         elif command in commands.OTHER_CHANGES:
-            self._send(f"{command} {self._write.arguments(command, rest)}")
+            arguments = self._write.arguments(command, rest)
+            if command in commands.ON_SOLUTION and self._owes_solution:
+                self._owes_solution = False
+                self._attempt("_solvenocontrol")
+            self._send(f"{command} {arguments}")
+        elif command in commands.NOT_RUN:
+            self._note(f"the command '{command}' is not run")
 
     def _clear(self) -> None:
         self._send("clear")
         self._has_controls, self._is_power_flow = False, True
+        self._owes_solution = False
+        self._defined: set[str] = set()  # New of a line code that exists is an Edit
         if self._frequency:
             self._send(f"set defaultbasefrequency={self._frequency}")
 
@@ -131,7 +144,7 @@ class Script:
     def _edit(self, command: str, given: list[Parameter]) -> None:
         kind, name = self._write.target(given[0]) if given else ("", "")
         if not kind:
-            raise InputError(f"'{command} {name[:40]}' needs an element's Class.name")
+            raise InputError(f"'{command} {shown(name)}' needs an element's Class.name")
         target = written(f"{kind}.{name}")
         if kind != "circuit":
             if command == "new":
@@ -143,8 +156,12 @@ class Script:
             self._note("as in OpenDSS, an Edit of the circuit does nothing; edit Vsource.source")
             return
         self._has_controls |= kind in commands.CHANGED_BY_SOLVING
+        start = ""
+        if command == "new" and kind in UNRATED and target.lower() not in self._defined:
+            self._defined.add(target.lower())
+            start = UNRATED[kind]
         try:
-            self._send(f"{command} {target} {properties}")
+            self._send(f"{command} {target} {start} {properties}")
         except EngineError as error:
             if error.args[0] != REDEFINED or kind == "circuit":
                 raise
@@ -202,6 +219,8 @@ class Script:
                 self.files.change_folder(parameter.value)
             elif option in commands.CIRCUIT_OPTIONS and self._admits(option, parameter):
                 self._send(f"set {option}={self._write.value(parameter)}")
+            elif option in commands.NOT_RUN:
+                self._note(f"the option '{option}' is not applied")
 
     def _admits(self, option: str, given: Parameter) -> bool:
         if option == "mode":
@@ -218,7 +237,8 @@ class Script:
     def _solve(self) -> None:
         """Controls move taps and switches in a solution; without them it only lists the buses."""
         self._send("makebuslist")
-        if not (self._has_controls and self._is_power_flow):
+        self._owes_solution = not (self._has_controls and self._is_power_flow)
+        if self._owes_solution:
             return
         solution = self._dss.Solution
         steps, affordable = solution.Number(), MAX_NODE_STEPS // (self._dss.Circuit.NumNodes() or 1)
@@ -227,6 +247,8 @@ class Script:
             solution.Number(affordable)
             self._note(f"the controls act over only the last {affordable:,} of {steps:,} steps")
         self._attempt("solve")
+        if not solution.Converged():
+            self._note("OpenDSS's Solve does not converge; the controls stay where it stopped")
         solution.Number(steps)
 
     def _attempt(self, line: str) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from fourwire.errors import InputError
+from fourwire.wording import shown
 
 MAX_VARIABLE_DEPTH = 40
 MAX_EXPANDED_CHARACTERS = 10_000_000  # variables that repeat each other grow exponentially
@@ -58,9 +59,11 @@ def written(value: str, is_quoted: bool = False) -> str:
     if not is_quoted and _PLAIN.fullmatch(value):
         return value
     if "=" in value:
-        raise InputError(f"the value '{value[:60]}' holds a '='; is a bracket or quote left open?")
+        raise InputError(
+            f"the value '{shown(value)}' holds a '='; is a bracket or quote left open?"
+        )
     if any(character in value for character in "\0\r\n"):
-        raise InputError(f"the value {value[:60]!r} holds a NUL byte or a line break")
+        raise InputError(f"the value '{shown(value)}' holds a NUL byte or a line break")
     return value if value and not is_quoted and _WORD.fullmatch(value) else enclosed(value)
 
 
@@ -69,7 +72,7 @@ def enclosed(text: str) -> str:
     for opener, closer in _CLOSERS.items():
         if closer not in text:
             return f"{opener}{text}{closer}"
-    raise InputError(f"the value '{text[:60]}' holds every kind of quote and bracket")
+    raise InputError(f"the value '{shown(text)}' holds every kind of quote and bracket")
 
 
 def abbreviations(names: Iterable[str]) -> dict[str, str]:
@@ -100,14 +103,14 @@ class Variables:
             return given
         if depth > MAX_VARIABLE_DEPTH:
             raise InputError(
-                f"the variable in '{given.value[:60]}' is defined by itself, or too deep"
+                f"the variable in '{shown(given.value)}' is defined by itself, or too deep"
             )
         is_quoted = given.is_quoted
 
         def replacement(match: re.Match[str]) -> str:
             nonlocal is_quoted
             if not (name := self._leading_name(match[0])):
-                raise InputError(f"the variable '{match[0][:60]}' is not defined")
+                raise InputError(f"the variable '{shown(match[0])}' is not defined")
             value = self.resolved(self._values[name.lower()], depth + 1)
             tail = self.resolved(Parameter("", match[0][len(name) :]), depth + 1).value
             self._allowance -= len(value.value) + 1

@@ -134,3 +134,55 @@ def test_a_network_with_shapes_survives_pickling(tmp_path):
     shape = pickle.loads(pickle.dumps(read(tmp_path, MV + lines))).loads[0].shape
     assert shape.seconds.tolist() == [0, 5400]
     assert shape.p_watt == pytest.approx([1800e3, 900e3])
+
+
+def test_lines_have_the_cable_types_and_ratings_that_the_script_gives(tmp_path):
+    lines = """
+        new linecode.Al95 r1=.3 x1=.1 normamps=400
+        new linecode.al95 c1=0
+        new wiredata.bare gmrac=.01 diam=.03 rac=.2
+        new wiredata.rated like=bare normamps=230
+        new linegeometry.pole nconds=1 nphases=1 cond=1 wire=rated x=0 h=9
+        new linegeometry.stick nconds=1 nphases=1 cond=1 wire=bare x=0 h=9
+        new linespacing.arm nconds=1 nphases=1 x=[0] h=[9]
+        new line.coded m2 a linecode=AL95
+        new line.copy like=coded bus1=m2 bus2=b
+        new line.own m2 c linecode=oh normamps=120
+        new line.plain m2 d r1=1
+        new line.pole m2.1 e.1 geometry=pole
+        new line.stick m2.1 f.1 geometry=stick
+        new line.arm m2.1 g.1 spacing=arm wires=[rated]
+        open line.own 2 1
+    """
+    branches = read(tmp_path, MV + lines).branches
+    assert {x.name: (x.cable_type, x.rating_amp) for x in branches if x.kind == "line"} == {
+        "head": ("oh", None),
+        "l2": ("oh", None),
+        "coded": ("al95", 400),
+        "copy": (None, 400),  # the engine copies the values, and forgets their code
+        "own": ("oh", 120),
+        "plain": (None, None),
+        "pole": ("pole", 230),
+        "stick": ("stick", None),
+        "arm": ("arm rated", 230),
+    }
+
+
+def test_transformers_have_the_ratings_that_the_script_gives(tmp_path):
+    lines = """
+        new xfmrcode.rated kvas=[1000 1000]
+        new xfmrcode.bare xhl=5
+        new transformer.plain buses=[m2 a]
+        new transformer.coded xfmrcode=rated buses=[m2 b]
+        new transformer.bare xfmrcode=bare buses=[m2 c]
+        new transformer.mva buses=[m2 d] wdg=1 kva=1000
+        new transformer.three windings=3 buses=[m2 e f] kvas=[500 300 200]
+    """
+    branches = read(tmp_path, MV + lines).branches
+    assert {x.name: x.rating_va for x in branches if x.is_transformer} == {
+        "plain": (),
+        "coded": (1e6, 1e6),
+        "bare": (),
+        "mva": (1e6, 1e6),
+        "three": (5e5, 3e5, 2e5),
+    }
