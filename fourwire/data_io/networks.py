@@ -10,15 +10,32 @@ from fourwire.data_io.case_names import NETWORKS, bundled_network
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.network_tables.files import find_tables, given_tables
 from fourwire.data_io.network_tables.reader import network_of_tables
+from fourwire.data_io.programs import is_program_data, network_of_program, open_program
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
 
 
 def read_network(source: Any, **dialect: Any) -> Network:
-    """Read a folder of tables, a workbook, a dictionary of DataFrames, OpenDSS or pandapower.
+    """Read a network from our tables, OpenDSS, pandapower or power-grid-model.
 
-    The name of a bundled case serves too.
-    `dialect` takes `decimal`, `date_order`, `timezone` and `encoding`; see docs/files.md.
+    Parameters
+    ----------
+    source
+        A folder of tables, a workbook or a dictionary of DataFrames; an OpenDSS master file; a
+        pandapower net or power-grid-model's input data, or the JSON file of either; or the name of
+        a bundled case.
+    **dialect
+        `decimal`, `date_order`, `timezone` and `encoding`; see docs/files.md.
+
+    Returns
+    -------
+    Network
+        Its energised part. `notes` lists what was assumed.
+
+    Examples
+    --------
+    >>> [bus.name for bus in read_network("four-bus").buses]
+    ['1', '2', '3', '4']
     """
     settings = Dialect.from_keywords(dialect)
     if isinstance(source, Network):
@@ -26,8 +43,8 @@ def read_network(source: Any, **dialect: Any) -> Network:
     if name := bundled_network(source):
         case = NETWORKS[name]
         return replace(read_network(case), name=name) if isinstance(case, Path) else case()
-    if any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__):
-        return _read_pandapower(source)
+    if is_program_data(source):
+        return network_of_program(open_program(source))
     if isinstance(source, Mapping):
         files = [Path(x).absolute() for x in source.values() if isinstance(x, str | os.PathLike)]
         return network_of_tables("network", given_tables(source, settings), files)
@@ -42,7 +59,7 @@ def read_network(source: Any, **dialect: Any) -> Network:
             if not path.is_file():
                 raise InputError(Fault("the network is not a regular file", str(path)))
             if path.suffix.lower() == ".json":
-                return _read_pandapower(path)
+                return network_of_program(open_program(path))
             if path.suffix.lower() in (".dss", ".txt"):
                 from fourwire.data_io.opendss.reader import read_opendss
 
@@ -52,9 +69,3 @@ def read_network(source: Any, **dialect: Any) -> Network:
         raise InputError(Fault(f"cannot be read: {error.strerror or error}", str(path))) from None
     name = path.resolve().name if path.is_dir() else path.stem
     return network_of_tables(name, tables, [file.absolute() for file in files])
-
-
-def _read_pandapower(source: Any) -> Network:
-    from fourwire.data_io.pandapower_import.reader import read_pandapower
-
-    return read_pandapower(source)

@@ -10,6 +10,7 @@ from fourwire.arrays import Bools, Floats, Ints
 from fourwire.data_io.case_names import bundled_readings
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, conductors_of
+from fourwire.data_io.programs import holds_program_readings, program_readings
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.data_io.tables.table import Table
@@ -69,13 +70,18 @@ def _read(
         return source
     if (bundled := bundled_readings(source)) is not None:
         source, dialect = bundled, Dialect()
-    table = read_table(source, SCHEMA, name="plan" if is_plan else "readings", dialect=dialect)
+    name = "plan" if is_plan else "readings"
+    notes: tuple[str, ...] = ()
+    if holds_program_readings(source):
+        (source, name, notes), dialect = program_readings(source, network), Dialect()
+    table = read_table(source, SCHEMA, name=name, dialect=dialect)
     table = long_table(table, network, is_plan=is_plan)
     readings = convert_readings(table, network, is_plan=is_plan)
     if not len(table) and not table.faults:
         raise InputError(Fault("the table has a header but no rows", table.file))
     table.check()
-    return replace(readings, table=plain_frame(readings.table, table.rows))
+    frame = plain_frame(readings.table, table.rows)
+    return replace(readings, table=frame, notes=(*notes, *readings.notes))
 
 
 def long_table(table: Table, network: Network | None, *, is_plan: bool = False) -> Table:

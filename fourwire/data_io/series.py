@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from fourwire.arrays import Ints
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.programs import holds_program_readings
 from fourwire.data_io.reading_blocks import CluesChanged, reading_blocks
 from fourwire.data_io.readings import SCHEMA, read_readings
 from fourwire.data_io.sorted_runs import KEY, SortedRuns, copied
@@ -82,7 +83,7 @@ class Series:
         clues: set[str] = set()
         while True:
             self._start(folder)
-            if isinstance(source, Readings):
+            if isinstance(source, Readings) or holds_program_readings(source):
                 blocks = iter([read_readings(source, network=network)])
             else:
                 cells = read_blocks(

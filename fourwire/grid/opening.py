@@ -1,13 +1,21 @@
 """A branch with some of its terminals disconnected."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fourwire.arrays import Complexes, Floats
-from fourwire.grid.elements import Branch
+from fourwire.grid.elements import EARTH, Branch
 
 ROUNDING = 1e-13  # of the branch's largest admittance
+
+
+def opened_sides(branch: Branch, is_open: Sequence[bool]) -> Branch:
+    """The branch with whole ends or windings switched off."""
+    places = enumerate(zip(branch.terminals, branch.sides, strict=True))
+    terminals = [k for k, (node, side) in places if is_open[side] and node.phase != EARTH]
+    return opened(branch, terminals) if terminals else branch
 
 
 def opened(branch: Branch, terminals: list[int]) -> Branch:

@@ -20,6 +20,8 @@ from fourwire.grid.network import Network
 
 Term = tuple[Form, Form]  # a voltage and a current
 
+PLUS = " + "  # between the elements that one meter reads together
+
 # Sums over the phases: the total, and two orthonormal measures of unbalance.
 PHASE_SUMS = {
     "abc": (1.0, 1.0, 1.0),
@@ -54,6 +56,14 @@ def reading_terms(
         if bus_name.lower() in network.omitted_buses:
             raise Omitted
         raise Unresolved(f"unknown bus '{bus_name}'" + _hint(bus_name, network.nominal_volt))
+    if PLUS in element_name and kind in ("p", "q") and not network.find_elements(element_name):
+        return [
+            term
+            for name in element_name.split(PLUS)
+            for term in reading_terms(
+                network, kind, _own_bus(network, bus, name), name, phase, voltage_phase
+            )
+        ]
     element = _element(network, bus, element_name) if element_name else None
     if voltage_phase and kind in "vi":
         raise Unresolved("voltage_phase belongs to p and q readings only")
@@ -81,6 +91,12 @@ def reading_terms(
                 probed += tuple(ends)[:1]
             return [(_voltage(network.layout, bus, probed), current)]
     return terms
+
+
+def _own_bus(network: Network, bus: str, name: str) -> str:
+    """One part of a sum may be a customer or source elsewhere, such as behind a switch."""
+    named = network.find_elements(name)
+    return named[0].bus if len(named) == 1 and not isinstance(named[0], Branch) else bus
 
 
 def _element(network: Network, bus: str, name: str) -> Element:

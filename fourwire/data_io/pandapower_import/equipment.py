@@ -2,65 +2,58 @@
 
 import cmath
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from fourwire.arrays import Complexes
-from fourwire.data_io.pandapower_import.net import Row
+from fourwire.data_io.records import Assume, Row, assumed_zero_sequence
 from fourwire.errors import InputError
-from fourwire.grid.elements import EARTH, PHASES, Branch, Leg, Load, Node, Source
+from fourwire.grid.elements import EARTH, PHASES, Branch, Leg, Load, Source
 from fourwire.grid.equipment import line, shunt
 from fourwire.grid.load_laws import Terms, VoltageLaw
+from fourwire.grid.sequences import SEQUENCES, symmetric, three_phases
 
 GENERATING = ("sgen", "asymmetric_sgen", "gen")
-SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))  # zero, positive, negative
-LOW_VOLTAGE = 600  # to neutral
-# z0 / z1 where a file has none: a neutral like the phases, and a usual figure for earth return.
-ASSUMED_LV_RATIO, ASSUMED_MV_RATIO = 4, 3
-SWITCH_ANGLE = math.atan(1 / 2)  # of z_ohm: pandapower's default R/X is 2
 VOLTAGE_FACTOR = 1.1  # IEC 60909's c, with which pandapower finds a grid's impedance
-PLACEHOLDER_KA = 50  # no conductor carries it; converted cases have 99999
+ALPHA, REFERENCE_CELSIUS = 0.00403, 20  # pandapower's, for the resistance of a warm line
 
 
-def three_phases(bus: str) -> list[Node]:
-    return [Node(bus, phase) for phase in PHASES]
-
-
-def read_line(
-    row: Row, buses: Sequence[str], volt: float, hertz: float, assume: Callable[[str], None]
-) -> Branch:
+def read_line(row: Row, buses: Sequence[str], volt: float, options: Row, assume: Assume) -> Branch:
     km, parallel = row.number("length_km"), row.positive("parallel", 1)
     z1 = complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km"))
     z0 = complex(row.number("r0_ohm_per_km", 0), row.number("x0_ohm_per_km", 0))
     c1, g1 = row.number("c_nf_per_km", 0), row.number("g_us_per_km", 0)
     c0, g0 = row.number("c0_nf_per_km", c1), row.number("g0_us_per_km", 0)
     if z1 and not z0:
-        ratio = ASSUMED_LV_RATIO if volt < LOW_VOLTAGE else ASSUMED_MV_RATIO
-        z0, c0 = ratio * z1, c0 or c1
-        assume(f"no r0 and x0: taken as {ratio} times r and x, and c0 as c")
+        z0, c0 = assumed_zero_sequence(z1, volt, assume), c0 or c1
+    if options.cells["consider_line_temperature"]:
+        rise = row.number("temperature_degree_celsius") - REFERENCE_CELSIUS
+        warming = rise * row.number("alpha", 0 if "alpha" in row.columns else ALPHA)
+        z0, z1 = z0 + warming * z0.real, z1 + warming * z1.real
+    hertz, rating = options.positive("f_hz"), row.rating_amp("max_i_ka", 1e3, assume)
     y0, y1 = (complex(g * 1e-6, 2 * math.pi * hertz * c * 1e-9) for g, c in ((g0, c0), (g1, c1)))
     return line(
         row.name,
         three_phases(buses[0]),
         three_phases(buses[1]),
-        _symmetric(z0, z1) * km / parallel,
-        _symmetric(y0, y1) * km * parallel,
+        symmetric(z0, z1) * km / parallel,
+        symmetric(y0, y1) * km * parallel,
         length_m=km * 1e3,
         cable_type=str(row.cells.get("std_type", "")) or None,
-        rating_amp=_rating(row, "max_i_ka", row.number("df", 1) * parallel, assume),
+        rating_amp=(rating or 0) * max(row.number("df", 1), 0) * parallel or None,
     )
 
 
-def read_switch(row: Row, buses: Sequence[str], assume: Callable[[str], None]) -> Branch:
-    impedance = cmath.rect(row.number("z_ohm", 0), SWITCH_ANGLE) * np.eye(3)
+def read_switch(row: Row, buses: Sequence[str], options: Row, assume: Assume) -> Branch:
+    angle = math.atan2(1, options.number("switch_rx_ratio"))
+    impedance = cmath.rect(row.number("z_ohm", 0), angle) * np.eye(3)
     ends = three_phases(buses[0]), three_phases(buses[1])
-    rating = _rating(row, "in_ka", 1, assume)
+    rating = row.rating_amp("in_ka", 1e3, assume)
     return line(row.name, *ends, impedance, kind="switch", rating_amp=rating)
 
 
 def read_impedance(
-    row: Row, buses: Sequence[str], volts: Sequence[float], assume: Callable[[str], None]
+    row: Row, buses: Sequence[str], volts: Sequence[float], assume: Assume
 ) -> Branch:
     def value(real: str, imaginary: str) -> complex:
         return complex(row.number(f"{real}_pu", 0), row.number(f"{imaginary}_pu", 0))
@@ -72,7 +65,7 @@ def read_impedance(
         assume("no rft0_pu and xft0_pu: the zero-sequence impedance is taken as the positive")
     ohm = 3 * volts[0] ** 2 / (row.positive("sn_mva") * 1e6)
     ends = three_phases(buses[0]), three_phases(buses[1])
-    series, shunts = _symmetric(z0 or z1, z1) * ohm, 2 * y / ohm * np.eye(3)
+    series, shunts = symmetric(z0 or z1, z1) * ohm, 2 * y / ohm * np.eye(3)
     return line(row.name, *ends, series, shunts, kind="impedance")
 
 
@@ -112,7 +105,7 @@ def read_load(row: Row, bus: str, volt: float, q_mvar: float | None = None) -> L
     return Load(row.table, row.name, bus, legs, volt * (math.sqrt(3) if is_delta else 1), law)
 
 
-def read_source(row: Row, bus: str, volt: float, assume: Callable[[str], None]) -> Source:
+def read_source(row: Row, bus: str, volt: float, assume: Assume) -> Source:
     """pandapower holds the positive sequence at the bus itself; the others see the grid."""
     negative = zero = 0j
     if "s_sc_max_mva" in row.cells:
@@ -128,19 +121,6 @@ def read_source(row: Row, bus: str, volt: float, assume: Callable[[str], None]) 
     phasor = cmath.rect(row.positive("vm_pu", 1), math.radians(row.number("va_degree", 0)))
     emf = volt * phasor * SEQUENCES[1]
     return Source(row.name, bus, PHASES, EARTH, emf, impedance, volt, kind=row.table)
-
-
-def _rating(row: Row, column: str, factor: float, assume: Callable[[str], None]) -> float | None:
-    if column not in row.cells:
-        return None
-    if row.cells[column] == math.inf or not 0 < row.number(column) < PLACEHOLDER_KA:
-        assume(f"{column} is a placeholder (zero, or {PLACEHOLDER_KA} kA or more): no rating")
-        return None
-    return row.number(column) * 1e3 * factor if factor > 0 else None
-
-
-def _symmetric(zero: complex, positive: complex) -> Complexes:
-    return np.asarray((zero - positive) / 3 + positive * np.eye(3), complex)
 
 
 def _terms(row: Row, part: str) -> Terms:

@@ -3,29 +3,25 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fourwire.data_io.pandapower_import import equipment
-from fourwire.data_io.pandapower_import.net import Net, Row
-from fourwire.data_io.pandapower_import.transformers import SIDES, read_transformer
+from fourwire.data_io.pandapower_import.net import ENDS, IndexedNetwork, Net
+from fourwire.data_io.pandapower_import.options import saved_options
+from fourwire.data_io.pandapower_import.transformers import read_transformer
+from fourwire.data_io.records import Assumptions, Row, load_json
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import EARTH, Branch, Bus, Load, Source
+from fourwire.grid.elements import Branch, Bus, Load, Source
+from fourwire.grid.load_laws import VoltageLaw
 from fourwire.grid.network import Network
-from fourwire.grid.opening import opened
+from fourwire.grid.opening import opened_sides
 
 LOADS = ("load", "asymmetric_load", "motor", "storage", "ward", *equipment.GENERATING)
-ENDS = {
-    "line": ("from_bus", "to_bus"),
-    "impedance": ("from_bus", "to_bus"),
-    "switch": ("bus", "element"),
-    **{table: tuple(f"{side}_bus" for side in sides) for table, sides in SIDES.items()},
-}
 KNOWN = ("ext_grid", *ENDS, "shunt", *LOADS)
 SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 # A row of any other table is equipment if it has one of these.
@@ -34,21 +30,27 @@ CONNECTING_COLUMNS = ("bus", "from_bus", "hv_bus", "bus_dc", "from_bus_dc")
 
 def read_pandapower(source: str | Path | Mapping[str, Any]) -> Network:
     """A network from a pandapower net or its JSON file; see docs/networks.md."""
-    return _Import(Net(source)).network()
+    if isinstance(source, Mapping):
+        return network_of_net(Net(source))
+    return network_of_net(Net(load_json(Path(source)), Path(source)))
+
+
+def network_of_net(net: Net) -> Network:
+    return _Import(net).network()
 
 
 class _Import:
     def __init__(self, net: Net) -> None:
         self._net = net
         self._buses = {row.index: row for row in net.rows("bus")}
-        self._settings = Row("net", "", "", {"f_hz": net.setting("f_hz") or 50})
+        self._options, self._notes = saved_options(net)
         self._solved_gens = {row.index: row for row in net.rows("res_gen")}
         self._branches: list[Branch] = []
         self._loads: list[Load] = []
         self._sources: list[Source] = []
         self._open_ends: set[tuple[str, str, str]] = set()  # table, index, bus index
         self._omitted: set[str] = set()
-        self._assumed: dict[tuple[str, str], list[str]] = {}
+        self._assumed = Assumptions()
 
     def network(self) -> Network:
         net = self._net
@@ -66,6 +68,9 @@ class _Import:
                 faults.append(Fault(f"{row} cannot be represented: {error}", net.file))
         if faults:
             raise InputError(faults)
+        self._note_mixed_laws()
+        if not self._loads and net.rows("measurement"):
+            self._add_unknown_loads()
         network = assemble_network(
             str(net.setting("name") or (net.path.stem if net.path else "pandapower")),
             branches=self._branches,
@@ -73,13 +78,12 @@ class _Import:
             sources=self._sources,
             buses=buses,
             default_source="balanced",
-            notes=[
-                f"{table} {_listed(names)}: {assumption}"
-                for (table, assumption), names in self._assumed.items()
-            ],
+            notes=[*self._notes, *self._assumed.notes()],
             files=[net.path.resolve()] if net.path else [],
         )
-        return replace(network, omitted_elements=network.omitted_elements | self._omitted)
+        parts = {item.name: getattr(network, item.name) for item in fields(network)}
+        parts["omitted_elements"] |= self._omitted
+        return IndexedNetwork(**parts, indices=net.indices(KNOWN))
 
     def _add(self, row: Row) -> None:
         if not row.in_service:
@@ -106,33 +110,33 @@ class _Import:
 
     def _add_branch(self, row: Row) -> None:
         ends = [self._bus(row, column) for column in ENDS[row.table]]
-        names, assume = [bus.name for bus in ends], partial(self._assume, row)
+        names, assume = [bus.name for bus in ends], self._assumed.about(row)
         if row.table == "line":
-            hertz = self._settings.positive("f_hz")
-            branch = equipment.read_line(row, names, _volt(ends[0]), hertz, assume)
+            branch = equipment.read_line(row, names, _volt(ends[0]), self._options, assume)
         elif row.table == "switch":
-            branch = equipment.read_switch(row, names, assume)
+            branch = equipment.read_switch(row, names, self._options, assume)
         elif row.table == "impedance":
             branch = equipment.read_impedance(row, names, [_volt(bus) for bus in ends], assume)
         else:
-            branch = read_transformer(row, names, assume)
+            branch = read_transformer(row, names, self._options, assume)
         is_open = [
             not (bus.in_service and row.cells.get("closed", True))
             or (row.table, row.index, bus.index) in self._open_ends
             for bus in ends
         ]
-        terminals = [
-            k
-            for k, side in enumerate(branch.sides)
-            if is_open[side] and branch.terminals[k].phase != EARTH
-        ]
-        self._branches.append(opened(branch, terminals) if terminals else branch)
+        # pandapower keeps only a line, or the other windings of three, alive at a dead bus.
+        is_dropped = row.table in ("trafo", "impedance") and not all(x.in_service for x in ends)
+        if self._options.cells["neglect_open_switch_branches"] and len(ends) == 2:
+            is_dropped |= any((row.table, row.index, x.index) in self._open_ends for x in ends)
+        if row.table in ("line", "switch") and not math.isclose(*map(_volt, ends)):
+            assume("its buses differ in vn_kv; it joins them in volts, and pandapower in per unit")
+        self._branches.append(opened_sides(branch, [x or is_dropped for x in is_open]))
 
     def _add_at_bus(self, row: Row, bus: str, volt: float) -> None:
         if row.table in ("shunt", "ward"):
             self._branches.append(equipment.read_shunt(row, bus, volt))
         if row.table == "ext_grid" or (row.table == "gen" and row.cells.get("slack")):
-            self._sources.append(equipment.read_source(row, bus, volt, partial(self._assume, row)))
+            self._sources.append(equipment.read_source(row, bus, volt, self._assumed.about(row)))
         elif row.table == "gen":
             solved = self._solved_gens.get(row.index)
             q_mvar = solved.number("q_mvar", 0) if solved else 0
@@ -141,10 +145,30 @@ class _Import:
                 row, "the power flow takes Q from res_gen, or as zero; it holds no voltage"
             )
         elif row.table in LOADS:
-            self._loads.append(equipment.read_load(row, bus, volt))
-            if len(self._loads[-1].legs) < 3:
+            load = equipment.read_load(row, bus, volt)
+            has_law = self._options.cells["voltage_depend_loads"]
+            self._loads.append(load if has_law else replace(load, law=VoltageLaw()))
+            if len(load.legs) < 3:
                 self._omit(row)  # so that a reading of such a phase is skipped, not refused
                 self._assume(row, "a phase whose P and Q are zero is taken as not connected")
+
+    def _note_mixed_laws(self) -> None:
+        laws: dict[str, set[VoltageLaw]] = {}
+        for load in self._loads:
+            laws.setdefault(load.bus, set()).add(load.law)
+        for bus in self._buses.values():
+            if len(laws.get(bus.name, ())) > 1:
+                cause = "each load keeps its own const_z and const_i; pandapower averages them"
+                self._assume(bus, cause)
+
+    def _add_unknown_loads(self) -> None:
+        """pandapower's estimator needs no loads, and its users often leave them out."""
+        fed = {source.bus for source in self._sources}
+        for bus in self._buses.values():
+            if bus.in_service and bus.name not in fed:
+                row = Row("load", bus.index, f"at_{bus.name}", {"p_mw": 0})
+                self._loads.append(equipment.read_load(row, bus.name, _volt(bus)))
+        self._notes.append("the net has measurements but no loads: every bus gets an unknown one")
 
     def _bus(self, row: Row, column: str) -> Row:
         if (index := row.reference(column)) not in self._buses:
@@ -156,7 +180,7 @@ class _Import:
             self._omitted |= {row.name.lower(), f"{row.table}.{row.name}".lower()}
 
     def _assume(self, row: Row, assumption: str) -> None:
-        self._assumed.setdefault((row.table, assumption), []).append(row.name)
+        self._assumed.about(row)(assumption)
 
 
 def _volt(bus: Row) -> float:
@@ -173,7 +197,3 @@ def _place(bus: Row, geodata: Row | None) -> tuple[float | None, float | None]:
         return float(x), float(y)
     except (KeyError, TypeError, ValueError, RecursionError):
         return None, None
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"
