@@ -52,9 +52,13 @@ class Reference:
             os.chdir(folder)
             exports.cleanup()
         assert dss.Solution.Converged(), f"OpenDSS does not converge on {master}"
-        nodes = [name.rpartition(".") for name in dss.Circuit.AllNodeNames()]
-        volts = phasors(dss.Circuit.AllBusVolts())
-        assert np.abs(volts).max() > 1, f"OpenDSS finds no voltage in {master}"
+        self.update()
+
+    def update(self):
+        """Take the voltages of the engine's latest solution."""
+        nodes = [name.rpartition(".") for name in self.dss.Circuit.AllNodeNames()]
+        volts = phasors(self.dss.Circuit.AllBusVolts())
+        assert np.abs(volts).max() > 1, "OpenDSS finds no voltage"
         self.voltages = {
             (bus, conductor(int(number))): volt
             for (bus, _, number), volt in zip(nodes, volts, strict=True)
