@@ -1,7 +1,7 @@
 """From a reader's elements to a `Network`: unique names, no dead parts, a base for every bus."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -13,12 +13,14 @@ from fourwire.grid.connectivity import Groups, floating_groups, joined_buses, po
 from fourwire.grid.elements import EARTH, PHASES, Branch, Bus, Element, Load, Node, Source
 from fourwire.grid.equipment import earthing
 from fourwire.grid.network import Network, spellings
+from fourwire.grid.opening import opened_sides
 
 MAX_BUSES = 500_000
 # Shares the current among parallel conductors of zero impedance, which would leave it open.
 LOOP_OHM = 1e-9
 # Of the highest no-load voltage on the same level; below it a conductor is not energised.
 ENERGISED_SHARE = 0.2
+LOOSE = "loose_"  # begins the name of what holds a conductor that touches nothing
 
 Named = TypeVar("Named", Branch, Load, Source)
 
@@ -61,7 +63,47 @@ def assemble_network(
     fed = {whole.islands.find(source.bus) for source in sources}
     live = {bus for bus in known if whole.islands.find(bus) in fed}
     network = replace(restrict(whole, live), dead_buses=tuple(b for b in known if b not in live))
-    return _earth_loose_conductors(_settle_voltages(network))
+    network = _earth_loose_conductors(_settle_voltages(network))
+    kept = {x.name for x in network.branches} | {x.name for x in network.loads}
+    left_out: list[Branch | Load] = [*whole.branches, *whole.loads]
+    dormant = (
+        *(bus for bus in whole.buses if bus.name not in live),
+        *(element for element in left_out if element.name not in kept),
+    )
+    return replace(network, dormant=dormant)
+
+
+def switched(network: Network, closed: Collection[str], open_: Collection[str] = ()) -> Network:
+    """The network with some open branches closed, and some closed ones opened at both ends."""
+    parts = (*network.buses, *network.branches, *network.loads, *network.dormant)
+    branches = []
+    for branch in (x for x in parts if isinstance(x, Branch)):
+        whole = branch.when_closed or branch
+        if branch.name in closed:
+            branches.append(replace(whole, name=branch.name))
+        elif branch.name in open_ or len(whole.terminals) > len(branch.terminals):
+            is_open = [branch.name in open_ or bus not in branch.buses for bus in whole.buses]
+            branches.append(opened_sides(replace(whole, name=branch.name), is_open))
+        elif not (branch.kind == "earthing" and branch.name.startswith(LOOSE)):
+            branches.append(branch)
+    changed = assemble_network(
+        network.name,
+        branches=branches,
+        loads=[x for x in parts if isinstance(x, Load)],
+        sources=network.sources,
+        buses=[x for x in parts if isinstance(x, Bus)],
+        default_source=network.default_source,
+        notes=network.notes,
+        files=network.files,
+    )
+    return replace(
+        changed,
+        notes=tuple(dict.fromkeys(changed.notes)),
+        omitted_buses=changed.omitted_buses
+        | {name for name in network.omitted_buses if not changed.find_bus(name)},
+        omitted_elements=changed.omitted_elements
+        | {name for name in network.omitted_elements if not changed.find_elements(name)},
+    )
 
 
 def restrict(network: Network, buses: set[str]) -> Network:
@@ -203,7 +245,7 @@ def _earth_loose_conductors(network: Network) -> Network:
         for group in floating_groups(layout.nodes, network.branches, network.sources)
         if loaded.isdisjoint(group)
     ]
-    added = [earthing(f"loose_{node.bus}_{node.phase}", node) for node in loose]
+    added = [earthing(f"{LOOSE}{node.bus}_{node.phase}", node) for node in loose]
     notes = [
         f"conductor {node.phase} of bus {node.bus} is connected to nothing live; it is set to 0 V"
         for node in loose

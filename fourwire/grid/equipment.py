@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,22 +30,30 @@ def line(
 ) -> Branch:
     """A π section. `impedance` (ohm) and `shunt` (siemens) are whole-line square matrices."""
     count = len(from_nodes)
-    carries = np.ones(count, bool) if closed is None else np.array(closed, bool)
-    half = np.zeros((count, count)) if shunt is None else np.asarray(shunt) / 2
-    half = half * np.outer(carries, carries)
     shunts = np.zeros((2 * count, 2 * count), complex)
-    shunts[:count, :count] = shunts[count:, count:] = half
-    return Branch(
+    if shunt is not None:
+        shunts[:count, :count] = shunts[count:, count:] = np.asarray(shunt) / 2
+    whole = Branch(
         kind=kind,
         name=name,
         terminals=(*from_nodes, *to_nodes),
         sides=(0,) * count + (1,) * count,
-        incidence=np.hstack([np.eye(count), -np.eye(count)])[carries],
-        impedance=np.array(impedance, complex).reshape(count, count)[np.ix_(carries, carries)],
+        incidence=np.hstack([np.eye(count), -np.eye(count)]),
+        impedance=np.array(impedance, complex).reshape(count, count),
         shunt=shunts,
         length_m=length_m,
         cable_type=cable_type,
         rating_amp=rating_amp,
+    )
+    if closed is None or all(closed):
+        return whole
+    carries = np.array(closed, bool)
+    return replace(
+        whole,
+        incidence=whole.incidence[carries],
+        impedance=whole.impedance[np.ix_(carries, carries)],
+        shunt=shunts * np.outer(np.tile(carries, 2), np.tile(carries, 2)),
+        when_closed=whole,
     )
 
 

@@ -29,6 +29,7 @@ class Network:
     sources: tuple[Source, ...]
     default_source: str = "free"
     dead_buses: tuple[str, ...] = ()
+    dormant: tuple[Bus | Branch | Load, ...] = ()  # left out, until a switch closes
     notes: tuple[str, ...] = ()  # assumptions made in reading it, for the summary
     files: tuple[Path, ...] = ()  # what it was read from, so that no output replaces them
     # Lower-case names of what is dead or outside this part: its readings are skipped, not refused.

@@ -37,7 +37,8 @@ def opened(branch: Branch, terminals: list[int]) -> Branch:
     rest -= _series_admittance(incidence, impedance)
     rest[np.abs(rest) < ROUNDING * np.abs(whole).max()] = 0
     rest[terminals] = rest[:, terminals] = 0
-    return replace(branch, incidence=incidence, impedance=impedance, shunt=rest)
+    closed = branch.when_closed or branch
+    return replace(branch, incidence=incidence, impedance=impedance, shunt=rest, when_closed=closed)
 
 
 def _series_admittance(incidence: Floats, impedance: Complexes) -> Complexes:

@@ -1,0 +1,33 @@
+"""Opening and closing branches of a network that has been read, against OpenDSS doing the same."""
+
+import pytest
+from support.opendss import Reference
+
+import fourwire as fw
+from fourwire.grid.assembly import switched
+
+RING = """
+new circuit.ring basekv=0.4 bus1=b0
+new reactor.earth phases=1 bus1=b0.4 r=0.01 x=0
+new linecode.c nphases=4 r1=0.3 x1=0.08 r0=0.3 x0=0.08 units=km
+new line.l1 phases=4 bus1=b0.1.2.3.4 bus2=b1.1.2.3.4 linecode=c length=0.1
+new line.l2 phases=4 bus1=b0.1.2.3.4 bus2=b2.1.2.3.4 linecode=c length=0.2
+new line.tie phases=4 bus1=b1.1.2.3.4 bus2=b2.1.2.3.4 linecode=c length=0.05
+new line.spur phases=4 bus1=b2.1.2.3.4 bus2=b3.1.2.3.4 linecode=c length=0.05
+new load.h1 phases=1 bus1=b1.1.4 kv=0.23 kw=2
+new load.h3 phases=1 bus1=b3.2.4 kv=0.23 kw=5
+"""
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [(["tie"], []), (["spur"], []), (["spur", "tie"], ["l2"]), ([], ["tie"])]
+)
+def test_a_switched_network_is_the_one_that_opendss_solves(tmp_path, before, after):
+    for name, opened in (("before", before), ("after", after)):
+        commands = "".join(f"open line.{line} {end}\n" for line in opened for end in (1, 2))
+        (tmp_path / f"{name}.dss").write_text(RING + commands)
+    network = switched(fw.read_network(tmp_path / "before.dss"), before, after)
+    errors = Reference(tmp_path / "after.dss").errors(fw.powerflow(network).voltages)
+    assert errors["volt"].max() < 1e-4
+    assert [load.name for load in network.loads] == ["h1", "h3"]
+    assert not network.omitted_buses
