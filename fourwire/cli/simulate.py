@@ -67,6 +67,14 @@ def simulate(
     ] = False,
     delay_samples: Annotated[Path | None, _plc("Fit the delays to these.", metavar="FILE")] = None,
     delay_scale: Annotated[float | None, _plc("Multiplies the smart meters' delays.")] = None,
+    order: Annotated[
+        str | None,
+        _plc(
+            "Of the smart meters: random (default), reshuffled, nearest_first, farthest_first, "
+            "by_phase, phases_in_turn, or their names.",
+            metavar="NAME|A,B",
+        ),
+    ] = None,
     injection_phase: Annotated[str | None, _plc("Of the signal. Default: a.")] = None,
     dialect: dict[str, Any],
 ) -> None:
@@ -76,8 +84,8 @@ def simulate(
     from fourwire.simulation.scenarios import choose_profiles, make_scenario
     from fourwire.simulation.simulate import Simulator
 
-    if not plc and (delay_samples, delay_scale, injection_phase) != (None, None, None):
-        raise InputError("--delay-samples, --delay-scale and --injection-phase need --plc")
+    if not plc and {delay_samples, delay_scale, injection_phase, order} != {None}:
+        raise InputError("--delay-samples, --delay-scale, --injection-phase and --order need --plc")
     if plc and step is not None:
         raise InputError("with --plc the delays set the times: leave out --step")
     grid = read_network(network, **dialect)
@@ -108,6 +116,7 @@ def simulate(
                 delay_samples, dialect, scale=delay_scale, injection_phase=injection_phase
             ),
             estimates=snapshots or DEFAULT_ESTIMATES,
+            order=common.split_names(order) if order and "," in order else order or "random",
             seed=seed,
             noise=not no_noise,
         )

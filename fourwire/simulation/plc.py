@@ -1,6 +1,6 @@
 """Meters read in turn over power-line communication (Ahmed et al. 2022, section V-C)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 from fourwire.arrays import Floats, Ints
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
-from fourwire.errors import InputError
+from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import PHASES, Load
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
@@ -24,8 +24,12 @@ from fourwire.simulation.plans import default_plan, head_places
 from fourwire.simulation.plc_delays import DelayModel
 from fourwire.simulation.scenarios import DEFAULT_START, Scenario, choose_profiles, make_scenario
 from fourwire.simulation.simulate import Simulation, Simulator
+from fourwire.wording import counted
 
 DEFAULT_ESTIMATES = 1000
+ORDERS = ("random", "reshuffled", "nearest_first", "farthest_first", "by_phase", "phases_in_turn")
+
+Order = str | Sequence[str]  # one of `ORDERS`, or the smart meters of one cycle
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +48,9 @@ def plc_schedule(
     *,
     estimates: int = DEFAULT_ESTIMATES,
     seed: int = 0,
+    order: Order = "random",
 ) -> Schedule:
-    """A smart meter, then a supervisor, and so on, in one arbitrary order that repeats.
+    """A smart meter, then a supervisor, and so on.
 
     It ends after `estimates` such pairs, counted from the one that completes the first cycle.
     """
@@ -59,8 +64,13 @@ def plc_schedule(
     if not smart["distance_m"].any() and any(b.length_m is None for b in network.branches):
         raise InputError(f"{network.name}: the delays follow from the lines' lengths; add length_m")
     rng = np.random.default_rng([seed, 0x91C])
-    pairs = max(len(smart), len(supervisors)) - 1 + estimates
-    read = smart.iloc[np.resize(rng.permutation(len(smart)), pairs)]
+    turns = _first_cycle(smart, order, rng.permutation(len(smart)))
+    until_all_are_read = int(np.unique(turns, return_index=True)[1].max()) + 1
+    pairs = max(until_all_are_read, len(supervisors)) - 1 + estimates
+    if isinstance(order, str) and order == "reshuffled":
+        shuffle = np.random.default_rng([seed, 0x91D]).permutation
+        turns = np.concatenate([turns, *(shuffle(turns) for _ in range(pairs // len(turns)))])
+    read = smart.iloc[np.resize(turns, pairs)]
     waits = delays.draw(read["distance_m"].to_numpy(), read["is_same_phase"].to_numpy(), rng)
     waits = np.maximum(np.round(waits), 1)  # the meters' clocks count whole seconds
     if not len(supervisors):
@@ -79,13 +89,14 @@ def plc_simulator(
     estimates: int = DEFAULT_ESTIMATES,
     seed: int = 0,
     noise: bool = True,
+    order: Order = "random",
 ) -> Simulator:
     """The scenario's loads and source, from its first time on, as the concentrator sees them."""
     plan = default_plan(network) if plan is None else plan
     if plan.has_time:
         raise InputError(f"{plan.file}: the emulator sets the times, so the plan must have none")
     plan = plan.take(resolve_probes(network, plan)[1])
-    schedule = plc_schedule(network, plan, delays, estimates=estimates, seed=seed)
+    schedule = plc_schedule(network, plan, delays, estimates=estimates, seed=seed, order=order)
     first = scenario.times[0]
     start = first if isinstance(first, pd.Timestamp) else pd.Timestamp(DEFAULT_START)
     times = start + pd.to_timedelta(schedule.seconds, unit="s")
@@ -103,20 +114,53 @@ def simulate_plc(
     estimates: int = DEFAULT_ESTIMATES,
     seed: int = 0,
     noise: bool = True,
+    order: Order = "random",
     progress: Progress | None = None,
     **scenario: Any,
 ) -> Simulation:
     """Like `simulate`, with one meter at each time, and generated loads unless `profiles` is given.
 
-    `scenario` may hold `profiles`, `start`, `load_scale`, `source_drift_percent` and
-    `source_unbalance_deg`.
+    Parameters
+    ----------
+    network, plan, seed, noise, progress
+        As for `simulate`.
+    delays
+        How long a meter takes to answer. By default, the curves of Ahmed et al. 2022.
+    estimates
+        The pairs of a smart meter and a supervisor, from the one that completes the first cycle.
+    order
+        In which the smart meters are read: `random` (one order, repeated), `reshuffled` (a new one
+        in each cycle), `nearest_first`, `farthest_first`, `by_phase` or `phases_in_turn`. Or the
+        meters of one cycle, where a meter that stands twice is read twice.
+    **scenario
+        `profiles`, `start`, `load_scale`, `source_drift_percent` and `source_unbalance_deg`.
+
+    Returns
+    -------
+    Simulation
+        The `readings`, and the `truth` at each of their times.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> network = fw.random_grid(0, buses=5, customers=3)
+    >>> stream = fw.simulate_plc(network, estimates=1, order=["SM3", "SM1", "SM2"])
+    >>> stream.readings.table.drop_duplicates("time")["meter"].tolist()
+    ['SM3', 'TS', 'SM1', 'TS', 'SM2', 'TS']
     """
     network = read_network(network)
     plan = None if plan is None else read_plan(plan, network=network)
     profiles = choose_profiles(scenario.pop("profiles", "generated"))
     loads = make_scenario(network, seed=seed, snapshots=1, profiles=profiles, **scenario)
     return plc_simulator(
-        network, plan, loads, delays=delays, estimates=estimates, seed=seed, noise=noise
+        network,
+        plan,
+        loads,
+        delays=delays,
+        estimates=estimates,
+        seed=seed,
+        noise=noise,
+        order=order,
     ).run(progress)
 
 
@@ -145,8 +189,35 @@ class _InTurn(Simulator):
             yield replace(part, values=np.where(turns == self._channel_meters, part.values, np.nan))
 
 
+def _first_cycle(smart: pd.DataFrame, order: Order, shuffled: Ints) -> Ints:
+    """Positions among the smart meters. What an order leaves open stays as `shuffled` has it."""
+    if not isinstance(order, str):
+        names = [str(name) for name in order]
+        places = {name.lower(): k for k, name in enumerate(smart.index)}
+        listed = {name.lower() for name in names}
+        causes = [
+            f"'{x}' is not a smart meter of the plan" for x in names if x.lower() not in places
+        ]
+        if unread := [name for name in smart.index if name.lower() not in listed]:
+            causes.append(f"it leaves out {counted(len(unread), 'meter')}, such as {unread[0]}")
+        if causes:
+            raise InputError(Fault(cause, "order") for cause in causes)
+        return np.array([places[name.lower()] for name in names])
+    if order not in ORDERS:
+        raise InputError(f"unknown order '{order}': use {', '.join(ORDERS)}, or list the meters")
+    meters = smart.iloc[shuffled].assign(position=shuffled)
+    meters = meters.assign(nearness=-meters["distance_m"], turn=meters.groupby("phase").cumcount())
+    keys = {
+        "nearest_first": ["distance_m"],
+        "farthest_first": ["nearness"],
+        "by_phase": ["phase"],
+        "phases_in_turn": ["turn", "phase"],
+    }
+    return np.asarray(meters.sort_values(keys.get(order, []), kind="stable")["position"])
+
+
 def _describe_meters(network: Network, plan: Readings, injection_phase: str) -> pd.DataFrame:
-    """By meter: whether it answers over the cable, how far away, and on the signal's phase or not.
+    """By meter: whether it answers over the cable, how far away, and on which phase.
 
     A supervisor reads a branch or a source, or only voltages at a bus without customers.
     """
@@ -158,5 +229,11 @@ def _describe_meters(network: Network, plan: Readings, injection_phase: str) -> 
         elements = [x for name in table["element"] for x in network.find_elements(name)]
         is_smart = bool(network.loads_at[bus]) and all(isinstance(x, Load) for x in elements)
         phases = {end for text in table["phase"] for end in parse_conductors(text) or PHASES}
-        rows[meter] = (is_smart, max(distances[bus] - head, 0.0), injection_phase in phases)
-    return pd.DataFrame(rows.values(), list(rows), ["is_smart", "distance_m", "is_same_phase"])
+        rows[meter] = (
+            is_smart,
+            max(distances[bus] - head, 0.0),
+            min(phases),
+            injection_phase in phases,
+        )
+    columns = ["is_smart", "distance_m", "phase", "is_same_phase"]
+    return pd.DataFrame(rows.values(), list(rows), columns)

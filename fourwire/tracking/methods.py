@@ -1,4 +1,4 @@
-"""The three ways to estimate from readings of different ages."""
+"""The ways to estimate from readings of different ages."""
 
 from collections import deque
 from dataclasses import replace
@@ -65,7 +65,12 @@ class LatestReadings:
 
 
 class Deweighted(LatestReadings):
-    """`deweight`: the latest readings, trusted less with age (Ahmed et al. 2022, eq. 13 to 17)."""
+    """`deweight`: the latest readings, trusted less with age (Ahmed et al. 2022, eq. 13 to 17).
+
+    Eq. 14 tests a residual against the sigma that age has inflated, so only gross errors fail it.
+    """
+
+    forgives_age = True
 
     def __init__(self, estimator: Estimator) -> None:
         super().__init__(estimator)
@@ -100,6 +105,8 @@ class Deweighted(LatestReadings):
         sigmas = np.sqrt(variances * out_of_date)  # eq. 16
         snapshot = Snapshot(self._estimator.engine, self._values, sigmas, self._start)
         omegas = self._deweighting.leverage_weights(self._values, self._sigmas)
+        if not self.forgives_age:
+            omegas = omegas / np.sqrt(out_of_date)
         solution = self._deweighting.deweight(
             snapshot, omegas, self._estimator.problem.options.y or y
         )
@@ -109,6 +116,12 @@ class Deweighted(LatestReadings):
         factors = np.nan_to_num(out_of_date, nan=1)
         own = {"sigmas": solution.sigmas / np.sqrt(factors), "weights": solution.weights / factors}
         return replace(solution, iterations=snapshot.iterations, **own)
+
+
+class StrictlyDeweighted(Deweighted):
+    """`deweight-ps`: eq. 14 tests against the sigma of eq. 13, so stale readings fail it too."""
+
+    forgives_age = False
 
 
 class Filter:

@@ -24,16 +24,17 @@ from fourwire.options import Options
 from fourwire.solvers.engine import Solution
 from fourwire.tracking.channel_index import ChannelIndex
 from fourwire.tracking.history import learn_history
-from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step
+from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step, StrictlyDeweighted
 from fourwire.tracking.stream import Arrival, Batch, Event, Stream
 from fourwire.tracking.stream_verdict import StreamVerdict
 
 METHODS: dict[str, type[LatestReadings | Filter]] = {
     "wls": LatestReadings,
     "deweight": Deweighted,
+    "deweight-ps": StrictlyDeweighted,
     "filter": Filter,
 }
-OWN_CRITERION = {"deweight": "ps", "filter": "robust"}  # what each does in any case
+OWN_CRITERION = {"deweight": "ps", "deweight-ps": "ps", "filter": "robust"}  # each does it anyway
 
 
 class Tracker:
@@ -219,7 +220,7 @@ def _method_options(network: Network, method: str, keywords: Mapping[str, Any]) 
         )
     chosen = {**keywords, "criterion": "wls"}
     is_free = (given.source or ("free" if given.root else network.default_source)) == "free"
-    if method == "deweight" and is_free and keywords.get("angle_reference") is None:
+    if method.startswith("deweight") and is_free and keywords.get("angle_reference") is None:
         chosen["angle_reference"] = "mean"  # eq. 9 is part of the paper's method
     if method == "filter":
         if given.solver not in ("ipopt", "cyipopt") or given.presolve is False:

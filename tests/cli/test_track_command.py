@@ -50,6 +50,9 @@ def test_the_study_sets_its_results_beside_the_papers(files, tmp_path, capsys):
     assert list(runs) == ["wls", "synthetic", "deweight", "filter"]
     assert all(run["estimates"] == len(run["rmse"]["hour"]) == 4 for run in runs.values())
     assert runs["deweight"]["published"]["phase_angle_deg"] == {"max": 0.94, "mean": 0.13}
+    trace = runs["filter"]["trace"]
+    assert trace["estimate_volt"] == pytest.approx(trace["true_volt"], abs=1)
+    assert trace["latest_reading_volt"] == pytest.approx(trace["true_volt"], abs=3)
     assert "ranking" in capsys.readouterr().out
     gross = results["gross_errors"]
     assert (gross["types"][0], gross["types"][2]) == ("leverage", "outlier")  # as in Table II

@@ -45,6 +45,36 @@ def test_meter_and_supervisor_take_turns_in_a_repeating_order(network):
     assert longer.delays_s == pytest.approx(1.5 * schedule.delays_s, abs=1.3)
 
 
+def cycles(network, order):
+    """The first two, as a table of each meter's load."""
+    meters = plc_schedule(network, fw.default_plan(network), estimates=55, order=order).meters[::2]
+    metres = shortest_paths(network)[0]
+    loads = {x.name: (x.name, x.legs[0].phase, metres[x.bus]) for x in network.loads}
+    table = pd.DataFrame([loads[name] for name in meters], columns=["name", "phase", "metres"])
+    assert set(table["name"][:54]) == set(table["name"][54:]) == set(loads)
+    return table[:54], table[54:].reset_index(drop=True)
+
+
+def test_the_named_orders(network):
+    assert cycles(network, "nearest_first")[1]["metres"].is_monotonic_increasing
+    assert cycles(network, "farthest_first")[1]["metres"].is_monotonic_decreasing
+    assert cycles(network, "by_phase")[1]["phase"].is_monotonic_increasing
+    assert "".join(cycles(network, "phases_in_turn")[1]["phase"]) == "abc" * 18
+    first, second = cycles(network, "reshuffled")
+    assert first.equals(cycles(network, "random")[1]) and not first.equals(second)
+
+
+def test_an_order_of_ones_own_may_repeat_a_meter_but_not_omit_one():
+    network = fw.random_grid(0, buses=5, customers=3)
+    stream = fw.simulate_plc(network, estimates=3, order=["SM2", "sm1", "SM2", "SM3"])
+    meters = stream.readings.table.drop_duplicates("time")["meter"].tolist()
+    assert meters[::2] == ["SM2", "SM1", "SM2", "SM3", "SM2", "SM1"]
+    with pytest.raises(fw.InputError, match=r"(?s)'TS' is not a smart meter.*such as SM3"):
+        fw.simulate_plc(network, order=["SM1", "SM2", "TS"])
+    with pytest.raises(fw.InputError, match="nearest_first"):
+        fw.simulate_plc(network, order="nearest")
+
+
 def test_a_stream_has_one_meter_a_time_and_reads_the_truth_of_that_time(network):
     simulation = fw.simulate_plc(network, estimates=3, noise=False, source_drift_percent=1)
     table = simulation.readings.table

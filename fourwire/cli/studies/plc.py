@@ -25,6 +25,9 @@ def study_plc(
     profiles: Annotated[
         str, typer.Option(metavar="generated|shapes|FILE", help="The loads over time.")
     ] = "generated",
+    order: Annotated[
+        str, typer.Option(help="In which the meters are read, as for simulate --plc.")
+    ] = "random",
     seed: common.Seed = 0,
     jobs: common.Jobs = 1,
     scheduler: common.Scheduler = None,
@@ -41,7 +44,8 @@ def study_plc(
     grid = read_network(network, **dialect)
     inputs = [grid, profiles, options.get("extend")]
     study_folder(out, inputs)
-    setting = Setting(grid, snapshots, seed, choose_profiles(profiles, **dialect), options)
+    turns = common.split_names(order) if "," in order else order
+    setting = Setting(grid, snapshots, seed, choose_profiles(profiles, **dialect), options, turns)
     names = common.split_names(scenarios)
     with progress_bar("estimates") as progress:
         results = plc_study(

@@ -7,9 +7,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fourwire.report.page import Page, grouped_columns
-from fourwire.report.style import COLOURS, add_legend, label_axes, new_figure
+from fourwire.report.style import (
+    COLOURS,
+    FAINT,
+    GREY,
+    INK,
+    add_legend,
+    label_axes,
+    new_figure,
+    plain,
+)
 from fourwire.solvers.engine import CONVERGED
-from fourwire.studies.ahmed_2022 import published
+from fourwire.studies.ahmed_2022.delays import QUANTITIES
 
 NAMES = {
     "wls": "Classic WLS",
@@ -23,12 +32,19 @@ NAMES = {
     "synthetic_robust": "robust, synthetic set",
 }
 TITLES = {
-    "typical": "Typical loads (Table IV, Fig. 6 and 7)",
-    "scaled": "Loads scaled by 3.5, 4.5 and 2 (Table V, Fig. 9 and 10)",
+    "typical": "Typical loads (Table IV, Fig. 6 to 8)",
+    "scaled": "Loads scaled by 3.5, 4.5 and 2 (Table V, Fig. 9 to 11)",
     "scaled_short_delays": "Scaled loads, delays 50% shorter",
     "scaled_long_delays": "Scaled loads, delays 50% longer",
 }
-HEADINGS = ("Phase magnitude, pu", "Neutral magnitude, pu", "Phase angle, °", "Neutral angle, °")
+HEADINGS = (
+    "Phase magnitude, pu",
+    "Neutral magnitude, pu",
+    "Phase angle, °",
+    "Neutral angle, °",
+    "Phase to neutral, pu",
+)
+ZOOM = 40  # estimates
 PANELS = {
     "magnitude_pu": "Magnitudes, pu",
     "angle_deg": "Angles with the neutrals', °",
@@ -61,7 +77,7 @@ def study_page(results: dict[str, Any]) -> Page:
     page.bullets(line[0].upper() + line[1:] + "." for line in results["findings"])
     for name, scenario in results["scenarios"].items():
         page.heading(TITLES[name])
-        caption = "The maximum (MAE) and average (AAE) absolute errors of the voltages to earth."
+        caption = "The maximum (MAE) and average (AAE) absolute errors. The paper's are to earth."
         if (within := scenario["filter"]["within_two_sigmas"]) is not None:
             caption += f" Of the filter's phase magnitudes, {within:.1%} are within two sigmas."
         table = _error_table(scenario)
@@ -71,6 +87,11 @@ def study_page(results: dict[str, Any]) -> Page:
             _rmse_figure(scenario),
             "The RMSE over all nodes at each estimate (eq. 20). In the phase angles the filter "
             "covers the paper's method: both assume the source's angles, and err by its unbalance.",
+        )
+        page.figure(
+            _trace_figure(scenario),
+            "What one customer sees, from phase to neutral, as in Fig. 8 and 11. The right side "
+            "enlarges the shaded span, around the lowest true voltage.",
         )
     _add_gross_errors(page, results["gross_errors"])
     return page
@@ -83,8 +104,8 @@ def _error_table(scenario: dict[str, Any]) -> pd.DataFrame:
         sources += [("… published", run["published"], "")] * bool(run["published"])
         for label, errors, failed in sources:
             cells = {
-                (heading, name): (errors[quantity] or {}).get(key, np.nan)
-                for heading, quantity in zip(HEADINGS, published.QUANTITIES, strict=True)
+                (heading, name): (errors.get(quantity) or {}).get(key, np.nan)
+                for heading, quantity in zip(HEADINGS, QUANTITIES, strict=True)
                 for name, key in (("MAE", "max"), ("AAE", "mean"))
             }
             rows.append({("", "Method"): label, **cells, (" ", "Failed"): failed})
@@ -99,6 +120,35 @@ def _rmse_figure(scenario: dict[str, Any]) -> Figure:
             axes.plot(series["hour"], series[name], color=colour, lw=0.7, label=NAMES[method])
         axes.set_yscale("log")
         label_axes(axes, title=title, x="Hours from the first reading" * (axes is panels[-1]))
+    add_legend(figure)
+    return figure
+
+
+def _trace_figure(scenario: dict[str, Any]) -> Figure:
+    figure, (whole, zoom, errors, zoom_errors) = new_figure(
+        2, 2, height=6.0, sharex="col", width_ratios=[3, 2]
+    )
+    first = next(iter(scenario.values()))
+    trace, hours = first["trace"], np.array(first["rmse"]["hour"])
+    true, read = (np.array(trace[name], float) for name in ("true_volt", "latest_reading_volt"))
+    begin = int(np.clip(true.argmin() - ZOOM // 2, 0, max(len(true) - ZOOM, 0)))
+    near = slice(begin, begin + ZOOM)
+    for top, bottom, span, width in (
+        (whole, errors, slice(None), 0.6),
+        (zoom, zoom_errors, near, 1.2),
+    ):
+        x = hours[span]
+        top.step(x, read[span], where="post", color=GREY, lw=width, ls="--", label="Latest reading")
+        for colour, (method, run) in zip(COLOURS, scenario.items(), strict=False):
+            own = np.array(run["trace"]["estimate_volt"])
+            top.plot(x, own[span], color=colour, lw=width, label=NAMES[method])
+            bottom.plot(x, (own - true)[span], color=colour, lw=width)
+        top.plot(x, true[span], color=INK, lw=width, label="True")
+        label_axes(bottom, title="Estimate less truth, V", x="Hours from the first reading")
+    for axes in (whole, errors):
+        axes.axvspan(hours[near][0], hours[near][-1], color=FAINT, zorder=0)
+    label_axes(whole, title=f"Bus {plain(trace['bus'])}, phase {trace['phase']}, V")
+    label_axes(zoom, title="Enlarged")
     add_legend(figure)
     return figure
 

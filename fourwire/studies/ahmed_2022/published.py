@@ -27,6 +27,7 @@ ERRORS = {
     for scenario, methods in _ERRORS.items()
 }
 
+TRACED = {"typical": ("75", "c"), "scaled": ("37", "c")}  # Fig. 8 and 11
 LOAD_SCALE = {"a": 3.5, "b": 4.5, "c": 2.0}  # eq. 21
 DELAYS_S = {"min": 21.0, "mean": 45.56, "max": 141.0}
 

@@ -45,6 +45,7 @@ def plc_study(
         "network": setting.network.name,
         "loads": setting.profiles if isinstance(setting.profiles, str) else "from a file",
         "seed": setting.seed,
+        "order": setting.order,
         "estimates": setting.estimates,
         "source": {"drift_percent": SOURCE_DRIFT_PERCENT, "unbalance_deg": SOURCE_UNBALANCE_DEG},
         "delays_s": {"ours": delays, "published": published.DELAYS_S},
@@ -70,10 +71,15 @@ def findings(scenario: str, runs: dict[str, Any]) -> list[str]:
                 )
     if scenario in published.ERRORS and not lines:
         lines.append(f"{label}: the paper's ranking reproduces for every average error")
-    gain = 1 - mean("filter") / mean("deweight")
+
+    def lead(quantity: str) -> str:
+        gain = 1 - mean("filter", quantity) / mean("deweight", quantity)
+        return f"{abs(gain):.0%} {'below' if gain > 0 else 'above'}"
+
     lines.append(
-        f"{label}: the filter's mean magnitude error is {abs(gain):.0%} "
-        f"{'below' if gain > 0 else 'above'} that of deweight; mean phase-angle errors are "
+        f"{label}: the filter's mean magnitude error is {lead('phase_magnitude_pu')} that of "
+        f"deweight to earth, and {lead('phase_to_neutral_pu')} it phase to neutral; "
+        "mean phase-angle errors are "
         + ", ".join(f"{mean(method, 'phase_angle_deg'):.2f}° ({method})" for method in METHODS)
     )
     if failed := [f"{run['failed']} of {name}" for name, run in runs.items() if run["failed"]]:
