@@ -17,8 +17,8 @@ GET_CYIPOPT = (
     f"`conda install -c conda-forge cyipopt`; {SETUP}"
 )
 GET_EXECUTABLE = (
-    "run `pip install idaes-pse` and `idaes get-extensions`, or put an `ipopt` executable on "
-    f"PATH; {SETUP}"
+    "run `conda install -c conda-forge ipopt`, or `pip install idaes-pse` and "
+    f"`idaes get-extensions`, or put an `ipopt` executable on PATH; {SETUP}"
 )
 
 

@@ -1,4 +1,5 @@
 import os
+import shutil
 import sys
 
 import pyomo.environ as pyo
@@ -21,11 +22,17 @@ def need(route):
         pytest.skip(f"{route} is not installed (solvers_setup.md)")
 
 
+def has_real_ipopt():
+    is_found = routes.find_executable("ipopt") is not None
+    assert is_found or not os.environ.get("FOURWIRE_REAL_IPOPT"), "no ipopt executable"
+    return is_found
+
+
 @pytest.fixture(params=["ipopt", "cyipopt", "pyomo:pounce", "ipopt-exe"])
 def route(request, tmp_path, monkeypatch):
     if request.param != "ipopt-exe":
         need(request.param)
-    elif routes.find_executable("ipopt") is None:
+    elif not has_real_ipopt():
         # POUNCE speaks the executable's protocol, so it stands in where IDAES would put IPOPT.
         need("pyomo:pounce")
         (tmp_path / "bin").mkdir()
@@ -66,10 +73,15 @@ def test_options_pass_through_and_a_limit_is_a_typed_failure(route):
     assert caught.value.result.voltages.empty
 
 
-def test_solver_factory_solves_the_model_unchanged():
-    need("pyomo:pounce")
+@pytest.mark.parametrize("name", ["ipopt", "pounce"])
+def test_solver_factory_solves_the_model_unchanged(name):
+    if name == "pounce":
+        need("pyomo:pounce")
+    elif not has_real_ipopt():
+        pytest.skip("there is no ipopt executable (solvers_setup.md)")
     model = fw.build_model(benchmark.network(), benchmark.readings())
-    pyo.SolverFactory("pounce", executable=routes.find_executable("pounce")).solve(model)
+    place = {} if shutil.which(name) else {"executable": routes.find_executable(name)}
+    pyo.assert_optimal_termination(pyo.SolverFactory(name, **place).solve(model))
     assert pyo.value(model.objective) == pytest.approx(OBJECTIVES["synthetic"], abs=1e-5)
     expected = benchmark.phasors(benchmark.optimum())["3", "b"]
     assert pyo.value(model.v_volt["3", "b"]) == pytest.approx(abs(expected), abs=1e-3)
