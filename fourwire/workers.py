@@ -11,36 +11,31 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from fourwire.errors import InputError, WorkerError
+from fourwire.memory_limit import THREAD_VARIABLES
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Answer = TypeVar("Answer")
 
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 MAX_JOBS = 1024
 CLUSTER_WAIT_S = 20
-ORPHAN_CHECK_S = 1.0
+CHECK_S = 1.0  # between looks at a parent or a cluster that may have died
 
 
 def ordered_map(
-    function: Callable[[Any, Item], Outcome],
+    function: Callable[[Any, Item], Answer],
     items: Iterable[Item],
     *,
     setup: Callable[[], Any] | None = None,
     jobs: int = 1,
     scheduler: Any = None,
-) -> Generator[Outcome, None, None]:
+) -> Generator[Answer, None, None]:
     """Yield `function(context, item)` for each item, in order, with one BLAS thread.
 
     `context` is what `setup()` gave in that worker, once, or None. Only about two items a worker
@@ -125,6 +120,7 @@ class _Pool:
     submit: Callable[[Any], Any]  # an item, for a future
     size: Callable[[], int]
     losses: tuple[type[BaseException], ...]  # how it reports a dead worker
+    wait: Callable[[Any], None] = lambda future: None  # where asking for a result is not enough
 
 
 def _map_elsewhere(
@@ -136,16 +132,17 @@ def _map_elsewhere(
             for item in items:
                 pending.append(pool.submit(item))
                 while len(pending) > 2 * pool.size():
-                    yield _received(pending.popleft())
+                    yield _received(pool, pending.popleft())
             while pending:
-                yield _received(pending.popleft())
+                yield _received(pool, pending.popleft())
         except pool.losses as error:
             raise WorkerError(
                 f"a worker was killed or lost, perhaps for lack of memory ({type(error).__name__})"
             ) from error
 
 
-def _received(future: Any) -> Any:
+def _received(pool: _Pool, future: Any) -> Any:
+    pool.wait(future)
     outcome, cautions = future.result()
     for category, text in cautions:
         warnings.warn(text, category, stacklevel=3)
@@ -179,7 +176,7 @@ def _exit_after(parent: int) -> None:
     import psutil
 
     while psutil.pid_exists(parent) and (os.name == "nt" or os.getppid() == parent):
-        time.sleep(ORPHAN_CHECK_S)
+        time.sleep(CHECK_S)
     os._exit(1)
 
 
@@ -226,7 +223,7 @@ def _dask_pool(task: _Task, scheduler: Any) -> Iterator[_Pool]:
         from distributed.client import ClosedClientError, FutureCancelledError
         from distributed.comm import CommClosedError
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'fourwire[dask]'") from None
+        raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
 
     client = scheduler
     try:
@@ -241,8 +238,9 @@ def _dask_pool(task: _Task, scheduler: Any) -> Iterator[_Pool]:
         yield _Pool(
             # Pickled by us, or Dask would look for tasks inside an item's tuples and lists.
             lambda item: client.submit(_run_pickled, sent, _pickled(item), pure=False),
-            lambda: _cluster_size(client),
+            lambda: max(_cluster_size(client), 1),
             (distributed.KilledWorker, FutureCancelledError, CommClosedError, ClosedClientError),
+            lambda future: _wait_for_task(client, future),
         )
     finally:
         if client is not scheduler:
@@ -252,9 +250,24 @@ def _dask_pool(task: _Task, scheduler: Any) -> Iterator[_Pool]:
 def _cluster_size(client: Any) -> int:
     """Asked anew for each item, since workers may join."""
     try:
-        return max(len(client.nthreads()), 1)
+        return len(client.nthreads())
     except (OSError, AttributeError, RuntimeError) as error:  # a closed client has no scheduler
         raise WorkerError("the Dask scheduler was lost") from error
+
+
+def _wait_for_task(client: Any, future: Any) -> None:
+    """Dask keeps a task for ever when its last worker has gone. A new one may still come."""
+    deadline = time.monotonic() + CLUSTER_WAIT_S
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(timeout=CHECK_S)
+            return
+        if _cluster_size(client):
+            deadline = time.monotonic() + CLUSTER_WAIT_S
+        elif time.monotonic() > deadline:
+            raise WorkerError(
+                f"the Dask cluster lost its last worker, and none came in {CLUSTER_WAIT_S} s"
+            )
 
 
 def _pickled(item: Any) -> bytes:

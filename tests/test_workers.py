@@ -4,6 +4,7 @@ import os
 import pickle
 import signal
 import socket
+import time
 import warnings
 
 import pytest
@@ -72,6 +73,23 @@ def test_a_lost_cluster_is_a_typed_error(monkeypatch):
         assert next(results) == 0
     with pytest.raises(WorkerError, match="lost"):
         list(results)
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_its_last_worker_is_a_typed_error(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "CLUSTER_WAIT_S", 1)
+    with (
+        distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        results = ordered_map(lambda _, item: item, range(99), scheduler=client)
+        assert next(results) == 0
+        cluster.scale(0)
+        while client.nthreads():
+            time.sleep(0.05)
+        with pytest.raises(WorkerError, match="last worker"):
+            list(results)
 
 
 def test_a_scheduler_that_does_not_answer_is_bad_input(monkeypatch):

@@ -9,6 +9,7 @@ import numpy as np
 
 from fourwire.arrays import Floats, Ints
 from fourwire.errors import InputError
+from fourwire.memory_limit import prepare_ipopt
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ITERATION_LIMIT
 from fourwire.solvers.routes import require_cyipopt
@@ -109,6 +110,7 @@ class _Cyipopt:
 
 class _Bundled:
     def __init__(self, nlp: Nlp, options: Mapping[str, Any]) -> None:
+        prepare_ipopt()
         self._nlp = nlp
         self._errors: list[BaseException] = []
         size, count = nlp.size, len(nlp.rows)
