@@ -2,14 +2,18 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from importlib import import_module
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from fourwire.cli.console import complain, show_warning, speak_for
+from fourwire import memory_limit
+from fourwire.cli.common import parse_options
+from fourwire.cli.console import complain, say_notes, show_warning, speak_for
+from fourwire.data_io.output.ledger import recording
 from fourwire.errors import FourwireError, FourwireWarning, InputError
 
 # Each is a module of this package, with a function or a `typer.Typer` of the same name.
@@ -36,15 +40,34 @@ def make_app() -> typer.Typer:
     for name in COMMANDS:
         command = getattr(import_module(f"fourwire.cli.{name}"), name)
         if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name)
+            group = typer.Typer(no_args_is_help=True, help=command.info.help)
+            for inner in command.registered_commands:
+                group.command(inner.name)(_recorded(f"{name} {inner.name}", inner.callback))
+            app.add_typer(group, name=name)
         else:
-            app.command(name)(command)
+            app.command(name)(_recorded(name, command))
     speak_for(app)
     return app
 
 
+def _recorded(name: str, command: Any) -> Callable[..., None]:
+    """Whatever the command writes into `--out` is recorded there as one run."""
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        memory_limit.prepare_blas()
+        arguments = dict.fromkeys(given) | parse_options(given)
+        with recording(name, arguments, tell=lambda note: say_notes([note])):
+            command(**given)
+
+    return run
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    is_limited = memory_limit.address_limit() is not None
     try:
+        if is_limited and "numpy" not in sys.modules:
+            memory_limit.reserve_less()
         with warnings.catch_warnings():
             warnings.simplefilter("default", FourwireWarning)
             warnings.showwarning = show_warning
@@ -57,6 +80,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         complain(f"{error.filename}: {error.strerror}" if error.filename else str(error))
         return 2
+    except (MemoryError, ImportError, SystemError) as error:
+        if not (is_limited or isinstance(error, MemoryError)):
+            raise
+        # Under a limit, a library that finds no room fails in any of these ways.
+        complain(f"out of memory: {str(error) or 'no more could be had'}")
+        if is_limited and memory_limit.limit_advice() not in str(error):
+            complain(memory_limit.limit_advice())
+        return 1
     return 0
 
 

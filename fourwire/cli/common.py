@@ -125,8 +125,7 @@ def shared_options(*without: str) -> Callable[[Callable[..., None]], Callable[..
         @wraps(command)
         def run(**given: Any) -> None:
             for name, group in groups.items():
-                chosen = {key: given.pop(key) for key in group}
-                given[name] = _parsed({key: x for key, x in chosen.items() if x not in (None, [])})
+                given[name] = parse_options({key: given.pop(key) for key in group})
             command(**given)
 
         keyword = inspect.Parameter.KEYWORD_ONLY
@@ -143,7 +142,9 @@ def shared_options(*without: str) -> Callable[[Callable[..., None]], Callable[..
     return decorate
 
 
-def _parsed(given: Mapping[str, Any]) -> dict[str, Any]:
+def parse_options(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags that the user gave, as Python takes them."""
+    given = {key: x for key, x in flags.items() if x not in (None, [])}
     parsed = dict(given)
     if "solver_options" in given:
         parsed["solver_options"] = dict(map(_solver_option, given["solver_options"]))

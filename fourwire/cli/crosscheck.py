@@ -83,6 +83,9 @@ def crosscheck(
             progress=progress,
             **options,
         )
+    has_estimate = check.snapshots[["objective", "objective_newton"]].notna().any(axis=None)
+    if not has_estimate:
+        folder.keep_earlier()
     folder.write("comparison", check.snapshots)
     folder.write("differences", check.voltages)
     folder.write_json("crosscheck", _figures(check))
@@ -97,7 +100,7 @@ def crosscheck(
         if printed.comparison:
             folder.write("departures", printed.comparison.table)
             _say_departure(printed.comparison, str(iterates))
-    if printed or check.snapshots[["objective", "objective_newton"]].notna().any(axis=None):
+    if printed or has_estimate:
         arrays = printed.arrays() if printed else check.matrices().arrays()
         write_npz(arrays, folder.path("matrices.npz"))
         write_mat(arrays, folder.path("matrices.mat"))

@@ -129,6 +129,8 @@ def _write_parts(
                         streams[name] = files.enter_context(whole_file(folder.path(name)))
                         streams[name].write(csv_header(frame.columns))
                     streams[name].write(csv_rows(frame))
+        if not summary.estimated:
+            folder.keep_earlier()
     with output_errors(folder.folder):
         for name in set(ONLY_WITH_ROWS).intersection(names).difference(streams):
             folder.path(name).unlink(missing_ok=True)  # an earlier run's would mislead

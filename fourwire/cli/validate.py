@@ -57,6 +57,8 @@ def validate(
             progress=progress,
             **options,
         )
+    if not validation.summary["count"]:
+        folder.keep_earlier()
     for name in tables:
         folder.write(name, getattr(validation, name))
     summary = validation.summary

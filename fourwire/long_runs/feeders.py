@@ -12,11 +12,14 @@ from typing import Any
 
 import pandas as pd
 
+from fourwire.data_io.output.growing_output import UNFINISHED
+from fourwire.data_io.output.ledger import NAMES_SHOWN, recording
 from fourwire.data_io.output.writing import OutputFolder, StrPath, input_paths
 from fourwire.errors import Fault, FourwireWarning, InputError, OutputError, SolverUnavailableError
 from fourwire.estimation.summary import Summary
 from fourwire.long_runs.to_folder import LongRun
 from fourwire.progress import Progress
+from fourwire.wording import some_names
 from fourwire.workers import check_jobs, ordered_map
 
 DONE, INCOMPLETE, REFUSED = "done", "incomplete", "refused"
@@ -47,7 +50,7 @@ def estimate_feeders(
     check_jobs(jobs)
     _check_names([str(name) for name in feeders])
     inputs = input_paths([*(x for pair in feeders.values() for x in pair), run.options.extend])
-    folder = OutputFolder(out, inputs=inputs, format=format, names=["feeders"])
+    folder = OutputFolder(out, inputs=[], format=format, names=["feeders"], protected=inputs)
     place = folder.folder.absolute()
     items = [(str(name), *map(_absolute, pair)) for name, pair in feeders.items()]
     function = partial(_estimate, run, place, [path.absolute() for path in inputs])
@@ -60,8 +63,21 @@ def estimate_feeders(
             if progress:
                 progress(len(rows), len(items))
     overview = pd.DataFrame(rows)
-    folder.write("feeders", overview)
+    with recording("batch", run.arguments(None, None) | {"feeders": [x[0] for x in items]}):
+        _write_overview(overview, OutputFolder(out, inputs=[], format=format))
     return overview
+
+
+def _write_overview(overview: pd.DataFrame, folder: OutputFolder) -> None:
+    if not overview["estimated"].any():
+        folder.keep_earlier()
+    folder.write("feeders", overview)
+    renewed = {name.lower() for name in overview["feeder"][overview["status"] != REFUSED]}
+    there = {table.parent.name for table in folder.folder.glob("*/snapshots.*")} - {UNFINISHED}
+    if left := sorted(name for name in there if name.lower() not in renewed):
+        listed = some_names(left, NAMES_SHOWN)
+        note = f"these folders hold an earlier run's results, and not this one's: {listed}"
+        warnings.warn(note, FourwireWarning, stacklevel=3)
 
 
 def _check_names(names: Sequence[str]) -> None:
@@ -88,7 +104,8 @@ def _estimate(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FourwireWarning)
         try:
-            summary = run(network, readings, out / name, other_inputs=inputs)[0]
+            with recording("estimate", run.arguments(network, readings)):
+                summary = run(network, readings, out / name, protected=inputs)[0]
             status = DONE if summary.converged else INCOMPLETE
             message = "".join(summary.failures[:1])
         except (OutputError, SolverUnavailableError):

@@ -44,7 +44,7 @@ def _digest(*values: Any) -> str:
         if isinstance(value, np.ndarray) and value.dtype != object:
             digest.update(repr(value.shape).encode() + value.tobytes())
         elif is_dataclass(value):
-            waiting += [getattr(value, item.name) for item in fields(value) if item.compare]
+            waiting += [getattr(value, item.name) for item in fields(value)]
         elif isinstance(value, Mapping):
             waiting += sorted(value.items(), key=repr)
         elif type(value) in (list, tuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
-from importlib.metadata import version
+from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +15,9 @@ from fourwire.arrays import Ints
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.output.growing_output import GrowingOutput
+from fourwire.data_io.output.ledger import recording
 from fourwire.data_io.output.pieces import Piece, arrow_piece, csv_piece
-from fourwire.data_io.output.writing import OutputFolder, StrPath
+from fourwire.data_io.output.writing import FORMATS, OutputFolder, StrPath
 from fourwire.data_io.series import Chunk, Series
 from fourwire.data_io.tables.reader import plain_frame
 from fourwire.errors import FourwireWarning, InputError
@@ -57,8 +58,8 @@ def estimate_to_folder(
     table `snapshots`, and raises nothing.
     """
     run = LongRun.from_keywords(tables, uncertainty, format, resume, options)
-    summary, _ = run(network, readings, out, jobs=jobs, scheduler=scheduler, progress=progress)
-    return summary
+    with recording("estimate", run.arguments(network, readings)):
+        return run(network, readings, out, jobs=jobs, scheduler=scheduler, progress=progress)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +99,18 @@ class LongRun:
             resume=resume,
         )
 
+    def arguments(self, network: Any, readings: Any) -> dict[str, Any]:
+        """For the folder's record, as the command would have them."""
+        inputs = {"network": network, "readings": readings}
+        chosen: dict[str, Any] = {
+            name: x for name, x in inputs.items() if isinstance(x, str | PathLike)
+        }
+        for given, default in ((self.options, Options()), (self.dialect, Dialect())):
+            for name, value in vars(given).items():
+                chosen[name] = None if repr(value) == repr(getattr(default, name)) else value
+        written = {"tables": ",".join(self.tables), "format": self.format}
+        return chosen | written | {"no_uncertainty": not self.uncertainty}
+
     def __call__(
         self,
         network: Any,
@@ -108,14 +121,17 @@ class LongRun:
         scheduler: Any = None,
         progress: Progress | None = None,
         on_rows: Callable[[int], object] | None = None,
-        other_inputs: Sequence[object] = (),
+        protected: Sequence[Path] = (),
     ) -> tuple[Summary, Result | None]:
         check_jobs(jobs)
         if self.resume and self.keeps_result:
             raise InputError("--report needs every snapshot in memory: it cannot go with --resume")
         network = read_network(network, **asdict(self.dialect))
-        inputs = [network, readings, self.options.extend, self.dialect.meters, *other_inputs]
-        folder = OutputFolder(out, inputs=inputs, format=self.format, names=self.tables)
+        inputs = [network, readings, self.options.extend, self.dialect.meters]
+        folder = OutputFolder(
+            out, inputs=inputs, format=self.format, names=self.tables, protected=protected
+        )
+        folder.ledger.usual_names |= {"report.html", *(f"{x}.{y}" for x in TABLES for y in FORMATS)}
         with Series(
             readings,
             network=network,
@@ -146,6 +162,8 @@ class LongRun:
             if self.format != "csv" or (name == "residuals" and is_shuffled)
         ]
         inputs = self._digests(network, series, size, encoded)
+        in_memory = ("the network", "the readings", "--extend")
+        folder.ledger.run.digests = {name: inputs[name] for name in in_memory}
         setup = partial(_ChunkWorker, self, network, series.channels, encoded, is_shuffled)
         kept = []
         with GrowingOutput(folder, inputs, encoded=encoded, resume=self.resume) as output:
@@ -164,6 +182,8 @@ class LongRun:
                     kept += [done.kept] if done.kept else []
                     if progress:
                         progress(summary.snapshots, total)
+            if not summary.estimated:
+                folder.keep_earlier()
             output.finish(only_with_rows=self.only_with_rows, receipt=self.leaves_receipt)
         return summary, _whole(kept) if kept else None
 
@@ -179,7 +199,6 @@ class LongRun:
         return {
             "the network": network_digest(network),
             "the readings": series.digest,
-            "the version of fourwire": version("fourwire"),
             "--tables": ",".join(self.tables),
             "--no-uncertainty": str(not self.uncertainty),
             "--format": self.format,

@@ -16,6 +16,7 @@ import fourwire as fw
 from fourwire.cli import main
 from fourwire.data_io.output import growing_output
 from fourwire.data_io.output.growing_output import JOURNAL, UNFINISHED
+from fourwire.data_io.output.run_record import RECORD
 from fourwire.data_io.output.writing import write_table
 from fourwire.errors import OutputError
 from fourwire.long_runs import to_folder as long_run
@@ -60,6 +61,10 @@ def contents(folder):
     return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
 
 
+def results(folder):
+    return set(contents(folder)) - {RECORD}
+
+
 def stop_after(monkeypatch, saves, error):
     """The tables of the next chunk are written, but not yet counted."""
     calls, write_text = iter(range(saves)), growing_output.write_text
@@ -82,7 +87,7 @@ def test_the_files_hold_what_estimate_returns(four_bus, rows, readings, format, 
     summary = fw.estimate_to_folder(four_bus, readings, out, solver="newton", format=format)
     result = fw.estimate(four_bus, readings, solver="newton")
     filled = {name: table for name, table in result.tables.items() if len(table)}
-    assert set(contents(out)) == {f"{name}.{format}" for name in filled}
+    assert results(out) == {f"{name}.{format}" for name in filled}
     read = pd.read_csv if format == "csv" else pd.read_parquet
     for name, table in filled.items():
         expected = read(write_table(table, readings.parent / f"expected.{format}"))
@@ -98,8 +103,6 @@ def test_the_files_hold_what_estimate_returns(four_bus, rows, readings, format, 
 
 
 def test_any_number_of_jobs_writes_the_same_bytes(run, tmp_path):
-    (tmp_path / "2").mkdir()
-    (tmp_path / "2" / "constraints.csv").write_text("of an earlier run")
     assert [run(jobs, *NEWTON, "--jobs", jobs) for jobs in "12"] == [1, 1]
     assert contents(tmp_path / "1") == contents(tmp_path / "2")
 
@@ -224,7 +227,7 @@ def test_a_wide_file_gives_the_published_optimum(four_bus, tmp_path):
 @pytest.mark.slow
 def test_a_report_covers_every_chunk(run, tmp_path):
     assert run("out", *NEWTON, "--report", "--tables", "snapshots") == 1
-    assert set(contents(tmp_path / "out")) == {"snapshots.csv", "report.html"}
+    assert results(tmp_path / "out") == {"snapshots.csv", "report.html"}
     assert "8 of 11" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert run("out", *NEWTON, "--report", "--resume") == 2
 

@@ -7,18 +7,19 @@ import warnings
 import zlib
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from fourwire.data_io.output.pieces import Piece, finish_pieces
-from fourwire.data_io.output.writing import OutputFolder, output_errors, whole_file, write_text
+from fourwire.data_io.output.whole_files import crc_of_start, output_errors, whole_file
+from fourwire.data_io.output.writing import OutputFolder, write_text
 from fourwire.errors import Fault, FourwireWarning, InputError
 
 UNFINISHED = "fourwire-unfinished"
 JOURNAL = "progress.json"
 RECEIPT = "run.json"
-_READ_BYTES = 2**20
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Journal:
     files: dict[str, list[int]] = field(default_factory=dict)  # rows, bytes and CRC-32 by table
     summary: Any = None
     is_complete: bool = False  # only the renaming is left
+    release: str = ""  # that began the run; 0.1.0 did not say
 
 
 class GrowingOutput:
@@ -46,7 +48,7 @@ class GrowingOutput:
         self._folder, self._encoded = folder, encoded
         self._work = folder.folder / UNFINISHED
         self._lock: int | None = None
-        self.journal = Journal(dict(inputs))
+        self.journal = Journal(dict(inputs), release=version("fourwire"))
         records = [x for x in (self._work / JOURNAL, folder.folder / RECEIPT) if x.is_file()]
         try:
             if self._work.is_dir():
@@ -82,31 +84,29 @@ class GrowingOutput:
                 for data in (piece.body,) if old.chunks else (piece.header, piece.body):
                     size, crc = size + stream.write(data), zlib.crc32(data, crc)
             files[name] = [rows + piece.rows, size, crc]
-        self._save(Journal(old.inputs, old.chunks + 1, files, summary))
+        self._save(replace(old, chunks=old.chunks + 1, files=files, summary=summary))
 
-    def finish(self, *, only_with_rows: Collection[str] = (), receipt: bool = False) -> list[Path]:
+    def finish(self, *, only_with_rows: Collection[str] = (), receipt: bool = False) -> None:
         """Give the tables their names. With a `receipt`, a resumed run knows that it is done."""
-        journal, written = self.journal, []
+        journal = self.journal
         if not journal.is_complete:
             for name in self._encoded:
                 with whole_file(self._ready(name)) as stream:
                     finish_pieces(self._partial(name), stream, self._folder.format)
-            self._save(journal := Journal(**{**asdict(journal), "is_complete": True}))
+            self._save(journal := replace(journal, is_complete=True))
         with output_errors(self._folder.folder):
             ready = [name for name in journal.files if self._ready(name).exists()]
             for name in ready:  # first, so that no table of an earlier run stands beside a new one
                 self._folder.path(name).unlink(missing_ok=True)
-            for name in sorted(journal.files, key=lambda name: name == "snapshots"):
+            for name in sorted(ready, key=lambda name: name == "snapshots"):
                 if journal.files[name][0] or name not in only_with_rows:
-                    written.append(self._folder.path(name))
-                    if name in ready:
-                        self._ready(name).replace(written[-1])
+                    self._ready(name).replace(self._folder.place(name))
+            self._folder.ledger.save()
             if receipt:
                 self._folder.write_text(RECEIPT, json.dumps(asdict(journal)))
             self._remove_own_files()
             with suppress(OSError):
                 self._work.rmdir()
-        return written
 
     def _partial(self, name: str) -> Path:
         return self._work / f"{name}.{'arrow' if name in self._encoded else 'csv'}.partial"
@@ -129,9 +129,9 @@ class GrowingOutput:
             self._work.mkdir(parents=True, exist_ok=True)
             self._take_lock()
             self._remove_own_files()
-            with suppress(InputError):  # a file of that name that is not ours stays
-                _load(self._folder.folder / RECEIPT)
-                (self._folder.folder / RECEIPT).unlink()
+            with suppress(InputError):  # a file of that name that is no receipt stays
+                if _load(self._folder.place(RECEIPT)).is_complete:
+                    self._folder.place(RECEIPT).unlink()
 
     def _remove_own_files(self) -> None:
         for path in (self._work / JOURNAL, *self._work.glob("*.partial")):
@@ -139,15 +139,19 @@ class GrowingOutput:
 
     def _resume(self, record: Path) -> None:
         saved, now = _load(record), self.journal.inputs
+        if saved.release != self.journal.release:  # its tables may have other columns
+            note = "starts afresh, because another release of fourwire began it"
+            warnings.warn(f"{self._folder.folder}: this run {note}", FourwireWarning, stacklevel=3)
+            return
         if changed := [name for name in now if saved.inputs.get(name) != now[name]]:
             cause = f"cannot resume, because of a change in {', '.join(changed)}"
             hint = "run as before, or leave out --resume to start afresh"
             raise InputError(Fault(f"{cause}: {hint}", str(self._folder.folder)))
         for name, (rows, size, crc) in saved.files.items():
             if saved.is_complete:
-                if rows and not (self._ready(name).exists() or self._folder.path(name).exists()):
+                if rows and not (self._ready(name).exists() or self._folder.place(name).exists()):
                     return  # a result was deleted since: make them all again
-            elif _checksum(self._partial(name), size) != crc:
+            elif crc_of_start(self._partial(name), size) != crc:
                 cause = "cannot resume, because this file has changed: leave out --resume"
                 raise InputError(Fault(cause, str(self._partial(name))))
         self.journal = saved
@@ -178,12 +182,3 @@ def _load(record: Path) -> Journal:
     except (OSError, ValueError, TypeError):
         cause = "cannot resume, because this file is damaged: leave out --resume"
         raise InputError(Fault(cause, str(record))) from None
-
-
-def _checksum(path: Path, size: int) -> int | None:
-    """Of the first `size` bytes; None if there are fewer."""
-    crc = 0
-    with suppress(OSError), path.open("rb") as stream:
-        while size and (data := stream.read(min(size, _READ_BYTES))):
-            size, crc = size - len(data), zlib.crc32(data, crc)
-    return None if size else crc

@@ -1,13 +1,11 @@
-"""Result files: whole or absent, at full precision, and never in place of an input."""
+"""Result files: at full precision, and never in place of an input or of a user's own file."""
 
 import json
 import math
 import os
-import secrets
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +14,15 @@ import pyarrow.compute as pc
 
 from fourwire.data_io.names import FORMULA
 from fourwire.data_io.network_tables.files import is_network_folder, table_named
+from fourwire.data_io.output.ledger import current_ledger
+from fourwire.data_io.output.whole_files import output_errors as output_errors
+from fourwire.data_io.output.whole_files import whole_file as whole_file
 from fourwire.data_io.tables.cells import TYPED, Column, cell_text
 from fourwire.errors import Fault, InputError, OutputError
 
 FORMATS = ("csv", "parquet")
 BLOCK_CELLS = 500_000
+_REPLACES_INPUT = "this result would replace an input: choose another --out"
 
 StrPath = str | os.PathLike[str]
 
@@ -30,6 +32,7 @@ class OutputFolder:
 
     `inputs` holds paths, networks, readings and states; anything else in it is passed over.
     `names` are the files to come, checked at once. A name without a suffix is a table in `format`.
+    `protected` are further paths that must not be replaced, but are no inputs of this run.
     """
 
     def __init__(
@@ -39,11 +42,13 @@ class OutputFolder:
         inputs: Iterable[object],
         format: str = "csv",
         names: Iterable[str] = (),
+        protected: Iterable[Path] = (),
     ) -> None:
         if format not in FORMATS:
             raise InputError(f"unknown format '{format}': use {' or '.join(FORMATS)}")
         self.folder, self.format = Path(folder).expanduser(), format
-        self.inputs = input_paths(inputs)
+        own = input_paths(inputs)
+        self.inputs = [*own, *protected]
         nearest = next(p for p in (self.folder, *self.folder.absolute().parents) if _exists(p))
         self.nearest = nearest  # the folder, or the closest one above it that exists
         if not nearest.is_dir():
@@ -51,38 +56,58 @@ class OutputFolder:
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise OutputError(Fault("no permission to write the results here", str(nearest)))
         self.check(names)
+        self.ledger = current_ledger(self.folder)
+        self.ledger.add_inputs(own)
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse, all at once, the names that would replace an input or change a network."""
-        paths = [self._path(name) for name in names]
+        paths = [self.place(name) for name in names]
         if faults := [Fault(cause, str(p)) for p in paths if (cause := self._objection(p))]:
             raise InputError(faults)
 
+    def place(self, name: str) -> Path:
+        """Where a file is or would be."""
+        return self.folder / (name if Path(name).suffix else f"{name}.{self.format}")
+
     def path(self, name: str) -> Path:
-        """Where a file may go. The folder exists afterwards."""
+        """Make room for a file. One of this name that is not ours is moved aside."""
         self.check([name])
-        path = self._path(name)
+        path = self.place(name)
         with output_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
+        self.ledger.make_room(Path(os.path.relpath(path, self.folder)).as_posix())
         return path
 
+    def subfolder(self, name: str) -> Path:
+        """Make room for a whole folder, such as a network's tables. It has no files afterwards."""
+        path = self.folder / name
+        if any(given.resolve().is_relative_to(path.resolve()) for given in self.inputs):
+            raise InputError(Fault(_REPLACES_INPUT, str(path)))
+        self.ledger.make_room(name)
+        return path
+
+    def keep_earlier(self) -> None:
+        """For a run with no estimate: it moves an earlier run's results aside, and wipes none."""
+        self.ledger.keep_earlier()
+
     def write(self, name: str, frame: pd.DataFrame) -> Path:
-        return write_table(frame, self.path(name))
+        path = write_table(frame, self.path(name))
+        self.ledger.save()
+        return path
 
     def write_text(self, name: str, text: str) -> Path:
-        return write_text(text, self.path(name))
+        path = write_text(text, self.path(name))
+        self.ledger.save()
+        return path
 
     def write_json(self, name: str, data: object) -> Path:
         name = name if Path(name).suffix else f"{name}.json"
         return self.write_text(name, json.dumps(_plain(data), indent=2, allow_nan=False) + "\n")
 
-    def _path(self, name: str) -> Path:
-        return self.folder / (name if Path(name).suffix else f"{name}.{self.format}")
-
     def _objection(self, path: Path) -> str:
         path = Path(os.path.realpath(path.parent)) / path.name  # also through a folder yet to come
         if any(_is_same(path, given) for given in self.inputs):
-            return "this result would replace an input: choose another --out"
+            return _REPLACES_INPUT
         if table_named(path) and is_network_folder(path.parent):
             return (
                 "this result would be taken for a table of the network here: choose another --out"
@@ -123,29 +148,6 @@ def write_text(text: str, path: StrPath) -> Path:
     with whole_file(Path(path)) as stream:
         stream.write(text.encode(errors="replace"))
     return Path(path)
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose file gets its name only once all of it is written."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with output_errors(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("xb") as stream:
-                yield stream
-            partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-@contextmanager
-def output_errors(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OutputError(Fault(f"cannot write: {error.strerror or error}", str(path))) from None
 
 
 def csv_header(names: Iterable[object]) -> bytes:
@@ -219,4 +221,4 @@ def _exists(path: Path) -> bool:
 
 
 def _is_same(first: Path, second: Path) -> bool:
-    return _exists(first) and first.samefile(second)
+    return _exists(first) and _exists(second) and first.samefile(second)
