@@ -4,7 +4,7 @@ The power flow, the starting point and the Newton solvers use this. The Pyomo mo
 states the same laws for itself.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +12,23 @@ from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Complexes, Sparse
 from fourwire.errors import InputError
+from fourwire.grid.elements import Branch, Node, Source
+from fourwire.grid.layout import Layout
 
-if TYPE_CHECKING:
-    from fourwire.grid.network import Network
+
+class Wiring(Protocol):
+    """What a circuit needs of a `Network`."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def branches(self) -> tuple[Branch, ...]: ...
+    @property
+    def sources(self) -> tuple[Source, ...]: ...
+    @property
+    def floating(self) -> tuple[Node, ...]: ...
 
 
 class Circuit:
@@ -27,7 +41,7 @@ class Circuit:
 
     def __init__(
         self,
-        network: "Network",
+        network: Wiring,
         *,
         ideal_sources: bool = False,
         leg_admittance: Complexes | None = None,

@@ -11,12 +11,12 @@ from fourwire.grid.readings import Readings
 from fourwire.placement.candidates import Offer
 from fourwire.placement.covariance import Information
 from fourwire.placement.observable import open_directions
-from fourwire.placement.search import BETTER, Outcome
+from fourwire.placement.search import BETTER, Choice
 from fourwire.placement.selection import SLACK, Choices
 from fourwire.wording import some_names
 
 
-def meter_table(offer: Offer, outcome: Outcome) -> pd.DataFrame:
+def meter_table(offer: Offer, outcome: Choice) -> pd.DataFrame:
     chosen = [offer.candidates[k] for k in outcome.order]
     costs = np.array([candidate.cost for candidate in chosen], float)
     gains = [
@@ -44,7 +44,7 @@ def plan_table(inside: pd.DataFrame, outside: Readings) -> pd.DataFrame:
     return table.drop(columns="value").reset_index(drop=True)
 
 
-def observability_notes(points: list[Information], choices: Choices, outcome: Outcome) -> list[str]:
+def observability_notes(points: list[Information], choices: Choices, outcome: Choice) -> list[str]:
     if math.isfinite(outcome.values[0]):
         return []
     count = open_directions(points, choices.installed)
@@ -62,7 +62,7 @@ def observability_notes(points: list[Information], choices: Choices, outcome: Ou
 def budget_notes(
     offer: Offer,
     choices: Choices,
-    outcome: Outcome,
+    outcome: Choice,
     budget: float | None,
     accuracy: float | None,
     unit: str,

@@ -30,7 +30,7 @@ Rank = Callable[[Floats, Floats], Floats]  # values and costs, to numbers of whi
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Choice:
     order: list[int]  # the chosen candidates, the most useful first
     values: list[float]  # of the existing plan, then after each candidate; inf while unobservable
     is_exact: bool = False
@@ -56,10 +56,10 @@ class Search:
         self._everyone = range(len(choices))
         self._existing = select(points, choices, frozenset())
 
-    def run(self, budget: float = math.inf, accuracy: float = 0.0) -> Outcome:
+    def run(self, budget: float = math.inf, accuracy: float = 0.0) -> Choice:
         """The cheapest choice that reaches `accuracy`, or else the best within `budget`."""
         if self._existing is not None and self._existing.value <= accuracy:
-            return Outcome([], [self._existing.value], is_exact=True)
+            return Choice([], [self._existing.value], is_exact=True)
         order, start = self._observable(self._everyone)
         if start is None:
             return self._unobservable(order, budget, math.inf)
@@ -88,9 +88,9 @@ class Search:
         order = cover(self._points, self._choices, among)
         return order, select(self._points, self._choices, frozenset(order))
 
-    def _unobservable(self, order: list[int], budget: float, needed: float) -> Outcome:
+    def _unobservable(self, order: list[int], budget: float, needed: float) -> Choice:
         count = int((np.cumsum(self._choices.costs[order]) <= budget * SLACK).sum())
-        return Outcome(order[:count], [math.inf] * (count + 1), observable_cost=needed)
+        return Choice(order[:count], [math.inf] * (count + 1), observable_cost=needed)
 
     def _heuristic(self, start: Selection, budget: float) -> Selection:
         """Exchanges from each of a few greedy choices."""
@@ -224,7 +224,7 @@ class Search:
                 if groups[c] not in taken:
                     stack.append(((*subset, c), following, left - costs[c]))
 
-    def _ordered(self, chosen: Chosen, is_exact: bool) -> Outcome:
+    def _ordered(self, chosen: Chosen, is_exact: bool) -> Choice:
         """The greedy order within a choice."""
         order, selection = self._observable(sorted(chosen))
         values = [math.inf] * len(order)
@@ -239,7 +239,7 @@ class Search:
             final = select(self._points, self._choices, chosen)
             values += [math.inf] * (len(order) - len(values))
             values.append(final.value if final else math.inf)
-        return Outcome(order, values, is_exact)
+        return Choice(order, values, is_exact)
 
     def _best(self, selection: Selection, moves: Ints, rank: Rank, bar: float) -> Selection | None:
         """The move of the least rank, if that is below `bar`.

@@ -25,7 +25,7 @@ from fourwire.pseudo.filling import (
     pseudo_rows,
 )
 from fourwire.pseudo.scaling import HOURS_A_YEAR
-from fourwire.pseudo.stations import POOLED, Stations
+from fourwire.pseudo.stations import POOLED, StationModels
 from fourwire.wording import some_names
 
 ACCURACY_PERCENT = 150.0  # Groß et al., section V.B
@@ -72,7 +72,7 @@ def pseudo_measurements(
     past = None if history is None else History(read_profiles(history, **dialect))
     table, notes = _customer_table(network, unmetered, customers, past, dialect)
     plants = None if reference is None else read_reference(reference, **dialect)
-    stations = Stations(table, past, plants)
+    stations = StationModels(table, past, plants)
 
     errors = compare_profiles(pd.DataFrame(), pd.DataFrame())
     accuracy = pd.Series(accuracy_percent or ACCURACY_PERCENT, stations.loads, float)
@@ -153,7 +153,7 @@ def _by_load(network: Network, names: pd.Index) -> dict[str, str]:
 
 
 def _errors(
-    network: Network, stations: Stations, measured: pd.DataFrame, seed: int | None
+    network: Network, stations: StationModels, measured: pd.DataFrame, seed: int | None
 ) -> pd.DataFrame:
     actual = load_totals(measured)
     names = {name: load for load, name in _by_load(network, actual.columns).items()}

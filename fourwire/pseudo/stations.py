@@ -66,7 +66,7 @@ class _Group:
     q_share: float
 
 
-class Stations:
+class StationModels:
     """Turns a customers table (see `read_customers`) into powers at any times."""
 
     def __init__(

@@ -8,7 +8,7 @@ from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.bad_data.outliers import Residuals, select_outliers
 from fourwire.estimation.bad_data.robust import GROSS_RATIO
 from fourwire.grid.meters import reading_sets
-from fourwire.tracking.coordinates import Coordinates
+from fourwire.tracking.coordinates import PowerCoordinates
 from fourwire.tracking.load_statistics import LoadStatistics
 from fourwire.tracking.source_drift import SourceDrift
 
@@ -23,9 +23,9 @@ LARGEST_STEP = 0.15  # of a source's level, per unit
 
 
 class Belief:
-    """A Gaussian over `Coordinates`. Loads revert to their means, and source magnitudes wander."""
+    """A Gaussian over `PowerCoordinates`. Loads revert to their means; source magnitudes wander."""
 
-    def __init__(self, coordinates: Coordinates, statistics: LoadStatistics) -> None:
+    def __init__(self, coordinates: PowerCoordinates, statistics: LoadStatistics) -> None:
         self._coordinates, self._statistics = coordinates, statistics
         self._kinds = coordinates.problem.probes.kinds
         self._no_load = coordinates.problem.probes.evaluate(coordinates.problem.network.no_load)

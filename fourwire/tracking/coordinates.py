@@ -13,7 +13,7 @@ from fourwire.options import Options
 COLUMNS_AT_ONCE = 64  # keeps the states of a large grid out of memory
 
 
-class Coordinates:
+class PowerCoordinates:
     """A point has P, then Q, of each load leg, and then the sources' magnitudes and angles.
 
     They are in W, var, per unit and radians. The powers are those of the load currents at the

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fourwire.arrays import Bools, Floats, Ints
-from fourwire.tracking.coordinates import Coordinates
+from fourwire.tracking.coordinates import PowerCoordinates
 
 MEMORY = 50.0  # readings of one load, after which older ones fade
 POOL_WEIGHT = 12.0  # what the other loads say about one load's variance, in readings of its own
@@ -25,7 +25,7 @@ class LoadStatistics:
     and comes mostly from the supervisors, which read sums of loads often.
     """
 
-    def __init__(self, coordinates: Coordinates) -> None:
+    def __init__(self, coordinates: PowerCoordinates) -> None:
         problem = coordinates.problem
         self._legs, self._typical = coordinates.legs, problem.network.typical_va
         channels = len(problem.probes)
@@ -181,7 +181,7 @@ class LoadStatistics:
         self._activity = max(1.0, observed / expected[0])
 
 
-def _readers(coordinates: Coordinates, slopes: Floats) -> tuple[Ints, Ints, Floats]:
+def _readers(coordinates: PowerCoordinates, slopes: Floats) -> tuple[Ints, Ints, Floats]:
     """(channel, coordinate, share) for each leg in each plain power reading of customers.
 
     A total is shared equally. Readings of fewer legs come first, and overrule totals.

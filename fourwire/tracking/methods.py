@@ -15,7 +15,7 @@ from fourwire.estimation.estimator import Estimator
 from fourwire.grid.meters import meter_names
 from fourwire.solvers.engine import CONVERGED, Prior, Solution
 from fourwire.tracking.belief import Belief
-from fourwire.tracking.coordinates import Coordinates
+from fourwire.tracking.coordinates import PowerCoordinates
 from fourwire.tracking.load_statistics import LoadStatistics
 
 SMALLEST_Y = 0.05  # eq. 17 tends to zero while a meter is silent
@@ -74,7 +74,7 @@ class Deweighted(LatestReadings):
 
     def __init__(self, estimator: Estimator) -> None:
         super().__init__(estimator)
-        self.statistics = LoadStatistics(Coordinates(estimator.problem))
+        self.statistics = LoadStatistics(PowerCoordinates(estimator.problem))
         self._deweighting = Deweighting(estimator.engine)
         meters = meter_names(estimator.problem.channels)
         self._is_supervisor = ~np.isin(meters, meters[self.statistics.reads_customers])
@@ -139,7 +139,7 @@ class Filter:
                 "in place: use the method deweight"
             )
         self._engine: Any = estimator.engine
-        self._coordinates = Coordinates(problem)
+        self._coordinates = PowerCoordinates(problem)
         self.statistics = LoadStatistics(self._coordinates)
         meters = len(set(meter_names(problem.channels)))
         self._early: deque[Step] = deque(maxlen=REPLAYED_CYCLES * meters)

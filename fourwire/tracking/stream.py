@@ -31,7 +31,7 @@ class Event(NamedTuple):
     row: int | None = None
 
 
-class Batch(NamedTuple):
+class Instant(NamedTuple):
     """The readings of one time, with those that came too late for their own."""
 
     time: Any
@@ -68,7 +68,7 @@ class Stream:
         """The meters that hold back the first estimate."""
         return [] if self._is_due else list(self._names[self._reports == 0])
 
-    def add(self, arrival: Arrival) -> list[Batch]:
+    def add(self, arrival: Arrival) -> list[Instant]:
         """The batches that this arrival closes."""
         seconds, channel = arrival.seconds, arrival.channel
         is_late = seconds <= self._closed_s
@@ -96,17 +96,17 @@ class Stream:
         # Measured from this arrival, not the newest, so that one wrong clock closes little.
         return self._close(seconds - self._lateness_s)
 
-    def flush(self) -> list[Batch]:
+    def flush(self) -> list[Instant]:
         return self._close(math.inf)
 
-    def _close(self, before_s: float) -> list[Batch]:
+    def _close(self, before_s: float) -> list[Instant]:
         batches = []
         while self._open and (min(self._open) < before_s or len(self._open) > MOST_OPEN_TIMES):
             self._closed_s = min(self._open)
             batches.append(self._batch(self._open.pop(self._closed_s)))
         return batches
 
-    def _batch(self, arrivals: dict[int, Arrival]) -> Batch:
+    def _batch(self, arrivals: dict[int, Arrival]) -> Instant:
         time, seconds = next(iter(arrivals.values()))[:2]
         for channel, arrival in self._late.items():
             if arrivals.setdefault(channel, arrival) is not arrival:
@@ -123,7 +123,7 @@ class Stream:
         self._is_due |= bool(self._reports.all() or is_overdue)
         self._listen(time, seconds)
         silent = self._is_silent[self._meter_of], int(self._is_silent.sum())
-        return Batch(time, seconds, list(arrivals.values()), self._is_due, *silent)
+        return Instant(time, seconds, list(arrivals.values()), self._is_due, *silent)
 
     def _hear(self, meters: Any, time: Any, seconds: float) -> None:
         for meter in meters[self._is_silent[meters]]:

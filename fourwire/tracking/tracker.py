@@ -25,7 +25,7 @@ from fourwire.solvers.engine import Solution
 from fourwire.tracking.channel_index import ChannelIndex
 from fourwire.tracking.history import learn_history
 from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step, StrictlyDeweighted
-from fourwire.tracking.stream import Arrival, Batch, Event, Stream
+from fourwire.tracking.stream import Arrival, Event, Instant, Stream
 from fourwire.tracking.stream_verdict import StreamVerdict
 
 METHODS: dict[str, type[LatestReadings | Filter]] = {
@@ -125,7 +125,7 @@ class Tracker:
         self._stream.events.clear()
         return events.astype({"row": "Int64"})
 
-    def _estimate(self, batches: list[Batch]) -> Result | None:
+    def _estimate(self, batches: list[Instant]) -> Result | None:
         done, solutions, oldest = [], [], []
         for batch in batches:
             step = self._step(batch)
@@ -137,7 +137,7 @@ class Tracker:
                 self._method.observe(step)
         return self._result(done, solutions, oldest) if done else None
 
-    def _step(self, batch: Batch) -> Step:
+    def _step(self, batch: Instant) -> Step:
         estimator = self._estimator
         _, seconds, columns, *numbers, _ = (list(x) for x in zip(*batch.arrivals, strict=True))
         self._read_s[columns] = seconds
@@ -148,7 +148,9 @@ class Tracker:
         read_s = np.pad(self._read_s, (0, assumed), constant_values=batch.seconds)
         return Step(batch.seconds, values, sigmas, read_s, np.pad(batch.is_silent, (0, assumed)))
 
-    def _result(self, done: list[Batch], solutions: list[Solution], oldest: list[float]) -> Result:
+    def _result(
+        self, done: list[Instant], solutions: list[Solution], oldest: list[float]
+    ) -> Result:
         made = self._tabulate(solutions, pd.Index([batch.time for batch in done]))
         tables, snapshots = dict(made.tables), made.tables["snapshots"]
         place = len(snapshots.columns) - 1
@@ -168,7 +170,7 @@ class Tracker:
         said = restate(self._verdict.so_far, notes, [*warnings, *made.warnings])
         return Result(network, {x: tables[x] for x in self._tables}, *said, evidence=evidence)
 
-    def _residuals(self, done: list[Batch], by_channel: Mapping[str, Any]) -> pd.DataFrame:
+    def _residuals(self, done: list[Instant], by_channel: Mapping[str, Any]) -> pd.DataFrame:
         """Each new reading, in its channel's unit, beside the first estimate that used it."""
         used = pd.DataFrame([x for batch in done for x in batch.arrivals], columns=Arrival._fields)
         where = (

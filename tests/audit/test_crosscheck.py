@@ -8,7 +8,7 @@ from support.circuits import CIRCUITS, write_circuit
 from support.small_grids import GRIDS
 
 import fourwire as fw
-from fourwire.solvers.newton.meters import Meters
+from fourwire.solvers.newton.meters import MeterFunctions
 
 SOME_CIRCUITS = ("centimetre_lines", "centre_tap", "two_sources")
 SOME_FEEDERS = ("spanish/RF4.dss", "ieee/13Bus/IEEE13Nodeckt.dss")
@@ -113,8 +113,10 @@ def test_agreement_on_a_series(name):
 
 
 def test_a_wrong_derivative_is_caught(case, monkeypatch):
-    jacobian = Meters.jacobian
-    monkeypatch.setattr(Meters, "jacobian", lambda self, phasors: 1.001 * jacobian(self, phasors))
+    jacobian = MeterFunctions.jacobian
+    monkeypatch.setattr(
+        MeterFunctions, "jacobian", lambda self, phasors: 1.001 * jacobian(self, phasors)
+    )
     check = fw.crosscheck(*case)
     assert check.snapshots["mxz_difference"][0] == pytest.approx(1e-3, rel=0.01)
     assert not check.agrees

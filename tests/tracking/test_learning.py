@@ -5,7 +5,7 @@ from support.small_grids import behind_a_delta, two_sources
 
 import fourwire as fw
 from fourwire.cases.grids import random_grid
-from fourwire.tracking.coordinates import Coordinates
+from fourwire.tracking.coordinates import PowerCoordinates
 from fourwire.tracking.load_statistics import LoadStatistics
 from fourwire.tracking.source_drift import SourceDrift
 
@@ -13,7 +13,7 @@ from fourwire.tracking.source_drift import SourceDrift
 def posed(network, source="free", synthetic=True):
     simulation = fw.simulate(network, fw.default_plan(network, synthetic=synthetic), noise=False)
     problem, values, sigmas = pose(network, simulation.readings, source=source)
-    return Coordinates(problem), simulation.states[0], values[0], sigmas[0]
+    return PowerCoordinates(problem), simulation.states[0], values[0], sigmas[0]
 
 
 @pytest.mark.parametrize("make, source", [(two_sources, "free"), (behind_a_delta, "balanced")])

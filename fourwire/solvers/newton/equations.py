@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from fourwire.arrays import Complexes, Floats, Matrix
 from fourwire.grid.problem import Problem
 from fourwire.solvers.newton.hachtel import Hachtel
-from fourwire.solvers.newton.meters import MeanAngles, Meters
+from fourwire.solvers.newton.meters import MeanAngles, MeterFunctions
 from fourwire.solvers.newton.spaces import choose_space
 from fourwire.solvers.newton.unknowns import Unknowns
 
@@ -17,7 +17,7 @@ class Equations:
     def __init__(self, problem: Problem) -> None:
         self.unknowns = Unknowns(problem)
         self.space = choose_space(problem, self.unknowns)
-        self.meters, self.reference = Meters(problem), MeanAngles(problem)
+        self.meters, self.reference = MeterFunctions(problem), MeanAngles(problem)
         both = self.space.basis(sp.vstack([self.meters.forms, self.reference.forms], format="csr"))
         self.basis: Matrix = both[: self.meters.shape[1]]
         self.reference_basis: Matrix = both[self.meters.shape[1] :]

@@ -15,7 +15,7 @@ TINY = 1e-9  # volts or amperes; a smaller phasor has no direction
 STEADY_SHARE = 0.3  # of the lowest nominal voltage; a smaller phasor may point anywhere
 
 
-class Meters:
+class MeterFunctions:
     """`forms @ state` gives each distinct phasor that a meter sees."""
 
     def __init__(self, problem: Problem) -> None:
@@ -49,12 +49,12 @@ class Meters:
             (self.turn.conj(), (self.product_channel, np.arange(len(products)))),
             shape=(len(self.kinds), len(products)),
         )
-        self._jacobian = Pattern(
+        self._jacobian = FixedSparsity(
             np.repeat(np.concatenate([self.magnitude_channel, *[self.product_channel] * 2]), 2),
             parts(np.concatenate([self.magnitude, self.voltage, self.current])),
             self.shape,
         )
-        self._curvature = Pattern(
+        self._curvature = FixedSparsity(
             *blocks(
                 np.concatenate([self.magnitude, self.voltage, self.current]),
                 np.concatenate([self.magnitude, self.current, self.voltage]),
@@ -124,7 +124,7 @@ class MeanAngles:
         self.forms: Sparse = sp.csr_array(
             (np.exp(-1j * angles), (own, nodes)), shape=(len(nodes), problem.network.layout.size)
         )
-        self._curvature = Pattern(*blocks(own, own), (2 * len(own),) * 2)
+        self._curvature = FixedSparsity(*blocks(own, own), (2 * len(own),) * 2)
 
     def __len__(self) -> int:
         return len(self.phases)
@@ -145,7 +145,7 @@ class MeanAngles:
         return self._curvature.fill((factor[:, None] * entries).ravel())
 
 
-class Pattern:
+class FixedSparsity:
     """A sparse matrix whose entries change and whose places do not. Repeated places add up."""
 
     def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:

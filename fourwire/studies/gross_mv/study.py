@@ -35,7 +35,7 @@ BATCH = 480
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class PlanErrors:
     """Estimate less truth: a row for each snapshot, NaN where it failed."""
 
     voltage_percent: Floats  # a column for each row of `MvStudy.nodes`
@@ -54,7 +54,7 @@ class MvStudy:
     nodes: pd.DataFrame  # bus, phase, is_lv
     conductors: pd.DataFrame  # element, bus, phase: each line at its sending end
     true_amp: Floats
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, PlanErrors]
     placement: pd.DataFrame
     pseudo_errors: pd.DataFrame
     example: pd.DataFrame  # one station's true and pseudo power through the week
@@ -69,7 +69,7 @@ class MvStudy:
             "pseudo_errors": self.pseudo_errors,
         }
 
-    def _figures(self, outcome: Outcome) -> dict[str, Any]:
+    def _figures(self, outcome: PlanErrors) -> dict[str, Any]:
         errors, is_lv = outcome.voltage_percent, self.nodes["is_lv"].to_numpy()
         score = score_errors(errors)
         return {
@@ -121,7 +121,7 @@ def mv_study(
             progress(min(len(parts) * BATCH, snapshots), snapshots)
     joined = {key: np.vstack([part[key] for part in parts]) for key in parts[0]}
     outcomes = {
-        name: Outcome(joined[name, "volt"], joined[name, "amp"], plan["meter"].nunique() - 1)
+        name: PlanErrors(joined[name, "volt"], joined[name, "amp"], plan["meter"].nunique() - 1)
         for name, plan in plans.items()
     }
     scorer = _Scorer()
