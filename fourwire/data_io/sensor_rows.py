@@ -26,11 +26,11 @@ class SensorRows:
         self.network = network
         self._rows: list[dict[str, Any]] = []
 
-    def add(self, *, value: float, sigma: float, **cells: Any) -> None:
-        """`cells` are further columns of the readings table."""
-        if not sigma < IDLE_SIGMA or math.isnan(value):
-            value = sigma = math.nan
-        self._rows.append(cells | {"value": value, "sigma": sigma})
+    def add(self, **cells: Any) -> None:
+        """A row, by the columns of the readings table."""
+        if not cells["sigma"] < IDLE_SIGMA or math.isnan(cells["value"]):
+            cells |= {"value": math.nan, "sigma": math.nan}
+        self._rows.append(cells)
 
     def injections(self, buses: Collection[str]) -> list[Load | Source]:
         loads = [load for bus in buses for load in self.network.loads_at.get(bus, [])]

@@ -238,3 +238,86 @@ def test_names_that_repeat_give_way_to_indices():
     loads = [{"name": name, "bus": 1, "p_mw": 0.001} for name in ("Shop", "same", "SAME", None)]
     network = read_pandapower(tables(load=loads))
     assert [load.name for load in network.loads] == ["Shop", "1", "2", "3"]
+
+
+def station(pp, options=None, **changes):
+    """A tapped transformer, a cable and a load; `changes` are like `trafo__tap_pos=3`."""
+    net = pp.create_empty_network()
+    for kv in (20, 0.4, 0.4, 0.4):
+        pp.create_bus(net, kv)
+    pp.create_ext_grid(net, 0, s_sc_max_mva=100)
+    tap = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 2, "tap_step_percent": 2.5}
+    pp.create_transformer_from_parameters(
+        net, 0, 1, 0.4, 20, 0.4, 1, 6, 4, 9, tap_changer_type="Ratio", df=0.9, **tap
+    )
+    pp.create_line(net, 1, 2, 0.2, "NAYY 4x150 SE", parallel=2, df=0.8)
+    pp.create_switch(net, 2, 3, "b", z_ohm=0.05)
+    pp.create_load(net, 3, 0.1, 0.03, const_z_p_percent=50)
+    for place, value in changes.items():
+        table, column = place.split("__")
+        net[table][column] = value
+    pp.set_user_pf_options(net, **options or {})
+    return net
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("options", "changes", "note"),
+    [
+        ({"consider_line_temperature": True}, {"line__temperature_degree_celsius": 80}, "temper"),
+        ({"trafo_model": "pi"}, {}, "trafo_model=pi is followed"),
+        ({"switch_rx_ratio": 0.5}, {}, "switch_rx_ratio"),
+        ({"voltage_depend_loads": False}, {}, "voltage_depend_loads"),
+        ({"enforce_q_lims": True}, {}, "enforce_q_lims=True is not followed"),
+        ({}, {"trafo__tap_neutral": np.nan}, "needs a tap_neutral"),
+        ({}, {"trafo__tap_changer_type": None}, "needs a tap_changer_type"),
+        ({}, {"trafo__tap_changer_type": None, "trafo__tap_phase_shifter": False}, "needs a tap"),
+        (
+            {},
+            {"trafo__leakage_resistance_ratio_hv": 0.0, "trafo__leakage_reactance_ratio_hv": 0.9},
+            "",
+        ),
+    ],
+)
+def test_options_and_incomplete_taps_give_pandapowers_voltages(
+    pp, tmp_path, options, changes, note
+):
+    net = station(pp, options, **changes)
+    pp.runpp(net, tolerance_mva=1e-10, numba=False)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    network = fw.read_network(tmp_path / "net.json")
+    assert worst_error(net, powerflow(network).voltages) < 1e-6
+    assert note in " ".join(network.notes)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"trafo3w_losses": "star"},
+        {"trafo3w_losses": "lv", "trafo_model": "pi"},
+        {"neglect_open_switch_branches": True},
+    ],
+)
+def test_three_windings_and_idle_branches_under_saved_options(pp, options):
+    net = station(pp, options)
+    middle, low, dead = (pp.create_bus(net, kv) for kv in (10, 0.4, 0.4))
+    net.bus.loc[dead, "in_service"] = False
+    ratings = (20, 10, 0.4, 1, 1, 0.5, 6, 7, 8, 1, 1, 1, 5, 4)
+    pp.create_transformer3w_from_parameters(net, 0, middle, low, *ratings)
+    pp.create_load(net, low, 0.2, 0.1)
+    pp.create_transformer_from_parameters(net, middle, dead, 0.4, 10, 0.4, 1, 6, 4, 9)
+    idle = pp.create_transformer_from_parameters(net, middle, 1, 0.4, 10, 0.4, 1, 6, 4, 9)
+    pp.create_switch(net, 1, idle, "t", closed=False)
+    pp.runpp(net, tolerance_mva=1e-10, numba=False)
+    assert worst_error(net, powerflow(net).voltages) < 1e-6
+
+
+def test_cable_types_and_ratings(pp):
+    branches = {branch.kind: branch for branch in fw.read_network(station(pp)).branches}
+    assert branches["line"].cable_type == "NAYY 4x150 SE"
+    assert branches["line"].rating_amp == pytest.approx(270 * 2 * 0.8)
+    assert branches["trafo"].rating_va == pytest.approx((360e3, 360e3))
+    converted = fw.read_network(station(pp, line__max_i_ka=99999))
+    assert converted.find_elements("line.0")[0].rating_amp is None
+    assert "max_i_ka is a placeholder" in " ".join(converted.notes)

@@ -46,7 +46,7 @@ def in_service(table: Table, notes: list[str]) -> tuple[Bools, list[str]]:
             used.append(name)
             says_on = np.array([meanings.get(word, True) for word in cells], bool)
             is_on &= says_on
-            if count := np.count_nonzero(~says_on):
+            if count := int(np.count_nonzero(~says_on)):
                 notes.append(
                     f"{table.file}: '{header}' takes {counted(count, 'row')} out of service"
                 )

@@ -2,12 +2,14 @@
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from fourwire.data_io.records import Assume, Row, assumed_zero_sequence
 from fourwire.errors import InputError
+from fourwire.grid.assembly import LOOP_OHM
+from fourwire.grid.connectivity import Groups, joined_buses
 from fourwire.grid.elements import EARTH, PHASES, Branch, Leg, Load, Source
 from fourwire.grid.equipment import line, shunt
 from fourwire.grid.load_laws import Terms, VoltageLaw
@@ -15,7 +17,7 @@ from fourwire.grid.sequences import SEQUENCES, symmetric, three_phases
 
 GENERATING = ("sgen", "asymmetric_sgen", "gen")
 VOLTAGE_FACTOR = 1.1  # IEC 60909's c, with which pandapower finds a grid's impedance
-ALPHA, REFERENCE_CELSIUS = 0.00403, 20  # pandapower's, for the resistance of a warm line
+ALPHA, REFERENCE_CELSIUS = 0.004, 20  # pandapower's, for the resistance of a warm line
 
 
 def read_line(row: Row, buses: Sequence[str], volt: float, options: Row, assume: Assume) -> Branch:
@@ -50,6 +52,12 @@ def read_switch(row: Row, buses: Sequence[str], options: Row, assume: Assume) ->
     ends = three_phases(buses[0]), three_phases(buses[1])
     rating = row.rating_amp("in_ka", 1e3, assume)
     return line(row.name, *ends, impedance, kind="switch", rating_amp=rating)
+
+
+def fused_buses(branches: Iterable[Branch]) -> Groups[str]:
+    """pandapower makes one bus of those that closed ideal switches join."""
+    switches = (branch for branch in branches if branch.kind == "switch")
+    return Groups(joined_buses(x) for x in switches if abs(x.impedance).max(initial=0) <= LOOP_OHM)
 
 
 def read_impedance(

@@ -6,13 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from fourwire.data_io.pandapower_import.equipment import GENERATING
+from fourwire.data_io.pandapower_import.equipment import GENERATING, fused_buses
 from fourwire.data_io.pandapower_import.net import SIDES, Indices
 from fourwire.data_io.records import Row
 from fourwire.data_io.sensor_rows import SensorRows
 from fourwire.errors import Fault, InputError
-from fourwire.grid.assembly import LOOP_OHM
-from fourwire.grid.connectivity import Groups, joined_buses
 from fourwire.grid.network import Network
 from fourwire.grid.terms import PLUS
 from fourwire.wording import some_names
@@ -97,15 +95,11 @@ def _side(row: Row, table: str, buses: Sequence[str], indices: Indices) -> str:
 
 
 def _with_bus_totals(readings: list[dict[str, Any]], rows: SensorRows) -> list[dict[str, Any]]:
-    """pandapower fuses the buses that closed switches join, and adds up their powers."""
-    fused = Groups(
-        joined_buses(branch)
-        for branch in rows.network.branches
-        if branch.kind == "switch" and abs(branch.impedance).max(initial=0) <= LOOP_OHM
-    )
+    """A bus's power is that of its customers and sources, and of those on buses fused with it."""
+    fused = fused_buses(rows.network.branches)
     members: dict[str, list[str]] = {}
-    for bus in rows.network.buses:
-        members.setdefault(fused.find(bus.name), []).append(bus.name)
+    for name in rows.network.nominal_volt:
+        members.setdefault(fused.find(name), []).append(name)
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for reading in readings:
         if (

@@ -163,9 +163,11 @@ class _Import:
 
     def _add_unknown_loads(self) -> None:
         """pandapower's estimator needs no loads, and its users often leave them out."""
-        fed = {source.bus for source in self._sources}
+        fused = equipment.fused_buses(self._branches)
+        fed = {fused.find(source.bus) for source in self._sources}
         for bus in self._buses.values():
-            if bus.in_service and bus.name not in fed:
+            if bus.in_service and fused.find(bus.name) not in fed:
+                fed.add(fused.find(bus.name))
                 row = Row("load", bus.index, f"at_{bus.name}", {"p_mw": 0})
                 self._loads.append(equipment.read_load(row, bus.name, _volt(bus)))
         self._notes.append("the net has measurements but no loads: every bus gets an unknown one")

@@ -45,10 +45,11 @@ def read_transformer(row: Row, buses: Sequence[str], options: Row, assume: Assum
         volt = row.positive(f"vn_{name}_kv") * 1e3 / math.sqrt(3) * abs(tap)
         sides.append(Side(buses[k], volt, lag, connections[k].endswith("n")))
 
-    loss = row.number("pfe_kw", 0) / 1e3 / rated[0]
-    reactive = math.sqrt(max((row.number("i0_percent", 0) / 100) ** 2 - loss**2, 0))
     loss_side = row.text("loss_side") or options.text("trafo3w_losses")
     at = names.index(loss_side) if len(names) == 3 and loss_side in names else None
+    loss = row.number("pfe_kw", 0) / 1e3 / rated[0]
+    current = row.number("i0_percent", 0) / 100 * rated[at or 0] / rated[0]
+    reactive = math.sqrt(max(current**2 - loss**2, 0))
     series, shunts = _mesh(arms, complex(loss, -reactive), at, options.text("trafo_model") == "pi")
     derating = row.number("df", 1) * row.positive("parallel", 1)
     if rated[0] >= PLACEHOLDER_MVA:
@@ -152,7 +153,7 @@ def _mesh(
         others = np.arange(count) != at
         open_circuit += np.outer(others, others) * arms[at] / 2
         open_circuit[at, at] -= arms[at] / 2
-    return series_and_shunts(np.linalg.inv(open_circuit))
+    return series_and_shunts(np.linalg.inv(open_circuit).astype(complex))
 
 
 def _zero_sequence(
