@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from fourwire.analysis.kkt import factorize
-from fourwire.analysis.residuals import normalize_residuals
-from fourwire.errors import InputError
-from fourwire.estimation.bad_data.snapshot import Snapshot, standardized
+from fourwire.errors import InputError, UnobservableError
+from fourwire.estimation.bad_data.snapshot import LinearFit, Snapshot, standardized
 from fourwire.estimation.result import Result
 from fourwire.solvers.engine import CONVERGED, Solution
 
@@ -39,18 +37,21 @@ def chi_squared_test(result: Result, *, level: float = LEVEL) -> pd.DataFrame:
 def remove_largest_residuals(snapshot: Snapshot) -> Solution:
     """While the χ² test fails, remove the reading of the largest normalised residual and solve.
 
-    A failed solve has no residuals to test, so it is returned as it is.
+    One stays if its loss would leave a quantity all but undetermined. A failed solve has no
+    residuals to test, so it is returned as it is.
     """
     weights = np.ones(len(snapshot.values))
     solution = snapshot.solve()
     while solution.status == CONVERGED:
-        kkt = factorize(snapshot.engine.linearize(solution))
-        if not kkt.is_observable:
+        try:
+            residuals = LinearFit(snapshot.engine, solution, weights).unweighted()
+        except UnobservableError:
             break
-        normalized = np.nan_to_num(normalize_residuals(kkt, solution).normalized) * weights
+        rest = residuals.without(np.flatnonzero(weights == 0).tolist(), snapshot.exposures)
+        gains = np.where(rest.gains > rest.losses, rest.gains, 0)
         objective = (standardized(solution) ** 2) @ solution.weights
-        if np.abs(normalized).max() <= THRESHOLD or objective <= chdtri(kkt.dof, LEVEL):
+        if gains.max() <= THRESHOLD**2 or objective <= chdtri(rest.variances.sum(), LEVEL):
             break
-        weights[np.abs(normalized).argmax()] = 0
+        weights[gains.argmax()] = 0
         solution = snapshot.solve(weights)
     return replace(solution, flagged=(weights == 0) & (solution.status == CONVERGED))

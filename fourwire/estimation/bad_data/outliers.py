@@ -1,8 +1,9 @@
 """The fewest readings whose removal explains a linear fit's residuals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,25 +28,44 @@ class Residuals:
     variances: Floats
     column: Callable[[int], Floats]
 
+    def without(self, removed: list[int], exposures: Floats | float = 0.0) -> "Remainder":
+        """`exposures` price the variance, in its own sigmas, of each removed reading's estimate."""
+        values, variances = self.values, self.variances
+        prices = np.broadcast_to(exposures, values.shape)
+        if removed:
+            columns = np.array([self.column(k) for k in removed])
+            shares = np.linalg.solve(columns[:, removed], columns)
+            values = values - values[removed] @ shares
+            variances = variances - (columns * shares).sum(axis=0)
+            prices = prices + prices[removed] @ shares**2
+        is_open = (variances > CRITICAL) & ~np.isin(np.arange(len(values)), removed)
+        floored = np.maximum(variances, CRITICAL)
+        return Remainder(
+            np.where(is_open, values**2 / floored, -np.inf), variances, prices / floored
+        )
 
-def select_outliers(residuals: Residuals, costs: Costs) -> list[int]:
+
+class Remainder(NamedTuple):
+    """What removing each further reading would do."""
+
+    gains: Floats  # the fall in the sum of squares; −∞ if it is critical, or is gone already
+    variances: Floats
+    losses: Floats  # the price of what the estimate would no longer know
+
+
+def select_outliers(
+    residuals: Residuals, costs: Costs, exposures: Floats | float = 0.0
+) -> list[int]:
     """Minimise the sum of squares plus the cost of each removal, by additions and exchanges.
 
     An exchange undoes the mistake of the classical test, which never takes a reading back. A
     reading that is critical, or becomes so, is never removed.
     """
-    column = cache(residuals.column)
+    residuals = replace(residuals, column=cache(residuals.column))
 
     def profits(removed: list[int]) -> Floats:
-        values, variances = residuals.values, residuals.variances
-        if removed:
-            columns = np.array([column(k) for k in removed])
-            shares = np.linalg.solve(columns[:, removed], columns)
-            values = values - values[removed] @ shares
-            variances = variances - (columns * shares).sum(axis=0)
-        gains = values**2 / np.maximum(variances, CRITICAL) - costs(removed, variances)
-        gains[removed] = -np.inf
-        return np.where(variances > CRITICAL, gains, -np.inf)
+        rest = residuals.without(removed, exposures)
+        return np.asarray(rest.gains - rest.losses - costs(removed, rest.variances))
 
     removed: list[int] = []
     for _ in range(MOST_PASSES):

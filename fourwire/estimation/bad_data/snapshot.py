@@ -1,11 +1,12 @@
 """One snapshot that is solved several times under changing weights."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from fourwire.analysis.kkt import Kkt, factorize
-from fourwire.arrays import Floats, Ints
+from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.bad_data.outliers import Residuals
 from fourwire.matrices import dense
 from fourwire.solvers.engine import CONVERGED, Engine, Solution
@@ -13,6 +14,7 @@ from fourwire.solvers.engine import CONVERGED, Engine, Solution
 GROSS_SIGMAS = 10.0
 WILD_POWER = 10.0  # times the median of the powers read, and above the network's typical power
 RESISTANT_ROUNDS = 3
+EXPOSURE = 0.09  # an estimate ten times as uncertain as its reading costs what a 3σ residual does
 LIGHTEST = 1e-9  # a weight must not make a reading vanish from the rank
 
 
@@ -68,17 +70,34 @@ class Snapshot:
                 break
         return solution, weights
 
+    @cached_property
+    def exposures(self) -> Floats:
+        """What it costs to leave the quantity of each reading to the others: see `Residuals`.
+
+        Without it, two wrong voltages are gladly explained by a load of 50 kW that only they see.
+        A wild power is exempt, since no estimate of it can be worse than its reading.
+        """
+        kinds, exposures = self.engine.problem.probes.kinds, np.zeros(len(self.values))
+        for kind in np.unique(kinds):
+            own = np.flatnonzero((kinds == kind) & np.isfinite(self.values))
+            if len(own):
+                exposures[own] = np.minimum(self.sigmas[own] / np.median(self.sigmas[own]), 1) ** 2
+        return EXPOSURE * exposures * ~self._is_wild
+
+    @cached_property
+    def _is_wild(self) -> Bools:
+        problem = self.engine.problem
+        powers = np.abs(self.values) * np.isin(problem.probes.kinds, ["p", "q"])
+        usual = np.median(powers[powers > 0]) if (powers > 0).any() else 0.0
+        return np.asarray(powers > max(WILD_POWER * usual, problem.network.typical_va))
+
     def _plausible_start(self) -> Solution:
         """The cold start, with or without the wildest powers: whichever more readings bear out."""
         engine, values = self.engine, self.values
         starts = [engine.cold_start(values, self.sigmas)]
-        powers = np.abs(values) * np.isin(engine.problem.probes.kinds, ["p", "q"])
-        if (powers > 0).any():
-            usual = np.median(powers[powers > 0])
-            is_wild = powers > max(WILD_POWER * usual, engine.problem.network.typical_va)
-            if is_wild.any():
-                tame = engine.cold_start(np.where(is_wild, np.nan, values), self.sigmas)
-                starts.append(replace(tame, values=starts[0].values, sigmas=starts[0].sigmas))
+        if self._is_wild.any():
+            tame = engine.cold_start(np.where(self._is_wild, np.nan, values), self.sigmas)
+            starts.append(replace(tame, values=starts[0].values, sigmas=starts[0].sigmas))
         return min(starts, key=lambda x: np.log1p((standardized(x) / GROSS_SIGMAS) ** 2).sum())
 
 
@@ -101,8 +120,12 @@ class LinearFit:
 
     def unweighted(self) -> Residuals:
         """Those of plain least squares, with their covariance."""
-        residuals, kkt = self._refit(np.ones(len(self._residuals)))
-        roots, jacobian = np.sqrt(self._precisions), self._at.jacobian
+        return self.reweighted(np.ones(len(self._residuals)))
+
+    def reweighted(self, weights: Floats) -> Residuals:
+        """The same, if each reading's variance were divided by its weight."""
+        residuals, kkt = self._refit(weights)
+        roots, jacobian = np.sqrt(self._precisions * weights), self._at.jacobian
 
         def column(reading: int) -> Floats:
             force = dense(jacobian[[reading]])[0] * roots[reading]
@@ -110,7 +133,7 @@ class LinearFit:
             covariances[reading] += 1
             return np.asarray(covariances)
 
-        variances = (roots > 0) * (1 - self._precisions * kkt.inverse_forms(jacobian))
+        variances = (roots > 0) * (1 - roots**2 * kkt.inverse_forms(jacobian))
         return Residuals(residuals * roots, variances, column)
 
     def _refit(self, weights: Floats) -> tuple[Floats, Kkt]:
