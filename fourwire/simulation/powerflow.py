@@ -1,5 +1,6 @@
 """The unbalanced power flow, for one operating point or many at once."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from fourwire.arrays import Bools, Complexes, Floats, Ints
 from fourwire.data_io.networks import read_network
-from fourwire.errors import ConvergenceError, InputError
+from fourwire.errors import ConvergenceError, FourwireWarning, InputError
 from fourwire.grid.circuit import Circuit
 from fourwire.grid.load_laws import VoltageLaw
 from fourwire.grid.network import Network
@@ -28,6 +29,7 @@ SWEEPS = 60
 NEWTON_STEPS = 30
 SMALLEST_LOAD_STEP = 1 / 256
 DENSE_ENTRIES = 4_000_000  # of the matrix from load currents to the state
+PLAUSIBLE_PU = (0.5, 1.25)  # across a load; constant power has collapsed below the first
 BATCH_ENTRIES = 1_000_000  # of the states that one sparse solve takes
 
 
@@ -250,6 +252,24 @@ class PowerFlowResult:
         return f"<PowerFlowResult of {self.network.name}>"
 
     @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """The equations have several solutions, and the one found may be none that a grid takes."""
+        layout = self.network.layout
+        per_unit = np.abs(layout.leg_voltages @ self.state) / self.network.leg_nominal_volt
+        low, high = PLAUSIBLE_PU
+        draws = np.abs(self.state[layout.load_currents]) > 0
+        excess = np.maximum(low - per_unit, per_unit - high) * draws
+        if excess.max(initial=0) <= 0:
+            return ()
+        load, leg = layout.legs[worst := int(excess.argmax())]
+        return (
+            f"the power flow is implausible: {load.name} (bus {load.bus}, phase {leg.label}) has "
+            f"{per_unit[worst]:.2f} pu. It may lie on another branch of solutions than the grid's "
+            "own, as where generators should hold their voltages, since each keeps its P and Q "
+            "here. Check also the neutral, the taps and the nominal voltages",
+        )
+
+    @cached_property
     def voltages(self) -> pd.DataFrame:
         return voltage_quantities(self.network).frame(self.state[None], [None])
 
@@ -273,4 +293,7 @@ class PowerFlowResult:
 def powerflow(network: Any) -> PowerFlowResult:
     """The state with the network's own source voltages and load powers."""
     network = read_network(network)
-    return PowerFlowResult(network, PowerFlow(network).states()[0])
+    result = PowerFlowResult(network, PowerFlow(network).states()[0])
+    for warning in result.warnings:
+        warnings.warn(warning, FourwireWarning, stacklevel=2)
+    return result

@@ -11,8 +11,11 @@ from fourwire.estimation.bad_data.deweighting import Deweighting
 from fourwire.estimation.bad_data.robust import RobustFit
 from fourwire.estimation.bad_data.snapshot import Snapshot
 from fourwire.estimation.bad_data.soft_losses import SoftLoss
+from fourwire.estimation.directions import Directions
 from fourwire.estimation.verdict.statements import REMOVING
 from fourwire.solvers.engine import CONVERGED, Engine, Solution
+
+FITS = 4.0  # squares for each reading; an optimum with more is bent by bad data, and no start
 
 
 class Criterion:
@@ -23,6 +26,7 @@ class Criterion:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._name = engine, engine.problem.options.criterion
+        self._directions = Directions(engine)
         self._least_squares: Callable[[Snapshot, Floats | None, Floats], Solution] = Snapshot.solve
         if self._name in ("wlav", "huber"):
             loss = SoftLoss(engine)
@@ -37,14 +41,25 @@ class Criterion:
     def solve(self, values: Floats, sigmas: Floats, starts: Floats | None = None) -> list[Solution]:
         """Like `Engine.solve`. A solution's iterations are those of all the solves behind it."""
         if self._name == "wls":
-            return self._engine.solve(values, sigmas, None, starts)
-        solutions = []
-        for k in range(len(values)):
-            start = None if starts is None else starts[k]
-            snapshot = Snapshot(self._engine, values[k], sigmas[k], start)
-            solution = replace(self._solve(snapshot), iterations=snapshot.iterations)
-            solutions.append(self._with_plain_fits(snapshot, solution))
-        return solutions
+            solutions = self._engine.solve(values, sigmas, None, starts)
+            return [self._directions.best(solution) for solution in solutions]
+        return [
+            self._solve_one(values[k], sigmas[k], None if starts is None else starts[k])
+            for k in range(len(values))
+        ]
+
+    def _solve_one(self, values: Floats, sigmas: Floats, start: Floats | None) -> Solution:
+        snapshot, doubt = Snapshot(self._engine, values, sigmas, start), ""
+        if self._directions.may_be_open(values):
+            # First, or a good ammeter would be blamed for a flow that was given the wrong way.
+            first = self._engine.cold_start(values, sigmas).point if start is None else start
+            plain = self._least_squares(snapshot, None, first)
+            best = self._directions.best(plain)
+            if best.point is not plain.point and best.objective < FITS * np.isfinite(values).sum():
+                snapshot.start = best.point
+            doubt = best.doubt
+        solution = replace(self._solve(snapshot), iterations=snapshot.iterations, doubt=doubt)
+        return self._with_plain_fits(snapshot, solution)
 
     def _with_plain_fits(self, snapshot: Snapshot, solution: Solution) -> Solution:
         """Only least squares obeys the χ² law, so the verdict needs it with and without flags."""

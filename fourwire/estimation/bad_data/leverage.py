@@ -82,7 +82,7 @@ def flat_jacobian(problem: Problem) -> Sparse:
     )
     voltage = probes.voltage @ network.no_load
     kinds = probes.kinds[probes.owner]
-    in_phase = probes.current @ _state_directions(network)
+    in_phase = probes.current @ state_directions(network)
     on_voltage = (kinds == "v") * np.exp(-1j * np.angle(voltage))
     on_current = np.select(
         [kinds == "p", kinds == "q", kinds == "i"],
@@ -116,7 +116,7 @@ def _state_from_voltages(network: Network) -> Sparse:
     return sp.vstack([sp.eye_array(nodes), terminals, -legs @ leaving, feeds @ leaving], "csr")
 
 
-def _state_directions(network: Network) -> Sparse:
+def state_directions(network: Network) -> Sparse:
     """For each phasor of the state, the no-load voltage of the node where it is."""
     layout = network.layout
     nodes = [*layout.nodes, *(branch.terminals[k] for branch, k in layout.terminals)]
