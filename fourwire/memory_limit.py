@@ -7,6 +7,8 @@ again for ever, so the room is checked first.
 import ctypes
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 THREAD_VARIABLES = (
@@ -61,11 +63,25 @@ def prepare_ipopt() -> None:
         import casadi
 
         _require_room(IPOPT_BYTES, "loading IPOPT")
+        with _one_blas_thread():
+            casadi.has_nlpsol("ipopt")
+        _require_room(BUFFER_BYTES, "starting IPOPT")
         x = casadi.SX.sym("x", 2)
         quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
-        casadi.has_nlpsol("ipopt")
-        _require_room(BUFFER_BYTES, "starting IPOPT")
         casadi.nlpsol("first", "ipopt", {"x": x, "f": (x[0] * x[1] - 1) ** 2}, quiet)(x0=[1, 2])
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """For a BLAS that loads meanwhile: further threads would each want a buffer, unchecked."""
+    name = "OPENBLAS_NUM_THREADS"
+    before, os.environ[name] = os.environ.get(name), "1"
+    try:
+        yield
+    finally:
+        del os.environ[name]
+        if before is not None:
+            os.environ[name] = before
 
 
 def _require_room(size: int, purpose: str) -> None:

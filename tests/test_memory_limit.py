@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -27,6 +28,14 @@ def test_the_readmes_estimate_needs_less_than_900_mb_of_addresses(tmp_path):
     done = run(900_000, COMMAND, tmp_path)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "fourwire-out" / "voltages.csv").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kib", [1_100_000, 2_000_000])
+def test_python_gives_an_estimate_or_an_error_and_never_waits(kib, tmp_path):
+    program = "import fourwire as fw; fw.estimate('four-bus', 'four-bus:synthetic')"
+    done = run(kib, ["-c", program], tmp_path)
+    assert done.returncode == 0 or re.search("Memory|map segment|OpenBLAS", done.stderr)
 
 
 @pytest.mark.slow
