@@ -185,7 +185,7 @@ def _units(table: Table, columns: dict[str, Any], is_plan: bool) -> pd.Categoric
 
 
 def _positive(table: Table, name: str) -> Floats:
-    values = table.numbers(name)
+    values = table.numbers(name, finite=name != "sigma")  # an infinite one switches a reading off
     table.fault(values <= 0, lambda k: f"{name} must be positive, not {values[k]:g}")
     return values
 

@@ -80,8 +80,8 @@ def _number(reading: Mapping[str, Any], name: str) -> float:
     try:
         number = float(given if _text(given).strip() else math.nan)  # type: ignore[arg-type]
     except (TypeError, ValueError):
-        number = math.inf
-    if math.isinf(number):
+        number = -math.inf
+    if math.isinf(number) and not (name == "sigma" and number > 0):  # that switches it off
         raise InputError(f"the {name} of a reading must be a number, not {given!r}")
     return number
 

@@ -24,7 +24,8 @@ read_network = cache(fw.read_network)
 def true_day(master, seed, fault=None, snapshots=24):
     """Exact readings of every customer and the head, with generated loads of 1 kW on average."""
     rng = np.random.default_rng(seed)
-    reference = Reference(master, commands=["batchedit load..* model=1 vminpu=0.1 vmaxpu=3"])
+    # As impedances, the loads have a solution even behind an open neutral.
+    reference = Reference(master, commands=["batchedit load..* model=2"])
     dss, names = reference.dss, reference.dss.Loads.AllNames()
     recorded = reference.readings()
     if fault:
