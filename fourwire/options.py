@@ -13,6 +13,7 @@ NUMPY_SOLVERS = ("newton", "current-based")
 SOURCES = ("free", "balanced")
 ANGLE_REFERENCES = ("none", "mean", "band")
 CRITERIA = ("wls", "wlav", "huber", "ps", "lnr", "robust")
+UNMETERED = ("refuse", "pseudo", "partial")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,7 @@ class Options:
     tp: float = 1.5  # Ahmed et al. 2022, eq. 14
     y: float | None = None  # the same equation; None: the paper's choice
     balance_sigma_kw: float | None = None  # how far a phase may stray from a third of a total
+    unmetered: str = "refuse"  # what becomes of customers that the readings leave open
     extend: Callable[[Any], object] | str | Path | None = None
     base_kva: float | None = None  # per phase; None: chosen from the network
     presolve: bool | None = None  # None: whichever is cheaper
@@ -40,7 +42,7 @@ class Options:
         if self.solver not in solvers and not self.solver.startswith("pyomo:"):
             faults.append(f"unknown solver '{self.solver}': use {', '.join(solvers)} or pyomo:NAME")
         choices = {"source": SOURCES, "angle_reference": ANGLE_REFERENCES, "criterion": CRITERIA}
-        for name, allowed in choices.items():
+        for name, allowed in (choices | {"unmetered": UNMETERED}).items():
             value = getattr(self, name)
             if value is not None and value not in allowed:
                 faults.append(f"unknown `{name}` '{value}': use {', '.join(allowed)}")

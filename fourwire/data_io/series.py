@@ -1,7 +1,7 @@
 """Readings of any length, checked in one pass and then served a few snapshots at a time."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -70,7 +70,7 @@ class Series:
 
     def __init__(
         self,
-        source: TableSource | Readings,
+        source: TableSource | Readings | Generator[Readings, None, None],
         *,
         network: Network | None = None,
         dialect: Dialect | None = None,
@@ -81,9 +81,12 @@ class Series:
     ) -> None:
         dialect = dialect or Dialect()
         clues: set[str] = set()
+        blocks: Iterator[Readings]
         while True:
             self._start(folder)
-            if isinstance(source, Readings) or holds_program_readings(source):
+            if isinstance(source, Generator):  # of blocks that were read already
+                blocks = source
+            elif isinstance(source, Readings) or holds_program_readings(source):
                 blocks = iter([read_readings(source, network=network)])
             else:
                 cells = read_blocks(

@@ -1,7 +1,8 @@
 """Pseudo-readings for the loads that no meter covers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,14 @@ from fourwire.pseudo.accuracy import sigma_from_accuracy
 from fourwire.pseudo.stations import StationPowers
 
 UNITS = {"p": "kW", "q": "kvar"}
+
+
+class Guess(NamedTuple):
+    """Times by load legs, in kW or kvar."""
+
+    values: Floats
+    sigmas: Floats
+    is_needed: Bools
 
 
 @dataclass(frozen=True)
@@ -84,54 +93,57 @@ def pseudo_rows(
 ) -> pd.DataFrame:
     """Rows of a readings table. A load's legs share its power, and its variance, equally."""
     legs = network.layout.legs
-    known = np.array([k for k, (load, _) in enumerate(legs) if load.name in powers.q_kvar], int)
-    names = [legs[k][0].name for k in known]
-    counts = np.array([len(legs[k][0].legs) for k in known])
-    labels = pd.DataFrame(
-        {
-            "meter": [f"pseudo {name}" for name in names],
-            "bus": [legs[k][0].bus for k in known],
-            "element": names,
-            "phase": [legs[k][1].label for k in known],
-            "voltage_phase": "",
-        }
-    )
+    names = [load.name for load, _ in legs]
+    counts = np.array([len(load.legs) for load, _ in legs])
 
     def by_leg(table: pd.DataFrame) -> Floats:
-        return np.asarray(table[names], float)
+        return np.asarray(table.reindex(columns=names), float)
 
     # Demand and generation err separately: their net power may be zero, but its error is not.
     gross = np.hypot(by_leg(powers.demand_kw), by_leg(powers.generation_kw))
     reactive = by_leg(powers.q_kvar)
-    parts = []
+    guesses = {}
     for kind, values, size in (("p", by_leg(powers.p_kw), gross), ("q", reactive, reactive)):
-        sigmas = sigma_from_accuracy(size, accuracy_percent[names].to_numpy())
-        sigmas = np.maximum(sigmas, floor_kw[names].to_numpy())
-        when, leg = np.nonzero(coverage.lacking[kind][:, known])
+        sigmas = sigma_from_accuracy(size, accuracy_percent.reindex(names).to_numpy())
+        sigmas = np.maximum(sigmas, floor_kw.reindex(names).to_numpy())
+        is_needed = coverage.lacking[kind] & np.isfinite(values)
+        guesses[kind] = Guess(values / counts, sigmas / np.sqrt(counts), is_needed)
+    return leg_rows(network, coverage.times, guesses)
+
+
+def leg_rows(network: Network, times: pd.Index, guesses: Mapping[str, Guess]) -> pd.DataFrame:
+    """Guesses of `p` and of `q` as rows of a readings table, in order of time."""
+    labels = pd.DataFrame(
+        [(f"pseudo {x.name}", x.bus, x.name, leg.label, "") for x, leg in network.layout.legs],
+        columns=["meter", "bus", "element", "phase", "voltage_phase"],
+    )
+    parts = []
+    for kind, guess in guesses.items():
+        when, leg = np.nonzero(guess.is_needed)
         parts.append(
             labels.take(leg).assign(
-                time=coverage.times[when],
+                time=times[when],
                 kind=kind,
-                value=(values / counts)[when, leg],
-                sigma=(sigmas / np.sqrt(counts))[when, leg],
+                value=guess.values[when, leg],
+                sigma=guess.sigmas[when, leg],
                 unit=UNITS[kind],
                 pseudo=True,
                 order=when,
             )
         )
     rows = pd.concat(parts, ignore_index=True).sort_values("order", kind="stable")
-    timed = ["time"] * (coverage.times[0] is not None)
+    timed = ["time"] * (times[0] is not None)
     return rows[[*timed, *CHANNEL, "value", "sigma", "unit", "pseudo"]]
 
 
-def appended(readings: Readings | None, rows: pd.DataFrame) -> Readings:
-    """The readings, then the new rows, numbered on from the last."""
+def appended(readings: Readings | None, rows: pd.DataFrame, first: int | None = None) -> Readings:
+    """The readings, then the new rows, numbered from `first` or else on from the last."""
     if readings is None:
         return Readings(rows.set_axis(np.arange(len(rows)) + 2), "pseudo-measurements")
     table = readings.table
     table = table if "pseudo" in table else table.assign(pseudo=False)
     if rows.empty:
         return replace(readings, table=table)
-    first = 2 if table.empty else int(table.index.max()) + 1
+    first = first or (2 if table.empty else int(table.index.max()) + 1)
     rows = rows.set_axis(np.arange(len(rows)) + first)
     return replace(readings, table=pd.concat([table, rows]))
