@@ -22,6 +22,7 @@ VISIBLE_SIGMAS = 4.5  # an error that the test would hardly miss
 MODERATE_SIGMAS = 30.0  # the largest error that a customer's power can hide
 LEAST_HIDDEN = 12.0  # as if one such power in twelve were 12σ off
 WELL_CHECKED = 0.5  # the share of a reading's variance that is left in its residual
+SPOILT = 20.0  # the gain in removing such a power: it goes if the others give it to 15σ
 MOST_ROUNDS, MOST_APPEALS = 8, 3
 
 
@@ -111,7 +112,7 @@ class RobustFit:
                 least = np.maximum(np.abs(values / solution.sigmas) - 2, 0)
                 error = least * abs(true - read) / max(abs(read), 1e-3 * true)
                 is_hidden = error * np.sqrt(np.maximum(variances * weights, 0)) < VISIBLE_SIGMAS
-                costs[is_hidden & (sets == sets[reading]) & (kinds == "p")] = -1
+                costs[is_hidden & (sets == sets[reading]) & (kinds == "p")] = -SPOILT
         return costs
 
 
