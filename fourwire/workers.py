@@ -11,8 +11,9 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -47,6 +48,23 @@ def ordered_map(
     if scheduler is None and jobs == 1:
         return _map_here(_Worker(function, setup), items)
     return _map_elsewhere(_Task.of(function, setup), items, jobs, scheduler)
+
+
+@contextmanager
+def worker_pool(
+    function: Callable[[Any, Item], Answer],
+    *,
+    setup: Callable[[], Any] | None = None,
+    jobs: int = 1,
+    scheduler: Any = None,
+) -> Iterator[Callable[[Iterable[Item]], Iterator[Answer]]]:
+    """An `ordered_map` to call many times, on workers that are started once."""
+    check_jobs(jobs)
+    if scheduler is None and jobs == 1:
+        yield partial(_map_here, _Worker(function, setup))
+        return
+    with _start_pool(_Task.of(function, setup), jobs, scheduler) as pool:
+        yield partial(_map_on, pool)
 
 
 def check_jobs(jobs: int) -> None:
@@ -126,19 +144,27 @@ class _Pool:
 def _map_elsewhere(
     task: _Task, items: Iterable[Any], jobs: int, scheduler: Any
 ) -> Generator[Any, None, None]:
-    with _local_pool(task, jobs) if scheduler is None else _dask_pool(task, scheduler) as pool:
-        pending: deque[Any] = deque()
-        try:
-            for item in items:
-                pending.append(pool.submit(item))
-                while len(pending) > 2 * pool.size():
-                    yield _received(pool, pending.popleft())
-            while pending:
+    with _start_pool(task, jobs, scheduler) as pool:
+        yield from _map_on(pool, items)
+
+
+def _start_pool(task: _Task, jobs: int, scheduler: Any) -> AbstractContextManager[_Pool]:
+    return _local_pool(task, jobs) if scheduler is None else _dask_pool(task, scheduler)
+
+
+def _map_on(pool: _Pool, items: Iterable[Any]) -> Iterator[Any]:
+    pending: deque[Any] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(item))
+            while len(pending) > 2 * pool.size():
                 yield _received(pool, pending.popleft())
-        except pool.losses as error:
-            raise WorkerError(
-                f"a worker was killed or lost, perhaps for lack of memory ({type(error).__name__})"
-            ) from error
+        while pending:
+            yield _received(pool, pending.popleft())
+    except pool.losses as error:
+        raise WorkerError(
+            f"a worker was killed or lost, perhaps for lack of memory ({type(error).__name__})"
+        ) from error
 
 
 def _received(pool: _Pool, future: Any) -> Any:

@@ -26,6 +26,7 @@ COMMANDS = (
     "track",
     "place",
     "pseudo",
+    "diagnose",
     "validate",
     "screen",
     "batch",

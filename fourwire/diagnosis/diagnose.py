@@ -1,0 +1,210 @@
+"""Find what is wrong with the records or the meters, and mend it."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fourwire.arrays import Ints
+from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.readings import read_readings
+from fourwire.diagnosis.channels import Channels
+from fourwire.diagnosis.findings import tabulate
+from fourwire.diagnosis.odds import GUESSES, Fit
+from fourwire.diagnosis.result import Diagnosis, corrected
+from fourwire.diagnosis.sampling import spread_snapshots
+from fourwire.diagnosis.search import Search
+from fourwire.diagnosis.suspects.base import CAUSES, Case, Suspect
+from fourwire.diagnosis.suspects.meters import guess_biases
+from fourwire.diagnosis.trial import Evidence, Examiner, Request, Subject
+from fourwire.errors import FourwireWarning, InputError
+from fourwire.estimation.estimate import estimate
+from fourwire.estimation.result import Result
+from fourwire.grid.network import Network
+from fourwire.grid.readings import Readings, group_snapshots
+from fourwire.options import Options
+from fourwire.progress import Progress
+from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE
+from fourwire.wording import counted, some_names
+from fourwire.workers import worker_pool
+
+FIRST_LOOK = 96  # snapshots, on which gross faults are found before all are used
+
+
+def diagnose(
+    network: Any,
+    readings: Any,
+    *,
+    causes: str | Iterable[str] | None = None,
+    snapshots: int = 1000,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Diagnosis:
+    """Find what is wrong with the records or the meters, and mend it.
+
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`: a series, or one snapshot.
+    causes
+        Those to look for, as a list or with commas between them. By default all: neutral,
+        unmetered_load, phase, impedance, switch, tap, source_unbalance, meter_sign, meter_gain,
+        meter_voltage and noise.
+    snapshots
+        The most that are used, spread over the series. All the readings are corrected.
+    jobs, scheduler
+        Local processes, or the address of a Dask scheduler.
+    progress
+        Called with the snapshots solved so far, and 0: their total is not known ahead.
+    **options
+        Those of `estimate`. The solver is `newton`, unless an option needs the Pyomo model.
+
+    Returns
+    -------
+    Diagnosis
+        With the `findings`, the mended `network` and the corrected `readings`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> table = fw.simulate("lv-76", snapshots=8).readings.table
+    >>> table.loc[(table["meter"] == "SM7") & (table["kind"] == "v"), "value"] += 3
+    >>> fw.diagnose("lv-76", table).findings[["cause", "meter"]].to_numpy().tolist()
+    [['meter_voltage', 'SM7']]
+    """
+    dialect = take_dialect(options)
+    wanted, chosen = _causes(causes), _options(options)
+    given = read_network(network, **dialect)
+    readings = read_readings(readings, network=given, **dialect)
+    sample = spread_snapshots(readings, snapshots)
+    # The source's model is one of the things that may be mended, so it goes with the network.
+    network = replace(given, default_source=chosen.source or given.default_source)
+    chosen = replace(chosen, source=None)
+    judge = partial(_estimate, options=chosen)
+    before = judge(network, sample)
+    usable = np.flatnonzero(before.snapshots["status"] != UNOBSERVABLE)
+    if not len(usable):
+        before.raise_on_failure()
+    grouped = group_snapshots(sample)
+    channels = Channels(network, grouped.channels)
+    subject = Subject(network, channels, grouped.values, grouped.sigmas, chosen)
+    solved = 0
+    with worker_pool(
+        Examiner.examine, setup=partial(Examiner, subject), jobs=jobs, scheduler=scheduler
+    ) as run:
+
+        def examine(requests: Sequence[Request]) -> Iterator[Evidence]:
+            nonlocal solved
+            for request, evidence in zip(requests, run(requests), strict=True):
+                solved += len(request.snapshots)
+                if progress is not None:
+                    progress(solved, 0)
+                yield evidence
+
+        search = Search(subject, wanted, examine)
+        fit = _search(search, subject, usable)
+        findings, notes = tabulate(search, fit)
+    mended = corrected(network, sample, fit.case)
+    after = judge(fit.draft.network, mended) if len(findings) else before
+    return Diagnosis(
+        findings=findings,
+        network=fit.draft.network,
+        readings=mended if len(sample) == len(readings) else corrected(network, readings, fit.case),
+        given=given,
+        fit=pd.DataFrame([_verdict("before", before), _verdict("after", after)]),
+        residuals=_residuals(before, after),
+        lines=_lines(fit.case),
+        notes=(*notes, *_unexplained(search, fit, after)),
+        case=fit.case,
+    )
+
+
+def _causes(causes: str | Iterable[str] | None) -> tuple[str, ...]:
+    if causes is None:
+        return CAUSES
+    names = [x.strip() for x in (causes.split(",") if isinstance(causes, str) else causes)]
+    if unknown := [name for name in names or [""] if name not in CAUSES]:
+        raise InputError(f"unknown cause '{unknown[0]}' in `causes`: use {', '.join(CAUSES)}")
+    return tuple(names)
+
+
+def _options(keywords: dict[str, Any]) -> Options:
+    chosen = Options.from_keywords(keywords)
+    if chosen.criterion != "wls":
+        raise InputError(
+            f"a diagnosis weighs every reading by least squares, so it takes no `criterion` "
+            f"{chosen.criterion}"
+        )
+    needs_model = chosen.extend or chosen.solver_options or chosen.angle_reference == "band"
+    return chosen if keywords.get("solver") or needs_model else replace(chosen, solver="newton")
+
+
+def _search(search: Search, subject: Subject, usable: Ints) -> Fit:
+    biases = guess_biases(subject.channels, subject.sigmas) if len(usable) > 1 else []
+    case: Case = dict.fromkeys([GUESSES, *biases] if biases else [], 0.0)
+    if len(usable) > 2 * FIRST_LOOK:
+        case = search.run(case, usable[:: len(usable) // FIRST_LOOK]).case
+    return search.run(case, usable)
+
+
+def _estimate(network: Network, readings: Readings, options: Options) -> Result:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FourwireWarning)
+        return estimate(
+            network,
+            readings,
+            tables=["residuals", "snapshots"],
+            raise_on_failure=False,
+            **vars(options),
+        )
+
+
+def _verdict(stage: str, result: Result) -> dict[str, Any]:
+    sums = result.snapshots[["objective", "dof"]].sum()
+    return {
+        "stage": stage,
+        "objective": sums["objective"],
+        "dof": int(sums["dof"]),
+        "fit": result.fit,
+    }
+
+
+def _residuals(before: Result, after: Result) -> pd.DataFrame:
+    table = before.residuals
+    names = [x for x in ("time", "meter", "kind", "bus", "element", "phase") if x in table]
+    mended = after.residuals["normalized"].to_numpy()[: len(table)]
+    return table[names].assign(before=table["normalized"], after=mended)
+
+
+def _lines(case: Iterable[Suspect]) -> dict[str, tuple[str, ...]]:
+    return {vars(x)["element"]: vars(x)["lines"] for x in case if "lines" in vars(x)}
+
+
+def _unexplained(search: Search, fit: Fit, after: Result) -> Iterator[str]:
+    if failed := int((after.snapshots["status"] != CONVERGED).sum()):
+        yield f"there is no estimate of {counted(failed, 'snapshot')}"
+    if cells := fit.draft.set_aside:
+        meters = list(dict.fromkeys(fit.draft.channels.device[k] for _, k in cells))
+        yield (
+            f"{counted(len(cells), 'stray reading')} of {some_names(meters, 5)} had no part in "
+            'the diagnosis and stay in the readings: estimate with `criterion="robust"`'
+        )
+    if not search.is_finished:
+        yield "the search was cut short, so more may be wrong: diagnose the mended inputs again"
+    if after.fit == "unchecked":
+        yield "the readings have no redundancy, so nothing could be tested"
+    if after.fit == "poor" and not cells:
+        count = len(fit.draft.channels)
+        excess = (fit.evidence.residuals**2 - fit.evidence.redundancy)[:, :count].sum(axis=0)
+        worst = pd.Series(excess).groupby(fit.draft.channels.device).sum().nlargest(3)
+        yield (
+            "the fit is still poor, and no cause that was tried explains it; the misfit is "
+            f"largest at {', '.join(worst.index)}"
+        )

@@ -1,0 +1,214 @@
+"""Accept the best explanation, confirmed by solving, for as long as one improves the odds."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fourwire.arrays import Ints
+from fourwire.diagnosis.lineup import Lineup
+from fourwire.diagnosis.noise import Components
+from fourwire.diagnosis.odds import ALIKE, GUESSES, Fit, Forecast, is_in_crowd
+from fourwire.diagnosis.proposals import proposals
+from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect, mend
+from fourwire.diagnosis.suspects.phases import Rephase
+from fourwire.diagnosis.trial import Evidence, Request, Subject
+from fourwire.errors import FourwireError
+
+BATCH = 48  # snapshots in one piece of work
+MOST_CHANGES, MOST_STEPS, MOST_NOISE_ROUNDS = 80, 10, 30
+MOST_SOLVED, MOST_OF_A_FAMILY = 8, 3  # proposals that are confirmed for one choice
+SETTLED, POLISHED, BETTER = 0.5, 1e-3, 1.0  # in deviance
+STILL_POOR = 1.5  # squares for each degree of freedom
+FEW_PHASES = 2
+
+
+class Review(NamedTuple):
+    """What became of the case when one suspect was taken out of it."""
+
+    score: float
+    alternatives: list[Suspect]
+    without: Fit
+
+
+class Search:
+    """`examine` maps requests to their evidence, in order."""
+
+    def __init__(
+        self,
+        subject: Subject,
+        causes: Collection[str],
+        examine: Callable[[Sequence[Request]], Iterable[Evidence]],
+    ) -> None:
+        self._subject, self._causes, self._examine = subject, causes, examine
+        self._lineups: dict[object, Lineup] = {}
+        self._recent: list[Fit] = []
+        self.snapshots: Ints = np.arange(len(subject.values))
+        self.reviews: dict[Suspect, Review] = {}
+        self.is_finished = False
+
+    def run(self, case: Case, snapshots: Ints) -> Fit:
+        """The best case that it finds, with every suspect's evidence."""
+        self.snapshots, self._recent, self.is_finished = snapshots, [], False
+        fit = self._settle(self.solve(case, is_whole=True))
+        tunings = 0
+        for _ in range(MOST_CHANGES):
+            better = self._add(fit)
+            if better is None and "noise" in self._causes and tunings < 4:
+                better = self._tune_noise(fit)
+                tunings += better is not None
+            if (better := better or self._review(fit)) is None:
+                self.is_finished = True
+                break
+            fit = better
+        return self.solve(self._settle(fit, POLISHED).case, is_whole=True)
+
+    def solve(self, case: Case, *, is_whole: bool = False) -> Fit:
+        """With the evidence on the case's own sizes, or on every suspect."""
+        for fit in self._recent:
+            if fit.case == case:
+                return fit
+        draft = mend(self._subject.network, self._subject.channels, case)
+        key = frozenset(draft.closed), frozenset(draft.opened)
+        if key not in self._lineups:
+            switches = {x: 0.0 for x in case if x.cause == "switch"}
+            network = mend(self._subject.network, self._subject.channels, switches).network
+            self._lineups[key] = Lineup(self._subject, network, self._causes)
+        lineup = self._lineups[key]
+        sized = [x for x in case if isinstance(x, Sized)]
+        suspects = tuple(dict.fromkeys([*sized, *(lineup.steady if is_whole else ())]))
+        request = Request(case, suspects, lineup.passing if is_whole else (), self.snapshots)
+        batches = np.array_split(self.snapshots, -(-len(self.snapshots) // BATCH))
+        parts = iter(self._examine([request._replace(snapshots=x) for x in batches]))
+        evidence = next(parts)
+        for part in parts:
+            evidence = Evidence.join([evidence, part])
+        fit = Fit(request, evidence, draft, lineup)
+        if is_whole:
+            self._recent = [fit, *self._recent[:2]]
+        return fit
+
+    def _settle(self, fit: Fit, tolerance: float = SETTLED) -> Fit:
+        """Gauss–Newton steps on the sizes."""
+        for _ in range(MOST_STEPS if fit.sized and math.isfinite(fit.pooled) else 0):
+            forecast = fit.forecast()
+            if fit.pooled - forecast.deviance < tolerance:
+                break
+            for share in (1.0, 0.3):
+                steps = {x: share * (forecast.case[x] - size) for x, size in fit.case.items()}
+                moved = self.solve({x: size + steps[x] for x, size in fit.case.items()})
+                if moved.pooled < fit.pooled:
+                    break
+            else:
+                break
+            fit = moved
+        return fit
+
+    def _confirm(self, forecast: Forecast) -> Fit | None:
+        """None for a case that cannot be posed or solved, such as a switch that shorts a source."""
+        try:
+            fit = self._settle(self.solve(forecast.case))
+        except FourwireError:
+            return None
+        return fit if math.isfinite(fit.pooled) else None
+
+    def _add(self, fit: Fit) -> Fit | None:
+        whole = self.solve(fit.case, is_whole=True)
+        hopeful = [x for x in proposals(whole) if x.deviance < fit.pooled]
+        tried = self._try(hopeful, fit, whole)
+        best = min(tried.values(), key=lambda x: x.deviance, default=fit)
+        return best if best.deviance < fit.deviance - BETTER / 10 else None
+
+    def _try(
+        self,
+        forecasts: Sequence[Forecast],
+        held: Fit,
+        base: Fit,
+        doubt: float = 0,
+        margin: float = 0,
+    ) -> dict[Suspect | None, Fit]:
+        """Solve those that may come within a margin of the best, given how forecasts have erred."""
+        tried: dict[Suspect | None, Fit] = {}
+        families, best, count = Counter[type](), held, 0
+        for forecast in forecasts:
+            family = type(forecast.lead)
+            is_close = forecast.deviance < best.pooled + 2 * doubt + margin * (doubt > BETTER)
+            # Far from any linearisation, each family's best has a chance.
+            is_far = best.squares > STILL_POOR * best.dof and not families[family]
+            is_far &= base.pooled - forecast.deviance > (base.pooled - best.pooled) / 3
+            is_due = (is_close or is_far) and families[family] < MOST_OF_A_FAMILY
+            if math.isfinite(forecast.deviance) and not (is_due and count < MOST_SOLVED):
+                continue
+            families[family] += math.isfinite(forecast.deviance)
+            count += math.isfinite(forecast.deviance)
+            if (fit := self._confirm(forecast)) is None:
+                continue
+            if fit.deviance < tried.setdefault(forecast.lead, fit).deviance:
+                tried[forecast.lead] = fit
+            if fit.deviance < best.deviance:
+                best = fit
+                doubt = abs(fit.pooled - forecast.deviance) if forecast.deviance > -math.inf else 0
+        return tried
+
+    def _review(self, fit: Fit) -> Fit | None:
+        """Take each suspect out in turn, and see whether nothing, or another, does better."""
+        self.reviews = {}
+        moved = sum(type(x) is Rephase for x in fit.case)
+        for suspect in fit.case:
+            is_one_of_many = type(suspect) is Rephase and moved > FEW_PHASES
+            is_standing = suspect == GUESSES or suspect.cause == "noise"
+            if is_one_of_many or is_standing or is_in_crowd(suspect, fit.case):
+                continue
+            if (better := self._review_one(fit, suspect)) is not None:
+                return better
+        return None
+
+    def _review_one(self, fit: Fit, suspect: Suspect) -> Fit | None:
+        crowd = suspect.name if isinstance(suspect, Crowd) else None
+        rest = {x: size for x, size in fit.case.items() if getattr(x, "crowd", "") != crowd}
+        del rest[suspect]
+        base = self.solve(rest, is_whole=True)
+        if not math.isfinite(base.pooled):
+            self.reviews[suspect] = Review(math.inf, [], base)
+            return None
+        nothing = base.forecast()
+        ranked = sorted([nothing, *proposals(base, True)], key=lambda x: x.deviance)
+        own = next(
+            (x for x in ranked if x.lead == suspect and x.case.keys() == fit.case.keys()), None
+        )
+        error = fit.pooled - own.deviance if own and own.deviance > -math.inf else 0.0
+        is_resized = own is not None and suspect.cause == "unmetered_load"
+        is_resized = is_resized and own is not None and own.case[suspect] != fit.case[suspect]
+        others = [
+            x for x in ranked if x.case.keys() != fit.case.keys() or (x is own and is_resized)
+        ]
+        # Forecasts of one cause err alike, so theirs are set against the suspect's own.
+        others = [
+            x._replace(deviance=x.deviance + error) if type(x.lead) is type(suspect) else x
+            for x in others
+        ]
+        others.sort(key=lambda x: x.deviance)
+        tried = self._try(others, fit, base, min(abs(error), 3 * ALIKE) / 4, ALIKE)
+        best = min(tried.values(), key=lambda x: x.deviance, default=fit)
+        if best.deviance < fit.deviance - BETTER:
+            return best
+        if None in tried and tried[None].deviance < fit.deviance:
+            return tried[None]
+        excess = {x.lead: x.deviance - fit.pooled for x in others[::-1] if x.deviance > -math.inf}
+        excess |= {lead: x.deviance - fit.deviance for lead, x in tried.items()}
+        score = excess.pop(None)
+        alike = [x for x in excess if x and x != suspect and excess[x] < ALIKE]
+        self.reviews[suspect] = Review(score, sorted(alike, key=excess.__getitem__), base)
+        return None
+
+    def _tune_noise(self, start: Fit) -> Fit | None:
+        fit = start
+        for _ in range(MOST_NOISE_ROUNDS):
+            components = Components(fit)
+            case = components.refined() or components.extended()
+            if case is None or (fit is not start and case == start.case):
+                break
+            fit = self.solve(case)
+        return None if fit is start else self._settle(fit)

@@ -1,0 +1,184 @@
+"""Switches in the other state, wrong taps, and a source that is not balanced."""
+
+import math
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fourwire.arrays import Complexes, Floats
+from fourwire.diagnosis.draft import Draft
+from fourwire.diagnosis.response import Response, Transfer
+from fourwire.diagnosis.runs import Run, Runs
+from fourwire.diagnosis.suspects.base import Finding, Passing, Sized, Suspect, factor_finding
+from fourwire.grid.elements import Branch
+from fourwire.grid.network import Network
+from fourwire.grid.topology import feeding_buses
+
+_LIKE_A_SWITCH = re.compile("sw|tie|link|fuse|breaker|nop", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Switch(Suspect):
+    """On a loop. At given load currents, the effect of either change is exact."""
+
+    cause = "switch"
+
+    element: str
+    closes: bool
+    lines: tuple[str, ...] = field(compare=False)
+
+    def apply(self, draft: Draft, size: float) -> None:
+        (draft.closed if self.closes else draft.opened).add(self.element)
+
+    def column(self, at: Response) -> Floats:
+        transfer = at.transfer
+        if self.closes:
+            spare = [x for x in at.draft.recorded.dormant if isinstance(x, Branch)]
+            known = {x.name: x for x in spare} | transfer.branches
+            line = known[self.element].when_closed or known[self.element]
+            if not set(line.terminals) <= {*transfer.layout.nodes, *_earths(line)}:
+                return at.zeros()
+            across = line.incidence @ transfer.nodes(line)
+            loop = line.impedance + across @ transfer.solve(across.T + 0j)
+            currents = np.linalg.lstsq(loop, across @ at.unknowns)[0]
+            return at.effect(transfer.in_terminals(line, line.incidence.T @ currents))
+        rows = transfer.rows([self.element])
+        units = np.zeros((len(at.unknowns), len(rows)), complex)
+        units[rows, np.arange(len(rows))] = 1
+        gap = np.linalg.lstsq(transfer.solve(units)[rows], -at.unknowns[rows], rcond=1e-7)[0]
+        return at.effect(transfer.of_rows(rows, gap))
+
+    def findings(self, size: float, sigma: float) -> list[Finding]:
+        now, recorded = ("closed", "open") if self.closes else ("open", "closed")
+        state = f"it is {now}, and recorded as {recorded}"
+        return [Finding(self.cause, element=self.element, check=state)]
+
+    @property
+    def is_vague(self) -> bool:
+        return len(self.lines) > 1
+
+    def check(self) -> str:
+        return f"clamp the current in {self.element}"
+
+    def label(self) -> str:
+        return f"switch {'closed' if self.closes else 'open'} in {', '.join(self.lines)}"
+
+
+@dataclass(frozen=True)
+class Feed(Switch):
+    """A switch that makes buses live or dead. Only a solve can weigh it."""
+
+    def column(self, at: Response) -> Floats:
+        return at.zeros()
+
+
+@dataclass(frozen=True)
+class Tap(Sized):
+    """The size is the logarithm of `model.ratio`."""
+
+    cause = "tap"
+    crowd = "taps"
+
+    element: str
+
+    def width(self, in_crowd: bool) -> float:
+        return 0.015 if in_crowd else 0.025
+
+    def apply(self, draft: Draft, size: float) -> None:
+        draft.ratios[self.element] = math.exp(size)
+
+    def column(self, at: Response) -> Floats:
+        transfer = at.transfer
+        if not len(rows := transfer.rows([self.element])):
+            return at.zeros()
+        branch = transfer.branches[self.element]
+        turned = branch.incidence * (np.array(branch.sides) > 0)
+        change = transfer.of_rows(rows, -turned @ (transfer.nodes(branch) @ at.unknowns))
+        return at.effect(change + transfer.in_terminals(branch, turned.T @ at.unknowns[rows]))
+
+    def advanced(self, size: float, step: float) -> float:
+        return size + min(max(step, -0.2), 0.2)
+
+    def findings(self, size: float, sigma: float) -> list[Finding]:
+        boost = 100 * math.expm1(-size)
+        effect = f"the second side's voltage is {boost:+.2f}% from the records'"
+        return factor_finding(self.cause, size, sigma, element=self.element, check=effect)
+
+    def check(self) -> str:
+        return f"read the tap of {self.element}"
+
+    def label(self) -> str:
+        return f"tap of {self.element}"
+
+
+@dataclass(frozen=True)
+class Unbalance(Passing):
+    """It is ranked as a negative sequence, and confirmed with the source free."""
+
+    cause = "source_unbalance"
+
+    bus: str
+
+    def apply(self, draft: Draft, size: float) -> None:
+        draft.source = "free"
+
+    def push(self, transfer: Transfer) -> Complexes:
+        sources = transfer.network.sources
+        emf = np.concatenate(
+            [x.pattern.conj() * x.nominal_volt * (x.bus == self.bus) for x in sources]
+        )
+        return transfer.of_rows(transfer.series.stop + np.arange(len(emf)), emf)
+
+    def findings(self, size: float, sigma: float) -> list[Finding]:
+        return [Finding(self.cause, bus=self.bus, size=size, sigma=sigma, unit="%")]
+
+    def check(self) -> str:
+        return f"measure the three voltages at bus {self.bus} with one instrument"
+
+    def label(self) -> str:
+        return f"source_unbalance at {self.bus}"
+
+
+def supply_suspects(
+    network: Network, runs: Runs, dark: Collection[str], lit: Collection[str]
+) -> Iterator[Suspect]:
+    """Meters read no voltage at the buses `dark`, and some at the buses `lit`."""
+    yield from (Tap(branch.name) for branch in network.branches if branch.is_transformer)
+    if network.default_source == "balanced":
+        yield from (Unbalance(source.bus) for source in network.sources if len(source.phases) == 3)
+    dead = set(network.dead_buses)
+    is_dead_part_lit = not {bus.lower() for bus in dead}.isdisjoint(map(str.lower, lit))
+    for branch in (*network.branches, *network.dormant):
+        if isinstance(branch, Branch) and (whole := branch.when_closed) is not None:
+            live = [bus not in dead and bool(network.find_bus(bus)) for bus in whole.buses]
+            if all(live):
+                yield Switch(branch.name, True, (branch.name,))
+            elif any(live) and is_dead_part_lit:
+                yield Feed(branch.name, True, (branch.name,))
+    yield from (Switch(_weakest(run), False, run.names) for run in runs.on_loops())
+    parent = feeding_buses(network) if dark else {}
+    only_dark = _upstream(dark, parent) - _upstream(lit, parent)
+    for run in runs.all:
+        if run.buses[-1] in only_dark and run.buses[0] not in only_dark:
+            yield Feed(_weakest(run), False, run.names)
+
+
+def _upstream(buses: Collection[str], parent: dict[str, str]) -> set[str]:
+    found: set[str] = set()
+    for bus in buses:
+        while bus not in found:
+            found.add(bus)
+            bus = parent.get(bus, bus)
+    return found
+
+
+def _weakest(run: Run) -> str:
+    """The line of a run that is likeliest to be a switch."""
+    likely = [x for x in run.lines if x.kind == "switch" or _LIKE_A_SWITCH.search(x.name)]
+    return (likely or [run.middle])[0].name
+
+
+def _earths(branch: Branch) -> set[tuple[str, str]]:
+    return {node for node in branch.terminals if node.phase == "g"}

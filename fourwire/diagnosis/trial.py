@@ -1,0 +1,253 @@
+"""Solve every snapshot under a case, and gather the evidence for each suspect.
+
+Each snapshot is eliminated by its own KKT matrix. With N a basis of what its unknowns cannot
+absorb, r its residuals and D the suspects' columns, it adds DᵀN Nᵀr to the gradient and DᵀN NᵀD
+to the information. That is the Schur complement of the joint program, and also the score test.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from fourwire.analysis.kkt import Kkt, factorize
+from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
+from fourwire.diagnosis.channels import FLOWS, Channels
+from fourwire.diagnosis.response import Response, Transfer
+from fourwire.diagnosis.suspects.base import Case, Passing, Suspect, mend
+from fourwire.diagnosis.suspects.phases import Rephase
+from fourwire.estimation.estimator import Estimator
+from fourwire.grid.network import Network
+from fourwire.grid.probes import Probes
+from fourwire.matrices import dense, scale_rows
+from fourwire.options import Options
+from fourwire.solvers.engine import CONVERGED, Solution
+
+SPREADS = 2.0 ** np.arange(-12, 2)  # that a passing fault may have, of what is large for its kind
+ENTRIES_AT_ONCE = 12_000_000  # of the suspects' columns
+LEAST_PIVOT = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What is under diagnosis. Arrays are snapshots by channels, in SI units."""
+
+    network: Network
+    channels: Channels
+    values: Floats
+    sigmas: Floats
+    options: Options
+
+
+class Request(NamedTuple):
+    case: Case
+    suspects: tuple[Suspect, ...]
+    passing: tuple[Passing, ...]
+    snapshots: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The first fields have a row for each snapshot, and the rest are sums over them.
+
+    The channels are the given ones and then any that the case adds.
+    """
+
+    residuals: Floats  # in sigmas; 0 where nothing was read
+    redundancy: Floats  # the share of each reading's variance that its residual has
+    is_solved: Bools
+    is_observable: Bools
+    source_volts: Floats  # by source phase
+    other: Floats  # the squares and the redundancy of assumptions and of a user's own terms
+    overlap: Floats  # channels by channels: the squared correlations' numerators, Sᵢⱼ²
+    gradient: Floats
+    information: Floats
+    gains: Floats  # `SPREADS` by passing suspects: by how much the squares fall
+    freedom: Floats  # the same: what the unknown phasors cost, as ln det(1 + prior · information)
+    precision: Floats  # of each passing suspect's phasor, were it constant
+
+    @classmethod
+    def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        each = [[getattr(part, field.name) for part in parts] for field in fields(cls)]
+        return cls(*map(np.concatenate, each[:5]), *map(sum, each[5:]))  # type: ignore[arg-type]
+
+
+class _Eliminated(NamedTuple):
+    """One snapshot: `basis.T @ column` is what its residuals show of a column, in sigmas."""
+
+    snapshot: int
+    basis: Floats
+    residuals: Floats  # in that basis
+    gradient: Sparse
+
+
+class _Posed:
+    """What is built once for a case, and serves all its batches of snapshots."""
+
+    def __init__(self, subject: Subject, case: Case) -> None:
+        self.case, self.draft = case, mend(subject.network, subject.channels, case)
+        self.estimator = Estimator(self.draft.network, self.draft.all_channels, subject.options)
+        self._transfer: Transfer | None = None
+        self._pushes: Complexes | None = None
+
+    def transfer(self, seen: Ints) -> Transfer:
+        if self._transfer is None or not np.array_equal(self._transfer.seen, seen):
+            self._transfer, self._pushes = Transfer(self.estimator, seen), None
+        return self._transfer
+
+    def pushes(self, transfer: Transfer, passing: Sequence[Passing]) -> Complexes:
+        if self._pushes is None:
+            self._pushes = np.array([x.push(transfer) for x in passing]).T
+        return self._pushes
+
+
+class Examiner:
+    """A worker's context."""
+
+    def __init__(self, subject: Subject) -> None:
+        self._subject = subject
+        self._posed: _Posed | None = None
+
+    def examine(self, request: Request) -> Evidence:
+        subject, posed = self._subject, self._posed
+        if posed is None or posed.case != request.case:
+            self._posed = posed = _Posed(subject, request.case)
+        given = subject.values[request.snapshots], subject.sigmas[request.snapshots]
+        values, sigmas = posed.draft.arrays(*given)
+        for snapshot, channel in posed.draft.set_aside:
+            values[request.snapshots == snapshot, channel] = np.nan
+        solutions = posed.estimator.solve(values, sigmas)
+        tally = _Tally(posed, request, values, sigmas)
+        entries = len(solutions[0].values) * (len(request.suspects) + values.shape[1])
+        size = max(ENTRIES_AT_ONCE // max(entries, 1), 1)
+        for first in range(0, len(solutions), size):
+            tally.add(first, solutions[first : first + size])
+        return tally.evidence
+
+
+class _Tally:
+    def __init__(self, posed: _Posed, request: Request, values: Floats, sigmas: Floats) -> None:
+        self._posed, estimator, draft = posed, posed.estimator, posed.draft
+        self._estimator, self._draft, self._request = estimator, draft, request
+        self._inside = np.flatnonzero(estimator.inside)
+        self._row = np.where(estimator.inside, np.cumsum(estimator.inside) - 1, -1)
+        count, (times, channels) = len(request.suspects), values.shape
+        network = estimator.problem.network
+        # A meter on a dead bus should read nothing.
+        is_dead = np.zeros(channels, bool)
+        given, dead = draft.channels, {bus.lower() for bus in network.dead_buses}
+        is_dead[: len(given)] = [bus.lower() in dead for bus in given.bus]
+        is_dead[: len(given)] &= np.isin(given.kind, ("v", *FLOWS)) & ~given.is_guess
+        should_be_zero = is_dead & ~estimator.inside & np.isfinite(values + sigmas)
+        self.evidence = Evidence(
+            np.where(should_be_zero, values / sigmas, 0),
+            1.0 * should_be_zero,
+            *np.zeros((2, times), bool),
+            np.zeros((times, len(network.layout.feeds))),
+            np.zeros(2),
+            np.diag(1.0 * should_be_zero.sum(axis=0)),
+            np.zeros(count),
+            np.zeros((count, count)),
+            *np.zeros((2, len(SPREADS), len(request.passing))),
+            np.zeros(len(request.passing)),
+        )
+
+    def add(self, first: int, solutions: Sequence[Solution]) -> None:
+        engine, request, evidence = self._estimator.engine, self._request, self.evidence
+        states = engine.states(np.array([x.point for x in solutions])).T
+        feeds = engine.problem.network.layout.feed_voltages
+        evidence.source_volts[first : first + len(solutions)] = np.abs(feeds @ states).T
+        kept = []
+        for k, solution in enumerate(solutions):
+            if not np.isfinite(solution.objective + solution.point.sum()):
+                continue
+            kkt = factorize(engine.linearize(solution))
+            if kkt.is_observable:
+                kept.append(self._eliminate(first + k, solution, kkt, states[:, k]))
+        if not kept or not (request.suspects or request.passing):
+            return
+        transfer = self._transfer_for([x.gradient for x in kept])
+        gradients = [x.gradient[:, transfer.seen] for x in kept]
+        own = [x.snapshot - first for x in kept]
+        read = (
+            np.array([getattr(solutions[k], x) for k in own]).T for x in ("estimates", "values")
+        )
+        at = Response(transfer, self._draft, self._row, states[:, own], gradients, *read)
+        if request.suspects:
+            columns = np.empty((len(kept), len(request.suspects), gradients[0].shape[0]))
+            for k, suspect in enumerate(request.suspects):
+                columns[:, k] = suspect.column(at).T
+            shown = np.hstack([own @ x.basis for own, x in zip(columns, kept, strict=True)])
+            evidence.gradient[:] += shown @ np.concatenate([x.residuals for x in kept])
+            evidence.information[:] += shown @ shown.T
+        if request.passing:
+            self._add_passing(kept, gradients, self._posed.pushes(transfer, request.passing))
+
+    def _eliminate(self, k: int, solution: Solution, kkt: Kkt, state: Complexes) -> _Eliminated:
+        at, evidence, count = kkt.linearization, self.evidence, len(self._inside)
+        weights = np.sqrt(at.precisions)
+        rows = dense(scale_rows(weights, at.jacobian))
+        errors = np.where(weights > 0, weights * (solution.values - solution.estimates), 0)
+        projector = np.diag(1.0 * (weights > 0)) - rows @ kkt.solve(rows.T)
+        factor, order, rank, _ = la.lapack.dpstrf(projector, LEAST_PIVOT, lower=1)
+        basis = np.tril(factor[:, : min(rank, kkt.dof)])[np.argsort(order)]
+        shares = np.maximum(np.diagonal(projector), 0)
+        evidence.is_solved[k], evidence.is_observable[k] = solution.status == CONVERGED, True
+        evidence.residuals[k, self._inside] = errors[:count]
+        evidence.redundancy[k, self._inside] = shares[:count]
+        evidence.other[:] += errors[count:] @ errors[count:], shares[count:].sum()
+        evidence.overlap[np.ix_(self._inside, self._inside)] += projector[:count, :count] ** 2
+        gradient = _gradient(self._estimator.problem.probes, state)
+        return _Eliminated(k, weights[:, None] * basis, basis.T @ errors, gradient)
+
+    def _transfer_for(self, gradients: list[Sparse]) -> Transfer:
+        layout = self._estimator.problem.network.layout
+        buses = {x.connection.bus for x in self._request.suspects if isinstance(x, Rephase)}
+        nodes = np.flatnonzero([node.bus in buses for node in layout.nodes])
+        seen = np.unique(np.concatenate([nodes, *(x.indices for x in gradients)]))
+        return self._posed.transfer(seen)
+
+    def _add_passing(
+        self, kept: list[_Eliminated], gradients: list[Sparse], pushes: Complexes
+    ) -> None:
+        """A Gaussian prior on two unknowns in each snapshot, integrated out."""
+        shares = np.array([x.imaginary_share for x in self._request.passing])
+        is_felt = pushes.any(axis=1) & np.isin(
+            np.arange(len(pushes)), np.concatenate([x.indices for x in gradients])
+        )
+        pushes, sums = np.ascontiguousarray(pushes[is_felt]), []
+        for snapshot, gradient in zip(kept, gradients, strict=True):
+            shown = (gradient.T @ snapshot.basis)[is_felt].T @ pushes
+            x, y = shown.real, shown.imag * shares
+            squares = [np.einsum("ij,ij->j", *pair) for pair in ((x, x), (y, y), (x, y))]
+            sums.append([snapshot.residuals @ x, snapshot.residuals @ y, *squares])
+        along, across, xx, yy, xy = np.array(sums).transpose(1, 0, 2)
+        self.evidence.precision[:] += (xx + yy).sum(axis=0) / 2
+        area = np.maximum(xx * yy - xy**2, 0)
+        first = along**2 + across**2
+        second = np.maximum(along**2 * yy - 2 * along * across * xy + across**2 * xx, 0)
+        for k, variance in enumerate(SPREADS**2):
+            determinant = 1 + variance * (xx + yy) + variance**2 * area
+            gains = variance * (first + variance * second) / determinant
+            self.evidence.gains[k] += gains.sum(axis=0)
+            self.evidence.freedom[k] += np.log(determinant).sum(axis=0)
+
+
+def _gradient(probes: Probes, state: Complexes) -> Sparse:
+    voltage, current = probes.voltage @ state, probes.current @ state
+    kinds = probes.kinds[probes.owner]
+    turn = np.where(kinds == "q", -1j, 1)
+    along = np.exp(-1j * np.angle(voltage + current))
+    is_power = (kinds == "p") | (kinds == "q")
+    slopes = np.where(is_power, [turn * current.conj(), np.conj(turn * voltage)], along)
+    rows, columns, data = [], [], []
+    for slope, forms in zip(slopes, (probes.voltage, probes.current), strict=True):
+        term = np.repeat(np.arange(forms.shape[0]), np.diff(forms.indptr))
+        rows.append(probes.owner[term])
+        columns.append(forms.indices)
+        data.append(slope[term] * forms.data)
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sp.csr_array((np.concatenate(data), places), shape=(len(probes), len(state)))
