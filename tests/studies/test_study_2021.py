@@ -1,7 +1,10 @@
 import json
 
+import numpy as np
 import pytest
+from support.streams import phase_errors
 
+import fourwire as fw
 from fourwire.cli import main
 from fourwire.data_io.networks import read_network
 from fourwire.report.page import Page
@@ -35,17 +38,43 @@ def test_the_benchmarks_figures_come_out_and_the_draws_bear_them_out(tmp_path):
 
 
 @pytest.mark.usefixtures("without_pictures")
-@pytest.mark.parametrize("snapshots", [24, pytest.param(1440, marks=pytest.mark.slow)])
-def test_over_a_day_ipopt_solves_all_and_the_synthetic_set_is_five_times_better(
-    snapshots, tmp_path
-):
-    status, results = run_study(tmp_path, f"lv-day --snapshots {snapshots}")
+def test_over_a_day_ipopt_solves_all_and_the_synthetic_set_is_better(tmp_path):
+    status, results = run_study(tmp_path, "lv-day --snapshots 24")
     assert status == 0
-    assert [results[name]["solved"] for name in SETS] == [snapshots, snapshots]
+    assert [results[name]["solved"] for name in SETS] == [24, 24]
     assert min(results["mean_error_ratio"].values()) > 5
     assert results["last_time"].endswith("23:59:00")
     assert len(results["table_3"]["truth"]) == 16
     assert list(results["figure_7"]) == ["Bus 18, phase b", "Bus 37, phase c"]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("without_pictures")
+def test_the_readmes_tenfold_gain_and_its_baseline(tmp_path):
+    status, results = run_study(tmp_path, "lv-day")
+    assert status == 0 and [results[name]["solved"] for name in SETS] == [1440, 1440]
+    standard, synthetic, assumed = (
+        np.mean([results[name]["angle_error_deg"][phase]["mean"] for phase in "bc"])
+        for name in (*SETS, "assuming_120_deg")
+    )
+    assert min(results["mean_error_ratio"].values()) >= 10
+    assert (round(standard), round(synthetic, 1), round(assumed, 2)) == (21, 1.9, 0.01)
+
+
+@pytest.mark.slow
+def test_assuming_120_degrees_errs_by_the_sources_unbalance_and_rewiring_does_not():
+    network = read_network("lv-76")
+    day = {"profiles": "generated", "snapshots": 288, "step_s": 300, "source_unbalance_deg": 3}
+    errors = {}
+    for synthetic, reference in ((False, "mean"), (True, "none")):
+        run = fw.simulate(network, fw.default_plan(network, synthetic=synthetic), **day)
+        options = {"solver": "newton", "tables": "voltages", "uncertainty": False}
+        result = fw.estimate(network, run.readings, angle_reference=reference, **options)
+        far = phase_errors(result, run.truth).query("bus == '75' and phase != 'a'")
+        errors[reference] = far["degree"].mean()
+    source = run.truth.query("bus == '1' and phase in ['b', 'c']")["angle_deg"]
+    assert errors["mean"] == pytest.approx((source.abs() - 120).abs().mean(), rel=0.01)
+    assert errors == pytest.approx({"mean": 2.6, "none": 2.0}, abs=0.05)
 
 
 @pytest.mark.usefixtures("without_pictures")

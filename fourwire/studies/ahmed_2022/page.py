@@ -69,7 +69,7 @@ def study_page(results: dict[str, Any]) -> Page:
         }
     )
     page.text(
-        "The paper's grid and loads are not available, so compare rankings and orders of magnitude "
+        "We have not run the paper's grid and loads, so compare rankings and orders of magnitude "
         "with it, not digits. All methods get the same noise. The source's magnitude drifts by "
         f"{source['drift_percent']}% and its angles by {source['unbalance_deg']}° (RMS). A failed "
         "estimate is counted, and enters the errors with the last estimate before it."

@@ -72,6 +72,15 @@ def lv_day_study(
         name: {phase: error_statistics(own.at(buses[-1], phase)) for phase in "bc"}
         for name, own in errors.items()
     }
+    # The simplest thing to do instead of rewiring: take the angles between the phases as known.
+    assuming = {
+        "root": chosen.root,
+        "source": "free",
+        "angle_reference": "mean",
+        "solver": "newton",
+    }
+    standard = {"standard": plans["standard"]}
+    assumed = compare_sets(network, standard, scenario, buses, seed=seed, options=assuming)
     last = replace(scenario, times=scenario.times[-1:], seconds=scenario.seconds[-1:])
     results = {
         "study": "lv-day",
@@ -89,6 +98,11 @@ def lv_day_study(
             phase: statistics["standard"][phase]["mean"]
             / max(statistics["synthetic"][phase]["mean"], 1e-300)
             for phase in "bc"
+        },
+        "assuming_120_deg": {
+            "angle_error_deg": {
+                phase: error_statistics(assumed["standard"].at(buses[-1], phase)) for phase in "bc"
+            }
         },
         "published": {
             name: {"angle_error_deg": own, "max_angle_error_deg": published.DAY_MAXIMUM[name]}
@@ -195,8 +209,10 @@ def _summary(results: Mapping[str, Any], errors: Mapping[str, Errors]) -> list[s
                 f"maximum {ours['max']:.2f}"
             )
     ratios = results["mean_error_ratio"]
+    b, c = (x["mean"] for x in results["assuming_120_deg"]["angle_error_deg"].values())
     return [
         *lines,
         f"the synthetic set divides the mean error by {ratios['b']:.1f} on phase b "
         f"and by {ratios['c']:.1f} on phase c",
+        f"assuming ±120° instead errs by {b:.2g}° and {c:.2g}°, or by as much as the source is off",
     ]

@@ -103,8 +103,15 @@ def _add_statistics(page: Page, results: Mapping[str, Any]) -> None:
     page.table(
         grouped_columns(rows),
         "Absolute errors in degrees. The paper's are for bus 75 of its own grid, with its own "
-        "loads, which we do not have: compare the ratio between the sets, not the errors' size.",
+        "loads (doi:10.17632/2t5pxcr8m4.1), which we have not run: compare the ratio between the "
+        "sets, not the errors' size.",
         formats=".2f",
+    )
+    b, c = (x["mean"] for x in results["assuming_120_deg"]["angle_error_deg"].values())
+    page.text(
+        f"With the standard set, assuming ±120° between the phases errs by {b:.2g}° and {c:.2g}° "
+        "on average. That error is the source's own unbalance, so rewiring pays only where the "
+        "source may be further off than the synthetic set's error."
     )
     page.bullets(
         f"Over all buses, the {name} set is off by {own['mean_grid_angle_error_deg']:.2f}° on "
