@@ -15,16 +15,18 @@ import fourwire as fw
 from fourwire.simulation.plc import ORDERS
 from fourwire.studies.ahmed_2022.delays import Setting, run_method
 
+NOON = "2026-01-01T12:00"
 SOLVERS = {"deweight": "newton", "filter": "ipopt"}
 
 
-def main(seeds: int = 3, estimates: int = 1000) -> None:
+def main(seeds: int = 3, estimates: int = 400) -> None:
     warnings.simplefilter("ignore", fw.FourwireWarning)
     network, errors = fw.read_network("lv-76"), {}
     for method, solver in SOLVERS.items():
         for order in ORDERS:
             for seed in range(seeds):
-                setting = Setting(network, estimates, seed, options={"solver": solver}, order=order)
+                options = {"solver": solver}
+                setting = Setting(network, estimates, seed, "generated", options, order, NOON)
                 run = run_method(setting, ("scaled", method))
                 errors[method, order, seed] = 100 * run["errors"]["phase_to_neutral_pu"]["mean"]
         percent = pd.Series(errors)[method].unstack().loc[list(ORDERS)]

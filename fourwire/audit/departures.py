@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from fourwire.arrays import Complexes, Floats, Ints, Sparse
+from fourwire.arrays import Complexes, Ints, Sparse
 from fourwire.audit.as_printed import MOST_STEPS, RUNAWAY_PU, Functions, phasors
 from fourwire.audit.iterate_tables import Printed, in_frame_of
 from fourwire.audit.paper_form import PaperForm
@@ -16,7 +16,6 @@ from fourwire.wording import counted
 
 DERIVATIVE_ERROR = 1e-10  # of a function's largest term: double precision over a step of 1e-6
 DRAWS, MARGIN = 8, 6.0  # a right code passes 6 times the RMS of 8 draws once in 3,000 steps
-COARSE = 20.0  # times the tolerance: a wider allowance deserves a note
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +57,16 @@ def compare(
         start = min(start, theirs[first], key=lambda x: x.rounding(form).max())
     count = min(max(theirs) - offset, MOST_STEPS) + 1
     ours = ours[np.minimum(np.arange(count), steps)]
-    allowed = tolerance_volt + _innocent_errors(ours, start, form)
+    moves = _innocent_moves(ours, start, form)
 
     rows: list[dict[str, Any]] = []
     for number, printed in theirs.items():
         k = min(number - offset, count - 1)
         # Beyond our last iterate there is a yardstick only if we have converged.
         has_own = is_converged or number - offset <= steps
-        row = _farthest(printed, ours[k] if has_own else np.nan * ours[k], allowed[k], form)
+        row = _farthest(
+            printed, ours[k] if has_own else np.nan * ours[k], moves[k], tolerance_volt, form
+        )
         step = _after_one_step(theirs.get(number - 1), printed, form, tolerance_volt)
         is_on_track = has_own and not any(x["departs"] for x in rows)
         is_sharper = is_on_track and step and row["allowed_volt"] < step["allowed_volt"] / 2
@@ -76,10 +77,21 @@ def compare(
     return Comparison(table, (*notes, *_remarks(table, offset, steps, tolerance_volt)))
 
 
-def _farthest(printed: Printed, own: Complexes, allowed: float, form: PaperForm) -> dict[str, Any]:
+def _farthest(
+    printed: Printed, own: Complexes, moves: Complexes, tolerance_volt: float, form: PaperForm
+) -> dict[str, Any]:
     """The node that is farthest off, among those that are too far if there are any."""
     turned = in_frame_of(own, printed.volts, form) if np.isfinite(own).all() else printed.volts
-    differences, limits = np.abs(turned - own), allowed + printed.rounding(form)
+    differences, rounding = np.abs(turned - own), printed.rounding(form)
+    limits = tolerance_volt + rounding + _bound(moves)
+    if (is_given := np.isfinite(differences)).any() and not (differences > limits).any():
+        # Innocent errors turn whole phases, mostly. A fault shows in what they cannot explain.
+        draws = moves[:, is_given]
+        rests = [_unexplained(x, np.delete(draws, k, axis=0)) for k, x in enumerate(draws)]
+        limit = tolerance_volt + 2 * rounding.max() + _bound(np.array(rests))
+        rest = np.abs(_unexplained((turned - own)[is_given], draws))
+        if rest.max() > limit:
+            differences[is_given], limits[:] = rest, limit
     differences[printed.is_listed & np.isnan(printed.volts) & ~form.is_earthed] = np.inf
     is_off = differences > limits
     k = int(np.argmax(np.nan_to_num(differences * 1.0, nan=-1) * (is_off | ~is_off.any())))
@@ -97,6 +109,17 @@ def _farthest(printed: Printed, own: Complexes, allowed: float, form: PaperForm)
     }
 
 
+def _bound(draws: Complexes) -> float:
+    return float(MARGIN * np.sqrt(np.mean(np.abs(draws).max(axis=1) ** 2)))
+
+
+def _unexplained(move: Complexes, draws: Complexes) -> Complexes:
+    """What is left of a move after the nearest mixture of the draws."""
+    parts = np.hstack([draws.real, draws.imag]).T
+    shares = np.linalg.lstsq(parts, np.concatenate([move.real, move.imag]))[0]
+    return np.asarray(move - shares @ draws)
+
+
 def _after_one_step(
     before: Printed | None, printed: Printed, form: PaperForm, tolerance_volt: float
 ) -> dict[str, Any] | None:
@@ -107,14 +130,13 @@ def _after_one_step(
     if (following := form.program.step(polar, form.program.linearize(polar))) is None:
         return None
     pair = np.array([phasors(polar), phasors(following)]) * form.base_volt
-    allowed = tolerance_volt + _innocent_errors(pair, before, form)[1]
-    return _farthest(printed, pair[1], allowed, form)
+    return _farthest(printed, pair[1], _innocent_moves(pair, before, form)[1], tolerance_volt, form)
 
 
-def _innocent_errors(iterates: Complexes, start: Printed | None, form: PaperForm) -> Floats:
-    """How far each iterate may move, in volts, by a rounded start and by numerical derivatives.
+def _innocent_moves(iterates: Complexes, start: Printed | None, form: PaperForm) -> Complexes:
+    """Volts by iterate, draw and node: what a rounded start and numerical derivatives can do.
 
-    It is found by trial. From a flat start, 1e-8 in an entry of H moves the first step by 30 mV.
+    From a flat start, 1e-8 in an entry of H moves the first step by 30 mV.
     """
     program, rng, begun = form.program, np.random.default_rng(0), form.polar(iterates[0])
     halves = 0 * begun
@@ -128,19 +150,19 @@ def _innocent_errors(iterates: Complexes, start: Printed | None, form: PaperForm
         entries = noise.data * rng.uniform(-1, 1, noise.nnz)
         return sp.csr_array((entries, noise.indices, noise.indptr), noise.shape)
 
-    moves = np.zeros((DRAWS, len(iterates)))
+    moves = np.zeros((DRAWS, *iterates.shape), complex)
     for own in moves:
         polar = begun + halves * (begun != 0) * rng.uniform(-1, 1, len(same))[same]
         for k, volts in enumerate(iterates):
-            own[k] = np.abs(in_frame_of(volts, phasors(polar) * form.base_volt, form) - volts).max()
-            if k + 1 == len(iterates) or own[k] > RUNAWAY_PU * form.base_volt:
+            own[k] = in_frame_of(volts, phasors(polar) * form.base_volt, form) - volts
+            if k + 1 == len(iterates) or np.abs(own[k]).max() > RUNAWAY_PU * form.base_volt:
                 break
             at = program.linearize(polar)
             at = replace(at, H=at.H + drawn(h_noise), C=at.C + drawn(c_noise))
             if (following := program.step(polar, at)) is None:
                 break
             polar = following
-    return np.asarray(MARGIN * np.sqrt(np.mean(moves**2, axis=0)))
+    return moves.swapaxes(0, 1)
 
 
 def _derivative_noise(functions: Functions, unknown: Ints) -> Sparse:
@@ -169,9 +191,9 @@ def _remarks(table: pd.DataFrame, offset: int, steps: int, tolerance_volt: float
     if departing.empty:
         if (last := table["iteration"].iloc[-1] - offset) != steps:
             remarks.append(f"the other program takes {counted(last, 'step')}, and we {steps}")
-        if (allowed := table["allowed_volt"].max()) > COARSE * tolerance_volt:
+        if (largest := table["difference_volt"].max()) > tolerance_volt:
             remarks.append(
-                f"rounding could hide a departure of up to {allowed:.2g} V: for a sharper test, "
-                "write all digits, and start near the optimum"
+                f"rounding or numerical derivatives can explain its {largest:.2g} V: for a sharper "
+                "test, write all digits, and start near the optimum"
             )
     return remarks

@@ -114,6 +114,12 @@ def test_a_wrong_jacobian_entry_is_caught_at_the_first_iteration(code, start, is
     assert (row["bus"], row["phase"]) == code.nodes[errors.argmax()]
 
 
+def test_a_slip_at_one_node_is_named_though_the_first_step_is_sensitive(flat_run):
+    theirs = flat_run.head(32).copy()
+    theirs.loc[25, "v_volt"] += 0.05
+    assert compared(theirs).figures()["departure"].items() >= {"bus": "3", "phase": "b"}.items()
+
+
 def test_a_later_fault_is_named_at_its_own_iteration(code):
     assert check(iterates=code.run(spoil=spoil_at(3), steps=5)).departure == 3
 
@@ -166,7 +172,7 @@ def test_nearly_every_wrong_sign_in_the_jacobian_is_caught_at_once(code, start):
         runs = [code.run(begun, spoil_at(entry=tuple(x), factor=-1), steps=1) for x in entries]
         missed = [x for x in (compared(run, begun) for run in runs) if x.departure != 1]
         assert len(missed) < 0.05 * len(runs)
-        assert all(x.comparison.table["difference_volt"].max() < 0.2 for x in missed)
+        assert all(x.comparison.table["difference_volt"].max() < 5e-3 for x in missed)
 
 
 def test_a_start_that_is_numbered_1(flat_run):

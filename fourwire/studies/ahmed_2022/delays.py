@@ -40,6 +40,7 @@ class Setting:
     profiles: str | pd.DataFrame = "generated"
     options: Mapping[str, Any] = field(default_factory=dict)
     order: Order = "random"
+    start: str | None = None  # None: where the profiles begin
 
 
 def delay_facts(setting: Setting) -> dict[str, float]:
@@ -63,6 +64,7 @@ def run_method(setting: Setting, task: tuple[str, str]) -> dict[str, Any]:
         seed=setting.seed,
         order=setting.order,
         profiles=setting.profiles,
+        start=setting.start,
         load_scale=load_scale,
         source_drift_percent=SOURCE_DRIFT_PERCENT,
         source_unbalance_deg=SOURCE_UNBALANCE_DEG,
