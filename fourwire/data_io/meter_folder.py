@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.exports.quantities import parse_quantity
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, clean_word
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.data_io.tables.table import Table
-from fourwire.data_io.wide import parse_quantity
 from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.network import Network
 from fourwire.grid.probes import probe_faults
@@ -149,8 +149,8 @@ def _channels(
         quantity = parse_quantity(name)
         if name in named:
             kind, phase, unit = clean_kind(named[name][0]), clean_phase(named[name][1]), ""
-        elif quantity and quantity.role == "value" and not quantity.place:
-            kind, phase, unit = quantity.kind, quantity.phase, quantity.unit
+        elif quantity and quantity.is_terse and quantity.role == "value" and not quantity.place:
+            kind, phase, unit = quantity.kind, clean_phase(quantity.phase), quantity.unit
             phase = _LINE_TO_LINE.get(phase, phase) if kind == "v" and line_to_line else phase
         else:
             continue

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import NamedTuple
 
 from fourwire.data_io.tables.cells import INVISIBLE, MISSING
 from fourwire.grid.elements import pair_name
@@ -12,7 +13,26 @@ from fourwire.grid.terms import PHASE_SUMS, parse_conductors
 FORMULA = re.compile(r"'*\s*[=+\-@]|'+\d|'*[\t\r]")
 _TOTALS = ("123", "l123", "l1l2l3", "l1-l2-l3", "1-2-3", "a-b-c", "total", "sum", "3ph")
 _KINDS = {"u": "v", "voltage": "v", "current": "i", "active_power": "p", "reactive_power": "q"}
-_UNITS = {unit.lower(): unit for unit in UNITS} | {
+
+
+class FileUnit(NamedTuple):
+    kind: str
+    becomes: str  # a key of UNITS, of the same size
+    is_energy: bool = False
+
+
+FILE_UNITS = {unit: FileUnit(kind, unit) for unit, (kind, _) in UNITS.items()}
+FILE_UNITS |= {f"{prefix}VA": FileUnit("s", f"{prefix}var") for prefix in ("", "k", "M")}
+FILE_UNITS |= {
+    f"{name}h": unit._replace(is_energy=True)
+    for name, unit in FILE_UNITS.items()
+    if unit.kind in ("p", "q", "s")
+}
+FILE_UNITS["pu"] = FileUnit("v", "V")
+_UNITS = {unit.lower(): unit for unit in FILE_UNITS} | {
+    "p.u.": "pu",
+    "kvr": "kvar",
+    "kvrh": "kvarh",
     "volt": "V",
     "volts": "V",
     "amp": "A",
@@ -72,4 +92,4 @@ def clean_kind(text: str) -> str:
 
 def clean_unit(text: str) -> str:
     name = clean_optional_name(text)
-    return name if name == "mW" else _UNITS.get(name.lower().replace(" ", ""), name)
+    return name if name in ("mW", "mWh") else _UNITS.get(re.sub("[ ·*]", "", name.lower()), name)

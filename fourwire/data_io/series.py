@@ -1,7 +1,9 @@
 """Readings of any length, checked in one pass and then served a few snapshots at a time."""
 
+import copy
 import hashlib
-from collections.abc import Callable, Generator, Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +16,10 @@ import pyarrow as pa
 
 from fourwire.arrays import Ints
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.programs import holds_program_readings
-from fourwire.data_io.reading_blocks import CluesChanged, reading_blocks
-from fourwire.data_io.readings import SCHEMA, read_readings
+from fourwire.data_io.exports.rows import SCHEMA, RowReader
+from fourwire.data_io.exports.settling import Settler
+from fourwire.data_io.reading_blocks import NO_READINGS, CluesChanged, reading_blocks
+from fourwire.data_io.readings import read_readings
 from fourwire.data_io.sorted_runs import KEY, SortedRuns, copied
 from fourwire.data_io.tables.cells import Cells
 from fourwire.data_io.tables.reader import BLOCK_BYTES, TableSource, plain_frame, read_blocks
@@ -26,6 +29,7 @@ from fourwire.grid.readings import CHANNEL, Readings, Snapshots, first_rows, row
 
 ROW, PLACE, SERIES = "\x1frow", "\x1fplace", "\x1fseries"
 CHANNEL_SCAN_ROWS = 200_000
+SETTLED_BYTES_A_ROW = 32  # of a block, to size the pieces in which an export is settled
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,7 @@ class Series:
 
     def __init__(
         self,
-        source: TableSource | Readings | Generator[Readings, None, None],
+        source: TableSource | Readings,
         *,
         network: Network | None = None,
         dialect: Dialect | None = None,
@@ -80,26 +84,25 @@ class Series:
         progress: Callable[[int], object] | None = None,
     ) -> None:
         dialect = dialect or Dialect()
-        clues: set[str] = set()
-        blocks: Iterator[Readings]
+        reader = RowReader(network, dialect)
         while True:
             self._start(folder)
-            if isinstance(source, Generator):  # of blocks that were read already
-                blocks = source
-            elif isinstance(source, Readings) or holds_program_readings(source):
-                blocks = iter([read_readings(source, network=network)])
+            if isinstance(source, Readings):
+                blocks = iter([read_readings(source, network=network, align=dialect.align)])
             else:
                 cells = read_blocks(
                     source, SCHEMA, name="readings", dialect=dialect, block_bytes=block_bytes
                 )
-                blocks = reading_blocks(
-                    _ahead(cells) if reads_ahead else cells, network, dialect, clues
-                )
+                blocks = reading_blocks(_ahead(cells) if reads_ahead else cells, reader)
             try:
                 for block in blocks:
                     self._add(block)
                     if progress:
                         progress(self.rows)
+                if not isinstance(source, Readings):
+                    self.notes = tuple(reader.notes)
+                    if reader.needs_settling:
+                        self._settle(reader, folder, max(block_bytes // SETTLED_BYTES_A_ROW, 1))
                 self._finish()
                 return
             except BaseException as error:
@@ -142,6 +145,37 @@ class Series:
         self._last: tuple[int, Any] | None = None
         self.is_in_order = True  # whether chunks one after another are in file order
 
+    def _settle(self, reader: RowReader, folder: Path | None, rows: int) -> None:
+        """Replace the signals of an export by its readings, some `rows` at a time."""
+        self._sort_times()
+        raw, notes = copy.copy(self), self.notes
+        self._start(folder)
+        with raw:
+            firsts = np.arange(0, len(raw.times), max(rows * len(raw.times) // raw.rows, 1))
+            pieces = raw._runs.ranges(raw._keys[firsts])
+            settler = Settler(reader, raw.times, map(raw._frame, pieces), raw.file)
+            ticks, reach = settler.clock.ticks, settler.reach
+            if reach:  # a piece shorter than its surroundings would mostly repeat their work
+                firsts = firsts[np.unique(ticks[firsts] // reach, return_index=True)[1]]
+            cuts = ticks[firsts[1:]]
+            lows = np.append(0, np.searchsorted(ticks, cuts - reach))
+            highs = np.append(np.searchsorted(ticks, cuts + reach), len(ticks))
+            starts = np.union1d(lows, highs[highs < len(ticks)])
+            ranges = raw._runs.ranges(raw._keys[starts])
+            spans = itertools.pairwise([-np.inf, *cuts.tolist(), np.inf])
+            for span, *ends in zip(spans, lows, highs, strict=True):
+                parts = [x for k in range(*np.searchsorted(starts, ends)) for x in ranges[k]]
+                if len(frame := settler.settle(raw._frame(parts), span)):
+                    self._add(Readings(frame, raw.file))
+        self.notes = (*notes, *settler.notes)
+        if not self.rows:
+            raise InputError(Fault("; ".join([NO_READINGS, *self.notes]), raw.file))
+
+    def _frame(self, parts: list[pa.Table]) -> pd.DataFrame:
+        table = self._joined(parts)
+        snapshot = np.searchsorted(self._keys, table[KEY].to_numpy())
+        return Chunk(0, self.file, self.times, table, snapshot, snapshot).readings.table
+
     def _add(self, block: Readings) -> None:
         frame, self.file, self.notes = block.table, block.file, block.notes
         if frame.empty:
@@ -180,10 +214,13 @@ class Series:
             self._times = [self._times[0].append(self._times[1:]).unique()]
         return _sort_keys(times)
 
-    def _finish(self) -> None:
+    def _sort_times(self) -> None:
         times = self._times[0].append(self._times[1:]).unique().rename(None)
         self.times = times if times[0] is None else times.sort_values()
         self._keys = _sort_keys(self.times)
+
+    def _finish(self) -> None:
+        self._sort_times()
         self._hash.update(str(self.times.dtype).encode())
         self._number_channels()
 
@@ -213,7 +250,7 @@ class Series:
         )
         snapshot = np.searchsorted(self._keys, table[KEY].to_numpy())
         frame = Chunk(0, self.file, self.times, table, snapshot, series).readings.table
-        self.channels = Readings(plain_frame(frame, frame.index), self.file)
+        self.channels = Readings(plain_frame(frame, frame.index), self.file, self.notes)
 
     def _joined(self, parts: list[pa.Table]) -> pa.Table:
         """A column of the user's that is numbers in one block and text in another becomes text."""

@@ -1,10 +1,11 @@
 """A table's cells as its file holds them, and where its header is."""
 
 import datetime
+import itertools
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -13,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from fourwire.arrays import Ints
+from fourwire.data_io import limits
 from fourwire.errors import Fault, InputError
 
 Column: TypeAlias = Any  # a pyarrow array
@@ -23,7 +25,13 @@ MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>", "nat", "-", "--", "–", "—"]
 )
 TIME_ALIASES = dict.fromkeys(["timestamp", "datetime", "date_time", "time_stamp"], "time")
+_MEASURED = re.compile(r"\s*\x1a?-?\d+[.,]\d+\s*$|\d{4}-\d\d-\d\d")  # no header has such a cell
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e\x1a]")
+
+
+def column_name(header: str) -> str:
+    text = unicodedata.normalize("NFKC", INVISIBLE.sub("", header)).lower()
+    return re.sub(r"[\W_]+", "_", text.replace("%", " percent")).strip("_")
 
 
 @dataclass(frozen=True)
@@ -35,11 +43,12 @@ class Schema:
     others: tuple[str, ...] = ()
     aliases: Mapping[str, str] = field(default_factory=dict)
     is_quantity: Callable[[str], object] | None = None  # for a wide table's further numbers
+    is_header: Callable[[str], object] | None = None  # for further names that a header may have
+    spell: Callable[[str], str] = str  # puts into words what a name would lose of a header
 
     def name(self, header: str) -> str:
         """A header in lower case with underscores: `P (kW)` is `p_kw`."""
-        text = unicodedata.normalize("NFKC", INVISIBLE.sub("", header)).lower()
-        name = re.sub(r"[\W_]+", "_", text.replace("%", " percent")).strip("_")
+        name = column_name(self.spell(header))
         return self.aliases.get(name, name)
 
     def knows(self, name: str) -> bool:
@@ -70,11 +79,27 @@ def find_header(records: Sequence[Sequence[str]], schema: Schema) -> tuple[tuple
         if schema.required or schema.others or schema.numbers:
             score = (len({n for n in names if n in schema.required or n in schema.others}), 0)
             score = (score[0] + sum(n in schema.numbers for n in set(names)), len(names))
+            if schema.is_header and not any(map(_MEASURED.match, record)):
+                fixed = {*schema.required, *schema.others, *schema.numbers}
+                further = sum(bool(schema.is_header(n)) for n in set(names[:200]) - fixed)
+                score = (score[0] + further, score[1])
         else:  # any table: the first of the fullest rows
             score = (0, len(names))
         if score[0] > best[0] or (not best[0] and score[1] > best[1]):
             best, position = score, k
     return best, position
+
+
+def check_titles(
+    later: Iterable[Sequence[str]], width: int, known: int, schema: Schema, file: str
+) -> None:
+    """Refuse a header that lies past the rows searched, whose best has `width` and `known` names."""
+    wider = (
+        (k, x) for k, x in enumerate(later, limits.MAX_TITLE_ROWS) if sum(map(bool, x)) > width
+    )
+    for titles, record in itertools.islice(wider, 3):
+        if find_header([record], schema)[0][0] > max(known, 1):
+            limits.check_limit(file, titles, limits.MAX_TITLE_ROWS - 1, "rows above the header")
 
 
 def header_of(record: Sequence[str], file: str) -> list[str]:

@@ -1,5 +1,6 @@
 """The one reader of tables: CSV and its relatives, xlsx, Parquet, and DataFrames."""
 
+import codecs
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,7 +13,8 @@ import pyarrow as pa
 from fourwire.arrays import Ints
 from fourwire.data_io import limits
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.tables.cells import Cells, Schema, cells_of_frame, plain_column
+from fourwire.data_io.tables.cells import Cells, Column, Schema, cells_of_frame, plain_column
+from fourwire.data_io.tables.nem12 import MARK, read_nem12
 from fourwire.data_io.tables.table import Table
 from fourwire.data_io.tables.text_files import read_text
 from fourwire.data_io.tables.workbooks import read_workbook
@@ -72,6 +74,8 @@ def read_blocks(
             blocks = iter([read_workbook(path, schema, name)])
         elif form == "parquet":
             blocks = _read_parquet(path, most_rows, max(block_bytes // BYTES_A_ROW, 1))
+        elif name in ("readings", "plan") and _starts_with(path, MARK):
+            blocks = read_nem12(path, max(block_bytes // BYTES_A_ROW, 1))
         else:
             blocks = read_text(path, schema, dialect.encoding, block_bytes)
         rows = 0
@@ -93,18 +97,25 @@ def file_format(path: Path) -> str:
     return {b"PK\x03\x04": "xlsx", b"PAR1": "parquet"}.get(head, "text")
 
 
+def _starts_with(path: Path, mark: bytes) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(len(mark) + 3).removeprefix(codecs.BOM_UTF8).startswith(mark)
+
+
 def join_cells(blocks: Sequence[Cells]) -> Cells:
     first = blocks[0]
     if len(blocks) == 1:
         return first
-    columns = []
-    for parts in zip(*(block.columns for block in blocks), strict=True):
-        is_uniform = len({part.type for part in parts}) == 1
-        alike = parts if is_uniform else [part.cast(pa.string()) for part in parts]
-        columns.append(pa.chunked_array(alike).combine_chunks())
+    columns = list(map(join_columns, zip(*(block.columns for block in blocks), strict=True)))
     rows = np.concatenate([block.rows for block in blocks])
     faults = tuple(fault for block in blocks for fault in block.faults)
     return Cells(first.file, first.headers, columns, rows, first.delimiter, faults)
+
+
+def join_columns(parts: Sequence[Column]) -> Column:
+    is_uniform = len({part.type for part in parts}) == 1
+    alike = parts if is_uniform else [part.cast(pa.string()) for part in parts]
+    return pa.chunked_array(alike).combine_chunks()
 
 
 def plain_frame(columns: Mapping[str, Any] | pd.DataFrame, rows: Ints | pd.Index) -> pd.DataFrame:

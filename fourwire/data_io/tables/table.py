@@ -1,7 +1,9 @@
 """One table's columns as text, numbers or times, with every fault noted by its row."""
 
+import copy
+import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,8 @@ import pyarrow.compute as pc
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.data_io import limits
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.names import clean_optional_name, clean_text, clean_word
-from fourwire.data_io.tables.cells import Cells, Column, Schema, cell_text
+from fourwire.data_io.names import clean_name, clean_optional_name, clean_text, clean_word
+from fourwire.data_io.tables.cells import MISSING, Cells, Column, Schema, cell_text
 from fourwire.data_io.tables.clock_changes import may_repeat, second_pass
 from fourwire.data_io.tables.columns import (
     cast_numbers,
@@ -31,6 +33,8 @@ from fourwire.wording import shown
 
 _TRUTH = dict.fromkeys(["true", "yes", "y", "1", "x", "wahr", "vrai", "verdadero", "closed"], True)
 _TRUTH |= dict.fromkeys(["false", "no", "n", "0", "falsch", "faux", "falso", "open"], False)
+SAMPLE_CELLS = 200
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \u202f]*([eE][-+]?\d+)?")
 SERIAL_DATES = (36_526, 55_153)  # the years 2000 to 2050, as a spreadsheet counts days
 
 
@@ -51,6 +55,7 @@ class Table:
         self.faults = list(cells.faults)
         self.columns: dict[str, Column] = {}
         self.headers: dict[str, str] = {}  # as the file spells them
+        self.is_utc = False  # of times without an offset, where the header says so
         self._has_searched = False
         for header, column in zip(cells.headers, cells.columns, strict=True):
             name = schema.name(header)
@@ -72,11 +77,52 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self.columns
 
-    def cells(self, rows: Ints) -> Cells:
-        """Some rows, by position, to make another table of."""
-        columns = [take(column, rows) for column in self.columns.values()]
-        headers = list(self.headers.values())
-        return Cells(self.file, headers, columns, self.rows[rows], self.delimiter)
+    def take(self, rows: Ints | None) -> "Table":
+        """Some rows by position, or all of them, as a table that can be changed on its own."""
+        if rows is None:
+            return self.with_columns(dict(self.columns), self.rows)
+        columns = {name: take(column, rows) for name, column in self.columns.items()}
+        return self.with_columns(columns, self.rows[rows])
+
+    def with_columns(self, columns: dict[str, Column], rows: Ints) -> "Table":
+        other = copy.copy(self)
+        other.columns, other.rows, other.faults = columns, rows, list(self.faults)
+        other.headers = {name: self.headers.get(name, name) for name in columns}
+        return other
+
+    def put(self, name: str, column: Column) -> None:
+        self.columns[name] = column
+        self.headers.setdefault(name, name)
+
+    def drop(self, name: str) -> Column:
+        del self.headers[name]
+        return self.columns.pop(name)
+
+    def rename(self, name: str, new: str) -> None:
+        if name != new:
+            self.headers[new] = self.headers[name]
+            self.columns[new] = self.drop(name)
+
+    def rewrite(self, name: str, change: Callable[[str], str]) -> None:
+        codes, texts = self._distinct(name)
+        self.columns[name] = pa.array(map(change, texts), pa.string()).take(codes)
+
+    def codes(self, name: str) -> Ints:
+        """Equal cells have equal numbers."""
+        return self._distinct(name)[0]
+
+    def sample(self, name: str, keeps: Container[str] = ()) -> list[str]:
+        """The first distinct cells that are not missing, by which to judge a column."""
+        if name not in self:
+            return []
+        values = coded_column(self.columns[name]).dictionary[:SAMPLE_CELLS].to_pylist()
+        texts = dict.fromkeys(clean_name(cell_text(value)) for value in values)
+        return [text for text in texts if text.lower() not in MISSING or text in keeps]
+
+    def has_numbers(self, name: str) -> bool:
+        """Whether half of what a column holds, if anything, is numbers."""
+        texts = self.sample(name)
+        return 2 * sum(bool(_NUMBER.fullmatch(text)) for text in texts) >= len(texts)
 
     def require(self, names: Iterable[str]) -> None:
         if absent := [name for name in names if name not in self]:
@@ -122,11 +168,11 @@ class Table:
         return column
 
     def numbers(
-        self, name: str, *, needed: Any = False, default: float = np.nan, finite: bool = True
+        self, name: str, *, needed: Any = False, default: float = np.nan, is_finite: bool = True
     ) -> Floats:
         """`needed` is true, or a mask, where a value may not be missing."""
         values, is_refused = self._numbers(name)
-        if finite and (is_infinite := np.isinf(values)).any():
+        if is_finite and (is_infinite := np.isinf(values)).any():
             self.fault(is_infinite, f"{name} is infinite")
             values, is_refused = np.where(is_infinite, np.nan, values), is_refused | is_infinite
         if np.any(needed):
@@ -168,17 +214,27 @@ class Table:
         """Make one column `time` of a column `date` and, if there is one, the time of day."""
         if "date" not in self:
             return
-        dates, clocks = (self.text(name, clean_text) for name in ("date", "time"))
-        if any(":" not in text[:3] for text in clocks.categories if text):
-            return  # the times stand on their own
+        if all(":" in text[:3] for text in self.text("time", clean_text).categories if text):
+            self.join_columns("time", "date", "time")  # or else the times stand on their own
+
+    def join_columns(self, name: str, first: str, second: str) -> None:
+        """Put a date and its time of day, or a time and its zone, into one column."""
+        dates, clocks = (self.text(part, clean_text) for part in (first, second))
         days = pa.array([text.removesuffix("T00:00:00") for text in dates.categories], pa.string())
         hours = pa.array(list(clocks.categories), pa.string())
         joined = pc.binary_join_element_wise(days.take(dates.codes), hours.take(clocks.codes), " ")
-        del self.columns["date"], self.headers["date"]
-        self.columns["time"], self.headers["time"] = joined, "time"
+        for part in {first, second}.intersection(self.columns):
+            self.drop(part)
+        self.put(name, joined)
 
     def distinct_times(self, name: str = "time") -> tuple[Ints, pd.Index, dict[int, str]]:
         """Each row's code, the times as the file gives them, and why some are none."""
+        codes, times, causes = self._written_times(name)
+        if self.is_utc and isinstance(times, pd.DatetimeIndex) and times.tz is None:
+            times = times.tz_localize("UTC")
+        return codes, times, causes
+
+    def _written_times(self, name: str) -> tuple[Ints, pd.Index, dict[int, str]]:
         column = self.columns[name]
         if pa.types.is_timestamp(column.type):
             coded = column.dictionary_encode(null_encoding="encode")
@@ -320,7 +376,9 @@ class Table:
 
         is_refused = np.isin(codes, list(causes))
         # One option settles all of these, so one of them is enough.
-        is_open = np.isin(codes, [k for k, cause in causes.items() if " --" in cause])
+        is_open = np.isin(
+            codes, [k for k, cause in causes.items() if " --" in cause or "`" in cause]
+        )
         self.fault(is_open, describe, most=0)
         self.fault(is_refused & ~is_open, describe, codes=codes)
         return is_refused

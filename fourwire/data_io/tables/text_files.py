@@ -14,7 +14,14 @@ import pyarrow as pa
 import pyarrow.csv
 
 from fourwire.data_io import limits
-from fourwire.data_io.tables.cells import Cells, Schema, cells_of_records, find_header, header_of
+from fourwire.data_io.tables.cells import (
+    Cells,
+    Schema,
+    cells_of_records,
+    check_titles,
+    find_header,
+    header_of,
+)
 from fourwire.errors import Fault, FourwireWarning, InputError
 
 DELIMITERS = (",", ";", "\t", "|")
@@ -121,10 +128,20 @@ def _whole_lines(blocks: Iterator[bytes], file: str) -> Iterator[bytes]:
             data = data.removesuffix(held).replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
             data = data.replace(b"\r", b"\n")
         cut = len(data) if following is None else _last_record_end(data)
-        limits.check_limit(file, len(data) - cut, limits.MAX_LINE_BYTES, "bytes in one line")
+        longest = max(len(data) - cut, _long_line(data))
+        limits.check_limit(file, longest, limits.MAX_LINE_BYTES, "bytes in one line")
         rest = data[cut:] + held
         if cut:
             yield data[:cut]
+
+
+def _long_line(data: bytes) -> int:
+    """The length of a line past the limit, if there is one: it must span one of these bytes."""
+    lengths = [0]
+    for inside in range(0, len(data), limits.MAX_LINE_BYTES):
+        end = data.find(b"\n", inside)
+        lengths.append((len(data) if end < 0 else end) - data.rfind(b"\n", 0, inside) - 1)
+    return max(lengths)
 
 
 def _last_record_end(data: bytes) -> int:
@@ -140,13 +157,15 @@ def _last_record_end(data: bytes) -> int:
 def _layout(block: bytes, schema: Schema, file: str) -> tuple[list[str], str, int, int]:
     """The header, the delimiter, and the row number and byte position of what follows them."""
     lines = list(itertools.islice(io.BytesIO(block), limits.MAX_TITLE_ROWS))
-    limits.check_limit(file, max(map(len, lines), default=0), limits.MAX_LINE_BYTES, "bytes a line")
     found = []
     for delimiter in DELIMITERS:
         records = [_split(line.decode(), delimiter) for line in lines]
         score, position = find_header(records, schema)
         found.append((score, position, delimiter, records[position] if records else []))
-    _, position, delimiter, record = max(found, key=lambda candidate: candidate[0])
+    (known, width), position, delimiter, record = max(found, key=lambda candidate: candidate[0])
+    later = block[sum(map(len, lines)) :][: 16 * HEAD_BYTES].decode(errors="ignore").split("\n")
+    for other in DELIMITERS if known < 3 else ():
+        check_titles((_split(line, other) for line in later), width, known, schema, file)
     return header_of(record, file), delimiter, position + 2, sum(map(len, lines[: position + 1]))
 
 

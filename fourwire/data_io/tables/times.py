@@ -25,6 +25,8 @@ _CLOCK = (
 _DATE = r"(?P<x>\d{1,4}|[a-z]{3,9})(?P<mark>[./ -]) ?(?P<y>\d\d?|[a-z]{3,9})[./, -]+(?P<z>\d{1,4})"
 _STAMP = re.compile(rf"(?:[a-z]{{3,9}},? )??{_DATE}(?:[t ,_]+{_CLOCK})?", re.ASCII)
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?(\d\d)(\d\d)(\d\d)?(z|[+-]\d+)?)?")
+# Spanish concentrators and Dutch P1 ports: Central European summer or winter time.
+_SEASONAL = re.compile(r"(?:(20\d{12})(?:\d{3})?|(\d{12}))([sw])")
 _TIME_OF_DAY = re.compile(_CLOCK, re.ASCII)
 _FULL_LOCAL = r"^(\d\d)[./-](\d\d)[./-](\d{4})"
 _TO_ISO = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2"}
@@ -92,7 +94,10 @@ def _iso_stamps(texts: Column) -> pd.Index | None:
 
 
 def _spelled_out(text: str) -> str:
-    if not (compact := _COMPACT.fullmatch(text)):
+    if seasonal := _SEASONAL.fullmatch(text):
+        stamp = seasonal[1] or f"20{seasonal[2]}"
+        text = stamp + ("+02" if seasonal[3] == "s" else "+01")
+    if not (compact := _COMPACT.fullmatch(text.replace("?+", "+"))):  # EDIFACT escapes its plus
         return text
     year, month, day, hour, minute, second, zone = compact.groups("")
     return f"{year}-{month}-{day} {hour or 0}:{minute or '00'}:{second or '00'}{zone}"

@@ -13,6 +13,7 @@ from fourwire.data_io.tables.cells import (
     Schema,
     cell_text,
     cells_of_records,
+    check_titles,
     find_header,
     header_of,
 )
@@ -41,7 +42,8 @@ def read_sheets(path: Path, is_wanted: Callable[[str], object] = bool) -> dict[s
 
 
 def cells_of_sheet(records: Records, schema: Schema, file: str) -> Cells:
-    _, position = find_header(records[: limits.MAX_TITLE_ROWS], schema)
+    (known, width), position = find_header(records[: limits.MAX_TITLE_ROWS], schema)
+    check_titles(records[limits.MAX_TITLE_ROWS :], width, known, schema, file)
     headers = header_of(records[position] if records else [], file)
     body = records[position + 1 :]
     width = max(map(len, body), default=0)  # notes beside a table shift none of its cells

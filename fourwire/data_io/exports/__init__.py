@@ -1,0 +1,1 @@
+"""What metering systems write, turned into the readings that the estimator takes."""

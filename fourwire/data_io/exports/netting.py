@@ -1,0 +1,164 @@
+"""One power from its parts: import and export, quadrants, and tariffs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from fourwire.arrays import Bools, Ints
+from fourwire.data_io.exports.signals import POWERS, Signal
+from fourwire.data_io.exports.survey import Survey
+from fourwire.data_io.exports.vocabulary import EXPORT, FLOW_SIGNS, IMPORT, NET
+from fourwire.errors import Fault, InputError
+from fourwire.wording import shown, some_names
+
+_FAMILIES = ({IMPORT, EXPORT}, {"q1", "q2", "q3", "q4"}, {"lagging", "leading"})
+
+
+def part_groups(signals: Sequence[Signal]) -> Ints:
+    """The same number for signals that may be parts of one reading."""
+    numbers: dict[tuple[object, ...], int] = {}
+    keys = (
+        (x.site, x.kind, x.stated_phase, x.voltage_phase, x.is_energy, x.nature) for x in signals
+    )
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+
+
+class Netting:
+    """Decides, for the whole file, which parts make each reading. It clears the rest in `is_used`."""
+
+    def __init__(
+        self,
+        signals: Sequence[Signal],
+        is_used: Bools,
+        is_register: Bools,
+        survey: Survey,
+        file: str,
+    ) -> None:
+        self._signals, self._survey, self._file = signals, survey, file
+        self.notes: list[str] = []
+        count = len(signals)
+        self._leader = np.full(count, -1)  # the signal that stands for the sum
+        self._signs, self._bits = np.ones(count), np.zeros(count, np.int64)
+        self._needed, self._active = np.zeros((2, count), np.int64)  # bits, by leader
+        groups, members = part_groups(signals), dict[tuple[int, bool], list[int]]()
+        for k in np.flatnonzero(is_used).tolist():
+            if signals[k].kind in POWERS:
+                members.setdefault((groups[k], is_register[k]), []).append(k)
+        is_signed = self._signed_kinds(np.flatnonzero(is_used).tolist())
+        one_way = []
+        for (group, counts_on), own in members.items():
+            if not any(signals[k].is_energy or signals[k].flow not in ("", NET) for k in own):
+                continue
+            parts = self._choose(own)
+            is_used[[k for k in own if k not in parts]] = False
+            self._join(parts, counts_on, bool(survey.is_shared[group]), is_signed)
+            if {signals[k].flow for k in parts} == {IMPORT} and signals[own[0]].kind == "p":
+                one_way += [
+                    signals[k].name for k in parts if survey.sums["zeros"][k] and not counts_on
+                ]
+        if (self._signs < 0).any():
+            labels = sorted(
+                {f"'{shown(signals[k].label)}'" for k in np.flatnonzero(self._signs < 0)}
+            )
+            self.notes.append(f"what flows out counts as negative: {some_names(labels, 6)}")
+        if one_way:
+            self.notes.append(
+                f"only import is read at {some_names(sorted(set(one_way)), 5)}, "
+                "so a zero there may hide an export"
+            )
+
+    def stands(self, number: int) -> bool:
+        """Whether a signal is still there once the parts are summed."""
+        return self._leader[number] in (-1, number)
+
+    def net(self, rows: pd.DataFrame, within: Ints) -> pd.DataFrame:
+        """`within` gives, for each signal, the ticks by which its parts may lie apart."""
+        is_part = self._leader[rows["signal"]] >= 0
+        if not is_part.any():
+            return rows
+        parts = rows[is_part].assign(leader=lambda x: self._leader[x["signal"]])
+        parts = parts.sort_values(["leader", "tick", "place"], kind="stable")
+        is_first = parts["leader"].diff().ne(0).to_numpy()
+        is_first = is_first | (np.diff(parts["tick"], prepend=0) > within[parts["signal"]])
+        parts = parts.assign(reading=np.cumsum(is_first))
+        parts = parts.drop_duplicates(["reading", "signal"], keep="last")
+        starts = np.flatnonzero(np.diff(parts["reading"], prepend=0))
+        signal, values = parts["signal"].to_numpy(), parts["value"].to_numpy()
+        is_read, leader = np.isfinite(values), parts["leader"].to_numpy()[starts]
+        total = np.add.reduceat(np.where(is_read, values * self._signs[signal], 0), starts)
+        absent = ~np.bitwise_or.reduceat(self._bits[signal] * is_read, starts)
+        is_whole = np.logical_or.reduceat(is_read, starts) & (absent & self._needed[leader] == 0)
+        is_whole &= (total != 0) | (absent & self._active[leader] == 0)
+        sums = parts.iloc[starts].assign(
+            signal=leader,
+            place=np.minimum.reduceat(parts["place"].to_numpy(), starts),
+            value=np.where(is_whole, total, np.nan),
+            sigma=np.fmax.reduceat(parts["sigma"].to_numpy(), starts),  # one sensor feeds them all
+            extra=np.add.reduceat(np.nan_to_num(parts["extra"].to_numpy()), starts),
+            event=np.bitwise_or.reduceat(parts["event"].to_numpy(), starts),
+        )
+        return pd.concat([rows[~is_part], sums[rows.columns]])
+
+    def _signed_kinds(self, used: list[int]) -> set[str]:
+        """Where the file has written what flows out as negative already."""
+        sums, signed = self._survey.sums, set()
+        for kind in ("p", "q"):
+            own = [k for k in used if self._signals[k].kind == kind]
+            out = [k for k in own if FLOW_SIGNS[self._signals[k].flow] < 0]
+            is_named = all(self._signals[k].label.strip().endswith(("export", "-1")) for k in out)
+            if not sums["negatives"][out].any() or (len(out) == len(own) and not is_named):
+                continue
+            label = shown(self._signals[out[0]].label)
+            if not sums["positives"][out].any():
+                signed.add(kind)
+                self.notes.append(f"'{label}' is negative already, and keeps its sign")
+            elif any(sums["negatives"][k] > 0.02 * sums["values"][k] for k in out):
+                cause = f"'{label}' flows out, but its values have both signs: say what it is with `columns`"
+                raise InputError(Fault(cause, self._file))
+        return signed
+
+    def _choose(self, own: list[int]) -> list[int]:
+        """A whole set of parts, where a meter gives the same power in several ways."""
+        signals = self._signals
+        totals = {signals[k].flow for k in own if not signals[k].tariff}
+        own = [k for k in own if not signals[k].tariff or signals[k].flow not in totals]
+        flows = {signals[k].flow for k in own}
+        bare = [k for k in own if not signals[k].flow]
+        is_net = NET in flows or self._survey.sums["negatives"][bare].any()
+        chosen = next((family for family in _FAMILIES if family <= flows), None)
+        if chosen is None and EXPORT in flows and bare and not is_net:
+            chosen = {"", EXPORT}
+        for family in ({NET}, {""}, *_FAMILIES):
+            chosen = chosen or family & flows
+        parts = [k for k in own if signals[k].flow in (chosen or ())]
+        labels: dict[tuple[str, str], str] = {}
+        for signal in (signals[k] for k in parts):
+            if (
+                labels.setdefault((signal.flow, signal.tariff), signal.label).lower()
+                != signal.label.lower()
+            ):
+                pair = f"'{shown(labels[signal.flow, signal.tariff])}' and '{shown(signal.label)}'"
+                cause = (
+                    f'{pair} give the same quantity: leave one out with `columns="HEADER=ignore"`'
+                )
+                if self._survey.is_shared[part_groups(signals)[parts[0]]]:
+                    raise InputError(Fault(cause, self._file))
+        return parts
+
+    def _join(
+        self, parts: list[int], counts_on: bool, is_shared: bool, is_signed: set[str]
+    ) -> None:
+        """An absent part is zero only where the file leaves its zeros out."""
+        sums, leader, slots = self._survey.sums, parts[0], dict[tuple[str, str], int]()
+        for k in parts:
+            signal = self._signals[k]
+            slot = slots.setdefault((signal.flow, signal.tariff * bool(counts_on)), len(slots))
+            self._leader[k], self._bits[k] = leader, 1 << min(slot, 62)
+            if signal.kind != "s" and signal.kind not in is_signed:
+                self._signs[k] = FLOW_SIGNS[signal.flow]
+            is_active = sums["moved"][k] > 0 if counts_on else self._survey.largest[k] > 0
+            if is_active and (is_shared or counts_on):
+                self._active[leader] |= self._bits[k]
+                if counts_on or sums["zeros"][k]:
+                    self._needed[leader] |= self._bits[k]

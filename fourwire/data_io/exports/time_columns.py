@@ -1,0 +1,250 @@
+"""Which columns give the time, judged by their headers and their values."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from fourwire.data_io.dialect import Dialect, step_seconds
+from fourwire.data_io.exports import vocabulary as words
+from fourwire.data_io.tables.table import Table
+from fourwire.data_io.tables.times import parse_times
+from fourwire.errors import Fault, InputError
+from fourwire.wording import shown
+
+LENGTH = "\x1flength"  # of each row's interval in seconds, where the file states it
+STAMP, DATE, CLOCK, NUMBER, LABEL = "stamp", "date", "clock", "number", "label"
+DAY_S, HOUR_S = 86_400, 3600
+LARGE_SNAPSHOT_ROWS = 10_000  # a first block of more may show each channel only once
+# Periods in a day, by their length in seconds. A change of the clocks adds or takes an hour.
+_PERIODS = {48: 1800, 46: 1800, 50: 1800, 96: 900, 92: 900, 100: 900, 288: 300, 144: 600}
+_PERIODS |= {24: 3600, 23: 3600, 25: 3600}
+_OFFSET = re.compile(r"(?i)(utc|gmt)? ?[+-]\d\d?(:?\d\d)?|z|utc|gmt|[wce]es?t|mes?z")
+
+
+class TimeColumns:
+    """Decided on a file's first block; `apply` then gives any block one column `time`."""
+
+    def __init__(
+        self, table: Table, free: Sequence[str], varies: Callable[[str], bool], notes: list[str]
+    ) -> None:
+        """`free` are the columns without a role; `varies` tells if one does so within a channel."""
+        self._table, self._varies = table, varies
+        self.marks = ""  # start or end, where the headers say so
+        self._date = self._time = self._end = self._zone = self._length = ""
+        self._period_s, self._first_period = 0.0, 0
+        named = [name for name in ("time", "date") if name in table]
+        self._forms = {name: _form(table, name) for name in (*named, *free)}
+        self._choose()
+        used = [name for name in (self._date, self._time) if name]
+        self.used = {*used, self._end}
+        others = [name for name in free if name not in self.used]
+        if used:
+            self._find_zone_and_length(others)
+        if set(used) - {"time", "date"}:
+            listed = " and ".join(f"'{shown(table.headers[name])}'" for name in used)
+            notes.append(f"the time is taken from {listed}")
+        for name in [] if used else others:
+            if self._forms[name] in (STAMP, DATE, CLOCK) or _is_worded(name):
+                notes.append(
+                    f"column '{shown(table.headers[name])}' is kept, but not as the time, "
+                    "since it gives no quantity a second one"
+                )
+        del self._table, self._varies
+
+    def apply(self, table: Table) -> None:
+        if self._length:
+            lengths = table.text(self._length, lambda x: str(_seconds(x, self._length)))
+            table.put(LENGTH, pa.array(np.array(lengths.categories, float)[lengths.codes]))
+        elif self._end:
+            table.put(LENGTH, pa.array(_lengths(table, self._time or self._date, self._end)))
+        if self._end:
+            table.drop(self._end)
+        if self._period_s:
+            self._count_periods(table)
+        elif self._date and self._time:
+            table.join_columns("time", self._date, self._time)
+        elif self._time or self._date:
+            table.rename(self._time or self._date, "time")
+        if self._zone and "/" in (first := next(iter(table.sample(self._zone)), "")):
+            table.dialect = replace(table.dialect, timezone=table.dialect.timezone or first)
+        elif self._zone:
+            table.join_columns("time", "time", self._zone)
+        elif re.search("(^|_)(utc|gmt)$", self._time or self._date):
+            table.is_utc = True
+
+    def _choose(self) -> None:
+        own = self._forms.get("time")
+        if own in (STAMP, LABEL) or (own == NUMBER and not self._is_changing("date")):
+            self._time = "time"
+            ends = [name for name in self._having(STAMP) if words.END_HEADER.search(name)]
+            if own == STAMP and len(ends) == 1:
+                self._end, self.marks = ends[0], "start"
+            return
+        stamps = [name for name in self._having(STAMP) if name == "date" or self._is_time(name)]
+        if stamps and own != CLOCK:
+            self._time = self._one_of(["date"] if "date" in stamps else stamps)
+            return
+        dates, clocks = self._having(DATE), self._having(CLOCK)
+        clocks = ["time"] if own == CLOCK else [name for name in clocks if self._is_time(name)]
+        counts = [name for name in self._having(NUMBER) if self._is_counter(name)]
+        named = [name for name in dates if name in ("time", "date")]
+        is_partner = bool(clocks or counts)
+        dates = named[:1] or [
+            name
+            for name in dates
+            if self._is_time(name) or (is_partner and _is_worded(name) and own != CLOCK)
+        ]
+        self._date = self._one_of(dates) if dates else ""
+        if "date" in self._forms and not dates and own is None:
+            self._date = "date"  # whatever is wrong with it is a fault of its rows
+        if clocks:
+            self._time = self._one_of(clocks)
+        elif counts and self._date:
+            self._time = self._one_of(counts)
+            self._find_period()
+        elif not self._date:
+            labels = [x for x in self._having(LABEL) if _is_worded(x) and self._varies(x)]
+            found = ["time"] if own is not None else counts or labels
+            self._time = self._one_of(found) if found else ""
+
+    def _having(self, form: str) -> list[str]:
+        return [name for name, own in self._forms.items() if own == form]
+
+    def _is_changing(self, name: str) -> bool:
+        return self._forms.get(name) == DATE and self._varies(name)
+
+    def _is_time(self, name: str) -> bool:
+        """One that merely differs from meter to meter, in one snapshot, is none."""
+        is_constant = len(self._table.sample(name)) == 1 or len(self._table) > LARGE_SNAPSHOT_ROWS
+        return self._varies(name) or (is_constant and _is_worded(name))
+
+    def _is_counter(self, name: str) -> bool:
+        is_worded = _is_worded(name) or words.HOUR_HEADER.search(name) or name in ("hh", "sp")
+        return name == "time" or (bool(is_worded) and self._varies(name))
+
+    def _one_of(self, names: list[str]) -> str:
+        names = [name for name in names if not words.HANDLED_HEADER.search(name)] or names
+        starts = [name for name in names if words.START_HEADER.search(words.plain(name))]
+        ends = [x for x in names if x not in starts and words.END_HEADER.search(words.plain(x))]
+        names = starts or [name for name in names if name not in ends] or ends
+        for is_better in (re.compile("utc|gmt").search, self._varies, _is_worded):
+            names = [name for name in names if is_better(name)] or names
+        if len(names) > 1:
+            listed = " and ".join(f"'{shown(self._table.headers[name])}'" for name in names)
+            cause = f'columns {listed} may each be the time: give `columns="HEADER=time"`'
+            raise InputError(Fault(cause, self._table.file))
+        self.marks = "start" if starts else "end" if names[0] in ends else self.marks
+        self._end = ends[0] if len(ends) == 1 and names[0] not in ends else ""
+        if self._end and self._table.dialect.time_marks != "end":
+            self.marks = "start"
+        elif self._end:
+            names, self._end = ends, names[0]
+        return names[0]
+
+    def _find_period(self) -> None:
+        """Hours or settlement periods count from 0 at their starts, or from 1 at their ends."""
+        table, name = self._table, self._time
+        numbers = table.numbers(name)
+        least, most = np.nanmin(numbers), np.nanmax(numbers)
+        self._first_period, self._end = int(least > 0), ""
+        if table.dialect.interval and not words.HOUR_HEADER.search(name):
+            self._period_s = step_seconds(table.dialect.interval)
+        elif words.HOUR_HEADER.search(name) and most <= 25:
+            self._period_s = HOUR_S
+        else:
+            self._period_s = _PERIODS.get(int(most) + 1 - self._first_period, 0)
+        if not self._period_s or most * self._period_s > DAY_S + HOUR_S:
+            header = shown(table.headers[name])
+            cause = f"column '{header}' counts periods of the day: give their length as `interval`"
+            raise InputError(Fault(cause, table.file))
+        self.marks = self.marks or ("end" if self._first_period else "start")
+
+    def _count_periods(self, table: Table) -> None:
+        """From midnight, so that a day of 25 hours counts on through the repeated one."""
+        periods, days = table.numbers(self._time, needed=True), table.times(self._date)
+        if self.marks == "start" and not words.HOUR_HEADER.search(self._time):
+            periods = periods - self._first_period
+        is_beyond = periods * self._period_s > DAY_S
+        cause = "the day has 25 hours, as on the night the clocks go back: give `timezone`"
+        table.fault(is_beyond & (table.dialect.timezone is None), cause, most=0)
+        times = pd.Series(days) + pd.to_timedelta(periods * self._period_s, unit="s")
+        table.drop(self._date)
+        table.drop(self._time)
+        table.put("time", pa.array(times))
+        table.put(LENGTH, pa.array(np.full(len(table), float(self._period_s))))
+
+    def _find_zone_and_length(self, names: list[str]) -> None:
+        table = self._table
+        for name in names:
+            texts = table.sample(name)
+            if words.ZONE_HEADER.fullmatch(name) and texts and self._is_local():
+                is_named = len(texts) == 1 and re.fullmatch(r"[A-Z]\w+/[\w/+-]+", texts[0])
+                if is_named or all(map(_OFFSET.fullmatch, texts)):
+                    self._zone = name
+            is_worded = words.LENGTH_HEADER.search(name) and not words.HOUR_HEADER.fullmatch(name)
+            if is_worded and texts and self._forms[name] != CLOCK and not self._varies_much(name):
+                is_length = all(_seconds(text, name) > 0 for text in texts)
+                self._length = name if is_length else self._length
+
+    def _varies_much(self, name: str) -> bool:
+        return len(self._table.sample(name)) > 4
+
+    def _is_local(self) -> bool:
+        texts = self._table.sample(self._time or self._date)
+        has_offset = any(re.search(r"(?i):\d\d ?([+-]\d[\d:]*|z|utc)$", text) for text in texts)
+        is_text = self._table.is_text(self._time or self._date) and not self._period_s
+        return is_text and not has_offset and self._forms[self._time or self._date] != NUMBER
+
+
+def _is_worded(name: str) -> bool:
+    return bool(words.TIME_HEADER.search(words.plain(name))) and not words.HANDLED_HEADER.search(
+        name
+    )
+
+
+def _form(table: Table, name: str) -> str:
+    if pa.types.is_timestamp(table.columns[name].type):
+        stamps = pd.DatetimeIndex(table.columns[name].to_pandas()).dropna()
+        return DATE if len(stamps) and (stamps == stamps.normalize()).all() else STAMP
+    texts = table.sample(name)
+    for order in ("dmy", "mdy", "ymd") if texts else ():
+        times, causes = parse_times(texts, Dialect(date_order=order, timezone="UTC"), set())
+        if 2 * len(causes) > len(texts) or times.isna().all():
+            continue
+        if isinstance(times, pd.DatetimeIndex):
+            is_bare = all(
+                len(text.removesuffix("T00:00:00")) <= 11 or ":" not in text for text in texts
+            )
+            return DATE if is_bare and (times == times.normalize())[times.notna()].all() else STAMP
+        return {"m": CLOCK, "f": NUMBER}.get(times.dtype.kind, LABEL)
+    return ""
+
+
+def _seconds(text: str, name: str) -> float:
+    """`PT15M`, or a number whose header or size tells minutes from seconds."""
+    if not re.fullmatch(r"\d+(\.0+)?", text := text.strip()):
+        return step_seconds(text)
+    if re.search("min", name):
+        return 60 * float(text)
+    if re.search("sec|_s$", name) or float(text) in (300, 600, 900, 1800, 3600, DAY_S):
+        return float(text)
+    return 60 * float(text) if float(text) in (5, 10, 15, 20, 30, 60) else np.nan
+
+
+def _lengths(table: Table, first: str, second: str) -> np.ndarray:
+    (codes, starts, _), (others, ends, _) = map(table.distinct_times, (first, second))
+    if starts.dtype != ends.dtype or starts.dtype.kind not in "mM":
+        return np.full(len(table), np.nan)
+    seconds = np.asarray((ends.take(others) - starts.take(codes)).total_seconds())
+    seconds = -seconds if words.END_HEADER.search(first) else seconds
+    seconds = seconds % DAY_S if starts.dtype.kind == "m" else seconds
+    # An interval may be written as ending on its last second or minute.
+    seconds = seconds + (seconds % 60 == 59)
+    seconds = seconds + 60 * (seconds % 300 == 240)
+    # One that spans a change of the clocks is off by an hour, and takes the usual length.
+    is_usual = (seconds > 0) & ((seconds <= HOUR_S) | (seconds % DAY_S == 0))
+    return np.where(is_usual, seconds, np.nan)
