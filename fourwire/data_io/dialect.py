@@ -18,7 +18,7 @@ _CHOICES = {
     "energy": ("interval", "cumulative"),
     "power_factor": ("lagging", "leading", "signed"),
 }
-_SECONDS = dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1)
+_SECONDS: dict[str, float] = dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1)
 _SECONDS |= dict.fromkeys(["m", "t", "min", "mins", "minute", "minutes"], 60)
 _SECONDS |= dict.fromkeys(["h", "hr", "hour", "hours"], 3600)
 _SECONDS |= {"d": 86_400, "day": 86_400, "days": 86_400, "ms": 1e-3}

@@ -12,6 +12,7 @@ from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.exports.clock import Clock
 from fourwire.data_io.exports.rows import SCHEMA, RowReader
 from fourwire.data_io.exports.settling import Settler
+from fourwire.data_io.programs import holds_program_readings, program_readings
 from fourwire.data_io.reading_blocks import NO_READINGS, NO_ROWS
 from fourwire.data_io.tables.reader import TableSource, join_cells, plain_frame, read_blocks
 from fourwire.errors import Fault, InputError
@@ -103,14 +104,17 @@ def _read(
         return source
     if (bundled := bundled_readings(source)) is not None:
         source, dialect = bundled, Dialect()
-    reader = RowReader(network, dialect, is_plan=is_plan)
     name = "plan" if is_plan else "readings"
+    said: tuple[str, ...] = ()
+    if holds_program_readings(source):
+        (source, name, said), dialect = program_readings(source, network), Dialect()
+    reader = RowReader(network, dialect, is_plan=is_plan)
     blocks = read_blocks(source, SCHEMA, name=name, dialect=dialect, is_streamed=False)
     table = reader.table(join_cells(list(blocks)))
     has_rows = len(table) > 0
     frame, table = reader.convert(table)
     table.check()
-    notes = reader.notes
+    notes = [*said, *reader.notes]
     if len(frame) and reader.needs_settling:
         times = pd.Index(frame["time"].unique()).sort_values() if "time" in frame else None
         settler = Settler(reader, pd.Index([None]) if times is None else times, [frame], table.file)

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +18,7 @@ from fourwire.arrays import Ints
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.exports.rows import SCHEMA, RowReader
 from fourwire.data_io.exports.settling import Settler
+from fourwire.data_io.programs import holds_program_readings
 from fourwire.data_io.reading_blocks import NO_READINGS, CluesChanged, reading_blocks
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.sorted_runs import KEY, SortedRuns, copied
@@ -72,9 +73,11 @@ class Series:
     in a scratch file in `folder` until `close`. `reads_ahead` lets a second thread help.
     """
 
+    notes: tuple[str, ...]
+
     def __init__(
         self,
-        source: TableSource | Readings,
+        source: TableSource | Readings | Generator[Readings, None, None],
         *,
         network: Network | None = None,
         dialect: Dialect | None = None,
@@ -84,10 +87,15 @@ class Series:
         progress: Callable[[int], object] | None = None,
     ) -> None:
         dialect = dialect or Dialect()
+        if holds_program_readings(source):
+            source = read_readings(source, network=network)
         reader = RowReader(network, dialect)
+        blocks: Iterator[Readings]
         while True:
             self._start(folder)
-            if isinstance(source, Readings):
+            if isinstance(source, Generator):  # of blocks that were read already
+                blocks = source
+            elif isinstance(source, Readings):
                 blocks = iter([read_readings(source, network=network, align=dialect.align)])
             else:
                 cells = read_blocks(
@@ -99,7 +107,7 @@ class Series:
                     self._add(block)
                     if progress:
                         progress(self.rows)
-                if not isinstance(source, Readings):
+                if not isinstance(source, Readings | Generator):
                     self.notes = tuple(reader.notes)
                     if reader.needs_settling:
                         self._settle(reader, folder, max(block_bytes // SETTLED_BYTES_A_ROW, 1))
@@ -137,7 +145,7 @@ class Series:
 
     def _start(self, folder: Path | None) -> None:
         self.file, self.rows = "", 0
-        self.notes: tuple[str, ...] = ()
+        self.notes = ()
         self._runs, self._hash = SortedRuns(folder), hashlib.sha256()
         self._series: dict[tuple[str, ...], int] = {}
         self._times: list[pd.Index] = []

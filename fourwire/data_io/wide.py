@@ -14,7 +14,7 @@ from fourwire.data_io.exports.meters import MeterTable
 from fourwire.data_io.exports.quantities import Quantity, parse_quantity
 from fourwire.data_io.names import FILE_UNITS, clean_phase
 from fourwire.data_io.tables.cells import Column, column_name
-from fourwire.data_io.tables.columns import take
+from fourwire.data_io.tables.columns import coded_column, take
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.elements import Branch, Element
@@ -96,9 +96,9 @@ class WideLayout:
         """A header in loose words yields to one that leaves no doubt."""
         quantity = found[name]
         if quantity.place and quantity.place not in self._places:
-            if quantity.flow and quantity.unit and not words.GENERATION.search(name):
-                if not words.UNRELATED.search(name) and table.has_numbers(name):
-                    raise InputError(Fault(_unclear(table.headers[name]), table.file))
+            is_aside = words.GENERATION.search(name) or words.UNRELATED.search(name)
+            if quantity.flow and quantity.unit and not is_aside and table.has_numbers(name):
+                raise InputError(Fault(_unclear(table.headers[name]), table.file))
             return quantity.is_terse and not self._has_site
         if quantity.is_terse or quantity.role != "value":
             return True
@@ -185,7 +185,7 @@ class WideLayout:
             if role not in helpers and quantity.kind == "pf":
                 part[role] = blank
                 continue
-            values = table.numbers(helpers.get(role, role), is_finite=role != "sigma")
+            values = table.numbers(helpers.get(role, role), finite=role != "sigma")
             own = self._named[helpers[role]].unit if role in helpers and role in _IN_UNITS else ""
             if own and own != unit and unit in FILE_UNITS:
                 given_in, wanted_in = FILE_UNITS[own], FILE_UNITS[unit]
@@ -265,7 +265,7 @@ def _has_meter(part: Part, kind: str) -> Bools:
     numbers = np.array([part[role] for role in ("value", *_ROLES)], float)
     has_meter = ~np.isnan(numbers).all(axis=0)
     if kind in ("v", "i") and not isinstance(phases := part.get("phase", ""), str):
-        coded = phases.dictionary_encode()
+        coded = coded_column(phases)
         is_total = np.array(
             [clean_phase(text) == "abc" for text in coded.dictionary.tolist()], bool
         )

@@ -137,9 +137,9 @@ class Columns:
             texts = [name for name in ids if listed[name] and not table.has_numbers(name)]
             if names := [name for name in worded if listed[name]] or texts or worded:
                 self._give(max(names, key=listed.__getitem__), "meter")
-        elif "meter" not in table and "bus" not in table:
-            if names := self._matching(words.METER_HEADER):
-                self._give(min(names, key=lambda name: name == "id"), "meter")
+        elif not {"meter", "bus"} & set(table.columns):
+            for name in sorted(self._matching(words.METER_HEADER), key=lambda x: x == "id")[:1]:
+                self._give(name, "meter")
         for name in [x for x in table.columns if words.LOAD_HEADER.fullmatch(x)]:
             texts, has_numbers = table.sample(name), table.has_numbers(name)
             if network is None:
@@ -225,9 +225,9 @@ class Columns:
 
     def _judge_direction(self) -> None:
         """In a wide table with one row a time, a direction is that of the active power."""
-        if DIRECTION in self._table and "value" not in self._table:
-            if not self._varies(DIRECTION, ["time"]) and P_DIRECTION not in self._table:
-                self._give(DIRECTION, P_DIRECTION)
+        is_wide = {"value", P_DIRECTION}.isdisjoint(self._table.columns)
+        if DIRECTION in self._table and is_wide and not self._varies(DIRECTION, ["time"]):
+            self._give(DIRECTION, P_DIRECTION)
 
     def _judge(self, name: str) -> None:
         table, word = self._table, words.plain(name)

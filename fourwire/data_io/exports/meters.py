@@ -90,10 +90,10 @@ def _name_columns(table: Table) -> None:
         if role not in table and found and not (role == "load" and "element" in table):
             table.rename(min(found, key=lambda name: name == "id"), role)
     table.require(["meter", *([] if "bus" in table or "element" in table else ["load"])])
-    for name, header in table.headers.items():
+    for name, text in table.headers.items():
         if not SCHEMA.knows(name) and _MEANINGFUL.search(name):
             known = ", ".join(SCHEMA.numbers)
-            cause = f"column '{shown(header)}' may change the readings, but is none of {known}"
+            cause = f"column '{shown(text)}' may change the readings, but is none of {known}"
             raise InputError(Fault(cause, table.file))
 
 

@@ -25,7 +25,7 @@ def part_groups(signals: Sequence[Signal]) -> Ints:
 
 
 class Netting:
-    """Decides, for the whole file, which parts make each reading. It clears the rest in `is_used`."""
+    """Decides which parts make each reading, and clears the rest in `is_used`."""
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class Netting:
                 ]
         if (self._signs < 0).any():
             labels = sorted(
-                {f"'{shown(signals[k].label)}'" for k in np.flatnonzero(self._signs < 0)}
+                {f"'{shown(signals[k].label)}'" for k in np.flatnonzero(self._signs < 0).tolist()}
             )
             self.notes.append(f"what flows out counts as negative: {some_names(labels, 6)}")
         if one_way:
@@ -114,7 +114,7 @@ class Netting:
                 signed.add(kind)
                 self.notes.append(f"'{label}' is negative already, and keeps its sign")
             elif any(sums["negatives"][k] > 0.02 * sums["values"][k] for k in out):
-                cause = f"'{label}' flows out, but its values have both signs: say what it is with `columns`"
+                cause = f"'{label}' flows out, but has both signs: say what it is with `columns`"
                 raise InputError(Fault(cause, self._file))
         return signed
 

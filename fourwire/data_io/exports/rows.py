@@ -245,7 +245,8 @@ class RowReader:
             quantity = replace(quantity, flow=flow)
             label = label if direction in label else f"{label} {direction}"
         quantity = replace(quantity, tariff=quantity.tariff or cells[roles.TARIFF])
-        return Words(*(cells[x] for x in Words._fields[:5]), unit, label, quantity)
+        place = cells["meter"], cells["bus"], cells["element"]
+        return Words(*place, cells["phase"], cells["voltage_phase"], unit, label, quantity)
 
     def _sigmas(
         self, table: Table, values: Floats, given: dict[str, Floats], codes: Ints, present: Ints
@@ -365,6 +366,6 @@ def _add_faults(table: Table, codes: Ints, faults: list[tuple[str, ...]]) -> Non
 
 
 def _positive(table: Table, name: str) -> Floats:
-    values = table.numbers(name, is_finite=name != "sigma")  # which switches a reading off
+    values = table.numbers(name, finite=name != "sigma")  # which switches a reading off
     table.fault(values <= 0, lambda k: f"{name} must be positive, not {values[k]:g}")
     return values

@@ -40,7 +40,7 @@ class Settler:
     def __init__(
         self, reader: RowReader, times: pd.Index, pieces: Iterable[pd.DataFrame], file: str
     ) -> None:
-        """`times` are the file's distinct ones, sorted, and `pieces` all its rows, in their order."""
+        """`times` are the file's distinct ones and `pieces` all its rows, in order of time."""
         self._dialect, self._signals = reader.dialect, list(reader.signals)
         self.clock = Clock(times, self._dialect, file)
         self._survey = survey = Survey(part_groups(self._signals))

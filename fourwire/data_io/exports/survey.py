@@ -57,7 +57,7 @@ class Survey:
         self._sum(signal, moved=np.abs(change))
         is_rise = change > 0
         rates = change[is_rise] / seconds[is_rise] * 3600
-        _tally(self._rates, signal[is_rise], 2 ** np.round(np.log2(rates)))
+        _tally(self._rates, signal[is_rise], np.exp2(np.round(np.log2(rates))))
 
     def spacings(self, signals: Iterable[int]) -> Counter[float]:
         """How often each number of seconds lies between two rows of one of some signals."""

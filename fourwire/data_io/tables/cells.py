@@ -93,7 +93,7 @@ def find_header(records: Sequence[Sequence[str]], schema: Schema) -> tuple[tuple
 def check_titles(
     later: Iterable[Sequence[str]], width: int, known: int, schema: Schema, file: str
 ) -> None:
-    """Refuse a header that lies past the rows searched, whose best has `width` and `known` names."""
+    """Refuse a header past the rows searched, whose best has `width` names, some `known`."""
     wider = (
         (k, x) for k, x in enumerate(later, limits.MAX_TITLE_ROWS) if sum(map(bool, x)) > width
     )

@@ -168,11 +168,11 @@ class Table:
         return column
 
     def numbers(
-        self, name: str, *, needed: Any = False, default: float = np.nan, is_finite: bool = True
+        self, name: str, *, needed: Any = False, default: float = np.nan, finite: bool = True
     ) -> Floats:
         """`needed` is true, or a mask, where a value may not be missing."""
         values, is_refused = self._numbers(name)
-        if is_finite and (is_infinite := np.isinf(values)).any():
+        if finite and (is_infinite := np.isinf(values)).any():
             self.fault(is_infinite, f"{name} is infinite")
             values, is_refused = np.where(is_infinite, np.nan, values), is_refused | is_infinite
         if np.any(needed):
