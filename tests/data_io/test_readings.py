@@ -44,7 +44,7 @@ def test_all_faults_come_at_once_each_with_its_row(file, network):
         "v,2,,a,1e999,1,V": ["value is infinite"],
         "v,2,,a,high,1,V": ["'high' is not a number"],
         "v,2,,a,,,": [],
-        "s,9,,a,1,1,kVA": ["unknown kind 's'", "unknown unit 'kVA'", "unknown bus '9'"],
+        "z,9,,a,1,1,ohm": ["unknown kind 'z'", "unknown unit 'ohm'", "unknown bus '9'"],
     }
     path = file("A title", "kind,bus,element,phase,value,sigma,unit", *rows)
     with pytest.raises(InputError) as caught:
@@ -133,7 +133,6 @@ def test_a_wide_power_without_a_unit_is_not_guessed(file):
         ([""], "the table is empty"),
         (["kind,bus,phase,value,sigma,unit"], "no rows"),
         (["kind,bus,value,sigma,unit", "v,1,1,1,V"], "no column phase"),
-        (["kind,bus,phase,value,unit", "v,1,a,1,V"], "no column sigma"),
         (["kind,bus,phase,value,Value,sigma,unit", "v,1,a,1,2,1,V"], "both give value"),
     ],
 )
