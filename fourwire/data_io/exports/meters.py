@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fourwire.data_io.tables.cells import Schema, cell_text
 from fourwire.data_io.tables.reader import TableSource, read_table
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
+from fourwire.grid.terms import PLUS
 from fourwire.wording import shown
 
 _SIGMA_SIZES = {"v": 1.0, "i": 1.0, "p": 1e3, "q": 1e3}  # given in V, A, kW and kvar
@@ -60,7 +61,10 @@ class Meter:
 
 
 class MeterTable:
-    """Ids match in any letter case, and without the leading zeros that a spreadsheet drops."""
+    """Ids match in any letter case, and without the leading zeros that a spreadsheet drops.
+
+    A meter with several rows reads their loads together, such as a house and its PV.
+    """
 
     def __init__(self, source: TableSource, dialect: Dialect) -> None:
         table = read_table(source, SCHEMA, name="meters", dialect=dialect)
@@ -68,7 +72,11 @@ class MeterTable:
         _name_columns(table)
         self.meters: dict[str, Meter] = {}
         for meter in _meters(table):
-            if self.meters.setdefault(meter.name.lower(), meter) != meter:
+            known = self.meters.setdefault(meter.name.lower(), meter)
+            if known.element and meter.element and replace(meter, element=known.element) == known:
+                elements = dict.fromkeys([*known.element.split(PLUS), meter.element])
+                self.meters[meter.name.lower()] = replace(known, element=PLUS.join(elements))
+            elif known != meter:
                 cause = f"an earlier row says otherwise of meter '{shown(meter.name)}'"
                 table.faults.append(Fault(cause, table.file, meter.row))
         table.check()

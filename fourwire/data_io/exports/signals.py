@@ -15,7 +15,7 @@ from fourwire.grid.elements import PHASES, Branch, Load, Node, pair_name
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probe
 from fourwire.grid.readings import UNITS
-from fourwire.grid.terms import PHASE_SUMS
+from fourwire.grid.terms import PHASE_SUMS, PLUS
 from fourwire.wording import shown
 
 POWERS = ("p", "q", "s")
@@ -165,9 +165,11 @@ class Sites:
             bus = bus or listed.bus
         if not (bus or element or listed) and network and network.find_elements(said.meter):
             element = said.meter
+        first = element.split(PLUS)[0]
+        element = first if said.quantity.kind == "v" and not said.element else element
         if bus:
             return bus, element
-        named = network.find_elements(element) if network else []
+        named = (network.find_elements(element) or network.find_elements(first)) if network else []
         ends = {end for x in named for end in (x.buses if isinstance(x, Branch) else (x.bus,))}
         if len(ends) == 1:
             return ends.pop(), element
@@ -198,7 +200,8 @@ class Sites:
             (element,) = habits.elements
         if not element:
             return self._network.loads_at[bus]
-        named = self._network.find_elements(element)
+        find = self._network.find_elements
+        named = find(element) or [x for name in element.split(PLUS) for x in find(name)]
         return [x for x in named if isinstance(x, Load) and x.bus == bus]
 
     def _phase(

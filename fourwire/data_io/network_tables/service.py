@@ -103,10 +103,7 @@ def without_totals(table: Table, notes: list[str]) -> Table:
             table.fault(np.arange(len(table)) == k, cause)
     if not totals:
         return table
-    kept = table.cells(np.delete(np.arange(len(table)), totals))
-    rest = Table(kept, table.schema, table.dialect, table.clues)
-    rest.faults += table.faults
-    return rest
+    return table.take(np.delete(np.arange(len(table)), totals))
 
 
 def _adds_up(table: Table, position: int) -> bool:
