@@ -9,7 +9,7 @@ import pandas as pd
 
 from fourwire.data_io.case_names import bundled_readings
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.exports.clock import Clock
+from fourwire.data_io.exports.clock import Clock, alignment_notes
 from fourwire.data_io.exports.rows import SCHEMA, RowReader
 from fourwire.data_io.exports.settling import Settler
 from fourwire.data_io.programs import holds_program_readings, program_readings
@@ -115,9 +115,11 @@ def _read(
     frame, table = reader.convert(table)
     table.check()
     notes = [*said, *reader.notes]
+    times = pd.Index(frame["time"].unique()).sort_values() if "time" in frame else pd.Index([None])
+    if not dialect.align:
+        notes += alignment_notes(times, len(frame), len(reader.signals))
     if len(frame) and reader.needs_settling:
-        times = pd.Index(frame["time"].unique()).sort_values() if "time" in frame else None
-        settler = Settler(reader, pd.Index([None]) if times is None else times, [frame], table.file)
+        settler = Settler(reader, times, [frame], table.file)
         frame = settler.settle(frame)
         notes += settler.notes
     if frame.empty:

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from fourwire.arrays import Ints
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.exports.clock import alignment_notes
 from fourwire.data_io.exports.rows import SCHEMA, RowReader
 from fourwire.data_io.exports.settling import Settler
 from fourwire.data_io.programs import holds_program_readings
@@ -108,7 +109,9 @@ class Series:
                     if progress:
                         progress(self.rows)
                 if not isinstance(source, Readings | Generator):
-                    self.notes = tuple(reader.notes)
+                    self._sort_times()
+                    apart = alignment_notes(self.times, self.rows, len(reader.signals))
+                    self.notes = (*reader.notes, *([] if dialect.align else apart))
                     if reader.needs_settling:
                         self._settle(reader, folder, max(block_bytes // SETTLED_BYTES_A_ROW, 1))
                 self._finish()
@@ -155,7 +158,6 @@ class Series:
 
     def _settle(self, reader: RowReader, folder: Path | None, rows: int) -> None:
         """Replace the signals of an export by its readings, some `rows` at a time."""
-        self._sort_times()
         raw, notes = copy.copy(self), self.notes
         self._start(folder)
         with raw:

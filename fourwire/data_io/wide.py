@@ -57,6 +57,7 @@ class WideLayout:
             header
             for name, header in table.headers.items()
             if name not in self._named and not _is_fixed(table, name)
+            if not words.QUALITY_HEADER.search(name)
         ]
         if rest and self:
             listed = shown(", ".join(rest), 200)

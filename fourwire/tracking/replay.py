@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.exports.clock import APART
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import Fault, FourwireWarning, InputError, UnobservableError
@@ -142,7 +143,8 @@ class Replay:
         snapshots = tables["snapshots"]
         skipped = self._blanks.reindex(snapshots["time"], fill_value=0).to_numpy()
         snapshots.insert(snapshots.columns.get_loc("readings") + 1, "skipped", skipped)
-        return replace(result, tables=tables, notes=(*self._readings.notes, *result.notes))
+        notes = [note for note in self._readings.notes if not note.startswith(APART)]
+        return replace(result, tables=tables, notes=(*notes, *result.notes))
 
     def _event_table(self) -> pd.DataFrame:
         """The tracker's events, and those that sorting and skipping hid from it, with file rows."""

@@ -11,6 +11,7 @@ from fourwire.data_io import limits
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.profiles import read_profiles
 from fourwire.data_io.readings import read_plan, read_readings
+from fourwire.data_io.series import Series
 from fourwire.data_io.states import read_state
 from fourwire.errors import FourwireWarning, InputError
 
@@ -146,3 +147,29 @@ def test_what_is_no_table(tmp_path):
     for source, cause in ((tmp_path, "is a folder"), (tmp_path / "x", "not exist"), (3, "a path")):
         with pytest.raises(InputError, match=cause):
             read_readings(source)
+
+
+def test_the_count_of_further_faults_is_true(tmp_path):
+    rows = pd.DataFrame({"value": [f"x{k}" for k in range(30_000)]})
+    rows = rows.assign(kind="v", bus=1, phase=1, sigma=1, unit="V")
+    rows.to_csv(path := tmp_path / "readings.csv", index=False)
+    for read in (read_readings, lambda file: Series(file, block_bytes=2**16)):
+        with pytest.raises(InputError, match=r"and 29,950 more faults$"):
+            read(path)
+
+
+@pytest.mark.parametrize("delimiter", ",;")
+def test_too_many_title_rows_are_named(tmp_path, delimiter):
+    text = "a title\n" * 120 + "kind,bus,phase,value,sigma,unit\nv,1,a,230,1,V\n"
+    (path := tmp_path / "readings.csv").write_text(text.replace(",", delimiter))
+    with pytest.raises(InputError, match="120 rows above the header is past the limit of 99"):
+        read_readings(path)
+
+
+@pytest.mark.parametrize("before", [0, 200, 200_000])
+def test_a_line_past_the_limit_is_refused_wherever_it_lies(tmp_path, before):
+    row = "v,1,a,230,1,V,"
+    lines = ["kind,bus,phase,value,sigma,unit,remark", *[row] * before, row + "x" * 5_000_000, row]
+    (path := tmp_path / "readings.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match="bytes in one line is past the limit"):
+        read_readings(path)

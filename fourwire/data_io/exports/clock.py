@@ -10,6 +10,7 @@ from fourwire.data_io.dialect import Dialect, step_seconds
 from fourwire.errors import Fault, InputError
 
 NS = 10**9  # ticks in a second
+APART = "the meters report at slightly different times, and each time is a snapshot of its own"
 _MILLISECONDS_FROM = 1e11  # as seconds since 1970, that would be the year 5138
 _USUAL_STEPS_S = (1, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600)
 
@@ -89,7 +90,13 @@ def step_words(seconds: float) -> str:
     return f"{seconds:g}s"
 
 
-def suggested_step(times: pd.Index) -> str:
+def alignment_notes(times: pd.Index, rows: int, signals: int) -> list[str]:
+    """For a file that was not aligned, where sorted `times` each hold only some of the signals."""
+    step = _burst_step(times) if rows < 0.9 * signals * len(times) else ""
+    return [f'{APART}: `align="{step}"` would join them'] * bool(step)
+
+
+def _burst_step(times: pd.Index) -> str:
     """A step for `align`, if sorted times come in bursts that it would join."""
     if len(times) < 2 or times.dtype.kind not in "mMiuf":
         return ""

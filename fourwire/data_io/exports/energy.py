@@ -83,6 +83,7 @@ def find_registers(
         by_label.setdefault(signals[k].label, []).append(k)
     verdicts = {label: _verdict(signals, own, survey, steps) for label, own in by_label.items()}
     has_counter = CUMULATIVE in verdicts.values()
+    is_settled = has_counter or INTERVAL in verdicts.values() or survey.has_length[used].all()
     is_still = not any(survey.sums["moved"][used])
     for label, own in by_label.items():
         stated, verdict = signals[own[0]].nature, verdicts[label]
@@ -97,7 +98,7 @@ def find_registers(
             and survey.largest[own].any()
         ):
             cause = "is named like a register, but no register ever moves"
-        elif not stated and verdict == "unclear" and not has_counter:
+        elif not stated and verdict == "unclear" and not is_settled:
             cause = "may be the energy of each interval, or a register that counts on"
         if cause:
             advice = 'give `energy="interval"` or `energy="cumulative"`'

@@ -207,7 +207,7 @@ def _split(word: str) -> list[str]:
 def _pieces(word: str, is_first: bool) -> list[str] | None:
     for size in range(min(len(word), 16), 0, -1):
         head, rest = word[:size], word[size:]
-        is_word = head in _KNOWN and (size > 2 or head in ("l1", "l2", "l3"))
+        is_word = head in _KNOWN and (size > 2 or head in ("l1", "l2", "l3", "kw", "wh", "kv"))
         if is_word and not rest:
             return [head]
         is_letter = is_first and head in ("p", "q", "s", "v", "u", "i", "pf")

@@ -163,11 +163,9 @@ class Derivations:
             return np.asarray(np.tan(np.arccos(np.clip(factor, LEAST_PF, 1))))
 
         size = np.abs(pf)
-        # Half the range, since the slope is infinite at a power factor of 1.
-        spread = np.maximum(
-            (tangent(size - pf_sigma) - tangent(size + pf_sigma)) / 2,
-            tangent(size - pf_sigma) - tangent(size),
-        )
+        # The wider side of the range, since the slope is infinite at a power factor of 1.
+        low, middle, high = (tangent(size + shift) for shift in (pf_sigma, 0, -pf_sigma))
+        spread = np.maximum(high - middle, middle - low)
         signs: dict[str, Floats | Ints | int] = {
             "lagging": np.where((pf < 0) & (p >= 0), -1, 1),
             "leading": -1,

@@ -299,6 +299,6 @@ def _label(said: Words) -> str:
 
 def derived(signal: Signal, kind: str, phase: str = "") -> Signal:
     """Another quantity at the same place, in a unit of the same size if there is one."""
-    sizes = {size: unit for unit, (of, size) in UNITS.items() if of == kind}
+    sizes = {size: unit for unit, (of, size) in UNITS.items() if of == kind.replace("s", "q")}
     unit = sizes.get(UNITS[signal.unit][1], "") if kind in POWERS else ""
     return replace(signal, kind=kind, unit=unit or USUAL_UNITS[kind], phase=phase or signal.phase)
