@@ -24,9 +24,13 @@ PROPERTIES: dict[str, tuple[str, ...]] = {kind: tuple(x.split()) for kind, x in 
 
 LIBRARIES = frozenset({"usermodel", "shaftmodel", "dynadll"})
 FILES = {"csvfile": False, "pqcsvfile": False, "sngfile": True, "dblfile": True}  # is it binary?
-# One writes a file, and the rest serve only libraries and dynamic studies.
 LEFT_OUT = frozenset(
-    {"debugtrace", "userdata", "shaftdata", "dynadata", "dynamiceq", "dynout", "expression"}
+    {
+        "debugtrace",  # writes a file
+        "memorymapping",  # the engine reports such a shape's values from unset memory
+        *("userdata", "shaftdata", "dynadata"),  # for libraries
+        *("dynamiceq", "dynout", "expression"),  # for dynamic studies
+    }
 )
 # The classes whose Action can save a file, and the actions of theirs that do not.
 ACTIONS = {
@@ -72,7 +76,9 @@ class Writer:
                 buses = self._variables.resolved(parameter)
                 for bus in parameters(buses.value) if name == "buses" else [buses]:
                     self.watch(bus.value)
-            if name not in _SPECIAL:
+            if name == "points" and "=" not in parameter.value:
+                pairs.append(self._points(parameter))
+            elif name not in _SPECIAL:
                 pairs.append(f"{name}={self.value(parameter)}")
             elif text := self._special(kind, name, parameter):
                 pairs.append(f"{name}={text}")
@@ -180,6 +186,15 @@ class Writer:
                 self._refuse_odd_names(action)
             return action
         return self._word(given)
+
+    def _points(self, given: Parameter) -> str:
+        """An XYCurve's Points crash the engine, but the same numbers as two arrays do not."""
+        entries = parameters(self._variables.resolved(given).value)
+        numbers = [self._word(entry) for entry in entries if entry.value]
+        if not numbers or len(numbers) % 2:
+            raise InputError("an XYCurve's points must be pairs of x and y")
+        x, y = (written(" ".join(numbers[k::2]), True) for k in (0, 1))
+        return f"npts={len(numbers) // 2} xarray={x} yarray={y}"
 
     def _array_file(self, given: Parameter, entries: list[Parameter]) -> str:
         first = entries[0]

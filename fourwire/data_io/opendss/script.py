@@ -4,6 +4,7 @@ Each line is parsed here. If it builds the circuit, a command with the same mean
 the engine, from listed commands, classes, properties and options alone.
 """
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -76,6 +77,8 @@ class Script:
 
     def _run_line(self, line: str) -> None:
         line = f"~ {line[1:]}" if line.startswith("~") else line.lstrip(", \t")
+        if not line.isascii():  # a pasted no-break space after a command is a space
+            line = re.sub(r"^(\w+)\s", r"\1 ", line)
         if not (given := parameters(line)):
             return
         first, *rest = given
@@ -93,7 +96,7 @@ class Script:
         elif command in ("redirect", "compile"):
             self._include(self._named_file(line, given), returns=command == "redirect")
         elif command in ("set", "solve", "solveall"):
-            self._set(rest)
+            self._set(parameters(re.sub(r"\s", " ", line[first.end :])))
             if command != "set":
                 self._solve()
         elif command in ("buscoords", "latlongcoords"):

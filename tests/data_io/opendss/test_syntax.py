@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import random
 
+import numpy as np
 import opendssdirect
 import pytest
 from support.circuits import MV, write_circuit
@@ -99,6 +100,27 @@ def test_what_opendss_drops_in_silence_has_a_note(tmp_path, line, note):
     network = read_opendss(master)
     assert Reference(master).errors(powerflow(network).voltages)["volt"].max() < 1e-3
     assert note in network.notes[0]
+
+
+def test_a_curve_given_by_points(tmp_path):
+    lines = """
+        new xycurve.derating npts=2 points=[0,1 100,0.6]
+        new pvsystem.p bus1=m2 kv=12.47 kva=500 pmpp=500 temperature=50 p-tcurve=derating
+    """
+    pv = read_opendss(write_circuit(tmp_path, MV + lines)).loads[-1]
+    assert sum(leg.power for leg in pv.legs) == pytest.approx(-400e3)
+
+
+def test_a_memory_mapped_shape_has_the_values_of_its_file(tmp_path):
+    np.array([1, 0.5], "<f8").tofile(tmp_path / "day.dbl")
+    lines = "new loadshape.a npts=2 memorymapping=yes mult=(dblfile=day.dbl)\nload.big.daily=a"
+    shape = read_opendss(write_circuit(tmp_path, MV + lines)).loads[0].shape
+    assert shape.p_watt.tolist() == [900e3, 450e3]
+
+
+def test_pasted_no_break_spaces_separate_a_command_and_its_options(tmp_path):
+    network = read_opendss(write_circuit(tmp_path, MV + "Set\xa0loadmult\xa0=2"))
+    assert network.loads[0].legs[0].power.real == pytest.approx(600e3)
 
 
 def test_an_array_in_a_column_of_a_file(tmp_path):
