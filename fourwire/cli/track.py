@@ -36,7 +36,7 @@ def track(
     method: Annotated[
         str,
         typer.Option(
-            metavar="wls|deweight|filter",
+            metavar="wls|deweight|deweight-ps|filter",
             help="The latest readings as they are; the 2022 paper; or each reading at its time.",
         ),
     ] = "filter",
