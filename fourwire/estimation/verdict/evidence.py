@@ -79,6 +79,10 @@ class Counts:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence:
     criterion: str = "wls"
+    # A tracker's allowance for age is an average over loads that mostly rest and sometimes jump,
+    # so its squares obey no χ² law.
+    allows_for_age: bool = False
+    ignores_age: bool = False  # readings of different times were taken as simultaneous
     counts: Counts = Counts()
     kept: SquaresTest = SquaresTest()  # of the readings that the criterion trusts
     before: SquaresTest = SquaresTest()  # of least squares on all of them
@@ -102,6 +106,8 @@ class Evidence:
                 table[:, [column[channel] for channel in part.channels]] += part.table
         return Evidence(
             criterion=later.criterion,
+            allows_for_age=later.allows_for_age,
+            ignores_age=self.ignores_age or later.ignores_age,
             counts=self.counts + later.counts,
             kept=self.kept + later.kept,
             before=self.before + later.before,

@@ -20,6 +20,9 @@ DOUBT_LEVEL = 0.01  # a fit below it is not called poor, but may bear out a mist
 LEAST_MISFIT, LEAST_SHARE = 2.0, 0.05
 TOO_WIDE = 0.4  # squares for each degree of freedom
 PERSISTENT_SHARE, PERSISTENT_LEVEL = 0.05, 0.01
+STREAM_POOR = 0.05  # the share of a stream's estimates that jumps of load may make poor
+COMMON_SCORE = 4.0  # the mean over all voltages, which err together where a reading is stale
+NOISELESS = 0.05  # sigmas RMS; the sign of smaller residuals means nothing
 TOGETHER_RATIO, TOGETHER_LEVEL = 2.0, 0.2
 
 
@@ -47,14 +50,17 @@ class Judgement:
     @cached_property
     def misfits(self) -> bool:
         """Whether the readings that were kept contradict the model."""
-        return self._fails(self.evidence.kept) or self.is_steady
+        if self.evidence.allows_for_age:
+            counts = self.evidence.counts
+            return counts.poor > max(2, STREAM_POOR * counts.estimated) or self._is_one_sided
+        return self._fails(self.evidence.kept) or self._is_steady
 
     @cached_property
     def misfitted_before(self) -> bool:
         return self.misfits or self._fails(self.evidence.before)
 
     @cached_property
-    def is_steady(self) -> bool:
+    def _is_steady(self) -> bool:
         """Whether the channels' mean residuals are too large.
 
         Their covariance is the mean of the snapshots' projections. Its eigenvalues are at most 1
@@ -75,6 +81,29 @@ class Judgement:
         return bool(2 * p < SERIES_LEVEL and size > LEAST_MISFIT + self._guess_allowance)
 
     @cached_property
+    def _is_one_sided(self) -> bool:
+        """The same against the voltages' own scatter, which needs no sigma and no Gaussian.
+
+        For symmetric errors, a score passes x with a chance below 2 exp(−x / 2) (Efron 1969).
+        """
+        used = np.flatnonzero(self._scores)
+        if not len(used):
+            return False
+        scores, count = self._scores[used], self._sums.kept[used]
+        is_alone = (scores > 2 * math.log(2 * len(used) / SERIES_LEVEL)) & (scores > count / 4)
+        least = max(COMMON_SCORE, 1 + LEAST_SHARE * count.mean())
+        is_common = scores.mean() > least and chdtrc(len(used), scores.sum()) < SNAPSHOT_LEVEL
+        return bool(is_alone.any() or is_common)
+
+    @cached_property
+    def _scores(self) -> Floats:
+        """(Σr)² / Σr² of each voltage: about 1 for noise, and the count for a constant."""
+        sums = self._sums
+        is_voltage = np.array([channel.kind == "v" for channel in self.evidence.channels], bool)
+        is_seen = is_voltage & (sums.squares > NOISELESS**2 * sums.kept)
+        return np.asarray(is_seen * sums.residuals**2 / np.maximum(sums.squares, 1e-300))
+
+    @cached_property
     def is_in_doubt(self) -> bool:
         """Whether anything fails to bear the readings out, even weakly."""
         test, counts = self.evidence.before, self.evidence.counts
@@ -85,8 +114,10 @@ class Judgement:
     @cached_property
     def is_too_wide(self) -> bool:
         test = self.evidence.kept
-        is_small = test.squares < TOO_WIDE * test.dof and not self.misfits
-        return is_small and bool(chdtr(test.dof, test.squares) < SNAPSHOT_LEVEL)
+        is_small = test.squares < TOO_WIDE * test.dof and not self.evidence.allows_for_age
+        return (
+            is_small and not self.misfits and bool(chdtr(test.dof, test.squares) < SNAPSHOT_LEVEL)
+        )
 
     @property
     def blames_network(self) -> bool:
@@ -95,9 +126,9 @@ class Judgement:
     @cached_property
     def removals_lie_together(self) -> bool:
         counts = self.evidence.counts
-        return self.misfitted_before and bool(
-            lie_together(counts.near_pairs, counts.near_by_chance)
-        )
+        if self.evidence.allows_for_age or not self.misfitted_before:
+            return False
+        return bool(lie_together(counts.near_pairs, counts.near_by_chance))
 
     @cached_property
     def persistent(self) -> Ints:
@@ -108,21 +139,23 @@ class Judgement:
             return np.zeros(0, int)
         chance = bdtrc(removed - 1, read, removed.sum() / read.sum()) * len(read)
         is_often = (removed >= np.maximum(2, PERSISTENT_SHARE * read)) & ~self._is_guess
-        # Where many are removed, chance explains much; but never the same reading every time.
-        is_always = (removed >= 3) & (removed == read)
+        # Where many are removed, chance explains much; but not the same reading most of the time.
+        is_always = removed >= np.maximum(read / 2, np.clip(read, 3, 10))
         return largest_first(removed * (is_often & ((chance < PERSISTENT_LEVEL) | is_always)))
 
     @cached_property
     def unbalanced(self) -> Ints:
         """Removed powers of so short a series that their persistence could not show."""
         sums = self._sums
-        is_usual = (2 * sums.unbalanced > sums.kept + sums.removed) & self.misfitted_before
-        return largest_first(sums.unbalanced * is_usual)
+        is_usual = 2 * sums.unbalanced > sums.kept + sums.removed
+        return largest_first(sums.unbalanced * (is_usual & self.misfitted_before))
 
     @cached_property
     def misfit_by_channel(self) -> Floats:
         """What each adds to the squares beyond noise, or to those of the mean residuals."""
         sums = self._sums
+        if self.evidence.allows_for_age and self._is_one_sided:
+            return self._scores
         steady = sums.residuals**2 / np.maximum(sums.kept, 1)
         return np.asarray(np.maximum(sums.squares - sums.kept, steady))
 

@@ -51,7 +51,7 @@ def worst_meters(judgement: Judgement) -> list[str]:
 def _miss(evidence: Evidence, channel: int) -> str:
     sums = evidence.sums
     mean, square = (x[channel] / sums.kept[channel] for x in (sums.residuals, sums.squares))
-    if mean**2 >= (square - 1) / 2:
+    if mean**2 >= (square - 1) / 2 or evidence.allows_for_age:
         how = f"{_figure(abs(mean))} sigmas {'high' if mean > 0 else 'low'}"
     else:
         how = f"{_figure(square**0.5)} sigmas off, RMS"
@@ -70,12 +70,13 @@ def _misfit(judgement: Judgement) -> str:
     if not judgement.misfits:
         return ""
     test, counts = judgement.evidence.kept, judgement.evidence.counts
-    size = _objective(test)
+    facts = [] if judgement.evidence.allows_for_age else [_objective(test)]
     if counts.estimated > 1 and counts.poor:
-        size += f"; {counts.poor:,} of {counts.estimated:,} snapshots are poor"
-        size += f", the worst at {test.worst_time}" * bool(test.worst_time)
+        worst = f", the worst at {test.worst_time}" * bool(test.worst_time)
+        facts.append(f"{counts.poor:,} of {counts.estimated:,} snapshots are poor{worst}")
     elif counts.estimated > 1:
-        size += "; no one snapshot is poor, but the misfit is steady"
+        facts.append("no one snapshot is poor, but the misfit is steady")
+    size = "; ".join(facts)
     parts = [f"poor fit: the readings contradict the model, so the sigmas do not hold ({size})"]
     if meters := worst_meters(judgement):
         parts.append(f"Most at odds: {'; '.join(meters)}")
@@ -85,6 +86,8 @@ def _misfit(judgement: Judgement) -> str:
             "The voltages are off by phase, as under a source that is not balanced: "
             'try `source="free"`'
         )
+    if judgement.evidence.ignores_age:
+        parts.append('The readings differ in age, which `method="filter"` would allow for')
     return ". ".join([*parts, DIAGNOSE])
 
 
