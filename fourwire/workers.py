@@ -69,7 +69,7 @@ def worker_pool(
 
 def check_jobs(jobs: int) -> None:
     if not hasattr(jobs, "__index__") or not 1 <= jobs <= MAX_JOBS:
-        raise InputError(f"jobs must be a whole number from 1 to {MAX_JOBS}, not {jobs}")
+        raise InputError(f"`jobs` must be a whole number from 1 to {MAX_JOBS}, not {jobs}")
 
 
 class _Worker:
@@ -249,7 +249,7 @@ def _dask_pool(task: _Task, scheduler: Any) -> Iterator[_Pool]:
         from distributed.client import ClosedClientError, FutureCancelledError
         from distributed.comm import CommClosedError
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
+        raise InputError("`scheduler` needs Dask: pip install 'dask[distributed]'") from None
 
     client = scheduler
     try:

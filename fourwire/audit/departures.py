@@ -179,7 +179,7 @@ def _remarks(table: pd.DataFrame, offset: int, steps: int, tolerance_volt: float
     if table["departs"].iloc[0]:
         is_start = table["iteration"].iloc[0] == 0
         remarks.append(
-            "the other program starts elsewhere: give its iterates as --start too"
+            "the other program starts elsewhere: give its iterates as `start` too"
             if is_start
             else "the other program's start is not in its file: is it ours?"
         )

@@ -53,7 +53,7 @@ def _obstacles(network: Network, options: Options) -> Iterator[tuple[str, str]]:
     earthed = _solidly_earthed(network)
     for branch in network.branches:
         if branch.is_transformer:
-            yield f"transformer {branch.name}", "it starts at the secondary: give that as --root"
+            yield f"transformer {branch.name}", "it starts at the secondary: give that as `root`"
         elif is_stiff(branch, NO_OHM) and _earthed_neutral(branch) is None:
             yield (
                 f"{branch.kind} {branch.name}",

@@ -10,6 +10,7 @@ from typing import Any
 
 _OPTION = re.compile(r"`(\w+)(?:=([^`\n]+))?`")
 _FUNCTION = re.compile(r"`fw\.(\w+)`")
+_COMMANDS = {"pseudo_measurements": "pseudo", "estimate_feeders": "batch"}  # of other names
 
 
 class Flags:
@@ -27,11 +28,13 @@ class Flags:
         return _FUNCTION.sub(self._command, _OPTION.sub(self._flag, text))
 
     def _command(self, match: re.Match[str]) -> str:
-        return f"`fourwire {match[1]}`" if match[1] in self._commands else match[0]
+        command = _COMMANDS.get(match[1], match[1])
+        return f"`fourwire {command}`" if command in self._commands else match[0]
 
     def _flag(self, match: re.Match[str]) -> str:
         name, value = match[1].removesuffix("_s"), match[2]  # a flag leaves out the unit seconds
-        flag = self._flags.get(f"no_{name}" if value == "False" else name)
+        negated = self._flags.get(f"no_{name}")
+        flag = negated if value == "False" else self._flags.get(name, None if value else negated)
         if flag is None:
             return match[0]
         if value in (None, "True", "False"):

@@ -258,7 +258,7 @@ New Load.c phases=1 bus1=e.3.4 kv=0.23 kw=6
     [
         ("", None),
         ("New Load.d phases=1 bus1=e.1.2 kv=0.4 kw=1 conn=delta", "load d: its customers lie"),
-        ("New Transformer.t buses=[e x] kvs=[.4 .4] kvas=[50 50]", "transformer t: .* --root"),
+        ("New Transformer.t buses=[e x] kvs=[.4 .4] kvas=[50 50]", "transformer t: .* `root`"),
         ("New Vsource.two bus1=e basekv=0.4 angle=30", "further source two"),
     ],
 )

@@ -104,7 +104,7 @@ def test_a_variant_reads_like_the_clean_file(tmp_path, name):
 
 
 def test_windows_1252_is_read_with_a_warning_and_other_code_pages_by_name(tmp_path):
-    with pytest.warns(FourwireWarning, match="--encoding"):
+    with pytest.warns(FourwireWarning, match="`encoding`"):
         assert_clean(read_readings(saved(tmp_path, CLEAN.encode("cp1252"))))
     path = saved(tmp_path, CLEAN.replace("Zähler", "Дом").encode("cp1251"))
     assert read_readings(path, encoding="cp1251").table["meter"].iloc[0] == "Дом"
@@ -158,7 +158,7 @@ def test_parquet_and_dataframes(tmp_path):
 def test_an_ambiguous_number_names_the_option(tmp_path, delimiter, value, sigma, option, expected):
     rows = [["kind", "bus", "phase", "value", "sigma", "unit"], ["p", "1", "a", value, sigma, "W"]]
     path = saved(tmp_path, "\n".join(map(delimiter.join, rows)))
-    with pytest.raises(InputError, match=r"row 2: value '1[.,]234' is ambiguous.*--decimal"):
+    with pytest.raises(InputError, match=r"row 2: value '1[.,]234' is ambiguous.*`decimal="):
         read_readings(path)
     assert read_readings(path, **option).table["value"].iloc[0] == expected
 
@@ -181,7 +181,7 @@ def test_an_open_quote_swallows_no_rows(tmp_path, place):
 
 def test_an_ambiguous_date_names_the_option(tmp_path):
     path = saved(tmp_path, dates("03/04/2026 10:00", "03/05/2026 10:00"))
-    with pytest.raises(InputError, match=r"row 2: time '03/04/2026 10:00' is ambig.*--date-order"):
+    with pytest.raises(InputError, match=r"row 2: time '03/04/2026 10:00' is ambig.*`date_order"):
         read_readings(path)
     assert read_readings(path, date_order="dmy").table["time"].iloc[0].month == 4
     assert read_readings(path, date_order="mdy").table["time"].iloc[0].month == 3
@@ -192,7 +192,7 @@ def test_an_ambiguous_date_names_the_option(tmp_path):
     [
         ("14/03/2026", "03/15/2026", "day first and others"),
         ("2026-02-30", "2026-03-01", "not a valid date"),
-        ("2026-03-01 10:00Z", "2026-03-01 11:00", "--timezone"),
+        ("2026-03-01 10:00Z", "2026-03-01 11:00", "`timezone`"),
         ("2026-03-01", "", "time is empty"),
         ("2026-03-01", "soon", "not a date"),
     ],
@@ -229,7 +229,7 @@ def test_the_night_the_clocks_go_back(order, step):
     local = true.tz_convert("Europe/Madrid")
     with_offsets = read_readings(series_of(local.map(pd.Timestamp.isoformat), order))
     wall_clock = series_of(local.strftime("%d.%m.%Y %H:%M"), order)
-    with pytest.raises(InputError, match=r"02:.0:00 comes twice.*--timezone"):
+    with pytest.raises(InputError, match=r"02:.0:00 comes twice.*`timezone`"):
         read_readings(wall_clock)
     for readings in (with_offsets, read_readings(wall_clock, timezone="Europe/Madrid")):
         assert list(readings.table["time"]) == list(true[readings.table["value"].astype(int)])
@@ -239,7 +239,7 @@ def test_the_night_the_clocks_go_back(order, step):
 def test_a_file_that_holds_little_but_the_repeated_hour(clocks):
     rows = series_of([f"2026-10-25 {clock}" for clock in clocks.split()]).iloc[::3]
     for read in (read_readings, Series):
-        with pytest.raises(InputError, match="--timezone"):
+        with pytest.raises(InputError, match="`timezone`"):
             read(rows)
     assert len(Series(rows, dialect=Dialect(timezone="Europe/Berlin")).times) == 4
 

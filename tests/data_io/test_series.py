@@ -75,7 +75,7 @@ def test_a_repeated_hour_that_spans_blocks(tmp_path):
         table(times.tz_convert("Europe/Madrid").tz_localize(None), 12), tmp_path / "readings.csv"
     )
     assert list(assert_streams_like_the_whole(path, timezone="Europe/Madrid").times) == list(times)
-    with pytest.raises(InputError, match="--timezone"):
+    with pytest.raises(InputError, match="`timezone`"):
         Series(path, block_bytes=BLOCK)
 
 

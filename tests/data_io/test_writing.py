@@ -72,9 +72,9 @@ def test_output_never_replaces_an_input_nor_joins_a_network(four_bus, tmp_path):
         (folder, "readings_standard"),
         (tmp_path, "residuals"),
     ]:
-        with pytest.raises(InputError, match="--out"):
+        with pytest.raises(InputError, match="`out`"):
             OutputFolder(out, inputs=inputs, names=["voltages", name])
-        with pytest.raises(InputError, match="--out"):
+        with pytest.raises(InputError, match="`out`"):
             OutputFolder(out, inputs=inputs).write(name, pd.DataFrame({"x": [1]}))
     assert sorted(x.name for x in folder.iterdir()) == sorted(x.name for x in four_bus.iterdir())
     assert OutputFolder(folder, inputs=inputs).write("voltages", pd.DataFrame({"x": [1]})).exists()

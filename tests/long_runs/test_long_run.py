@@ -175,9 +175,9 @@ def test_resume_refuses_whatever_has_changed(four_bus, rows, readings, tmp_path)
     tables["lines"].loc[0, "r_ohm"] *= 1.001
     for change, name in [
         ({"network": tables}, "the network"),
-        ({"source": "balanced"}, "--source"),
-        ({"uncertainty": False}, "--no-uncertainty"),
-        ({"tables": "voltages"}, "--tables"),
+        ({"source": "balanced"}, "`source`"),
+        ({"uncertainty": False}, "`uncertainty`"),
+        ({"tables": "voltages"}, "`tables`"),
     ]:
         with pytest.raises(fw.InputError, match=f"change in {name}"):
             start(resume=True, **change)

@@ -56,7 +56,7 @@ class GrowingOutput:
             if resume and records:
                 self._resume(records[0])
             elif (self._work / JOURNAL).is_file():
-                note = "starts afresh; --resume would have continued the unfinished run there"
+                note = "starts afresh; `resume=True` would have continued the unfinished run there"
                 warnings.warn(f"{folder.folder}: this run {note}", FourwireWarning, stacklevel=2)
         except BaseException:
             self._release()
@@ -144,15 +144,15 @@ class GrowingOutput:
             warnings.warn(f"{self._folder.folder}: this run {note}", FourwireWarning, stacklevel=3)
             return
         if changed := [name for name in now if saved.inputs.get(name) != now[name]]:
-            cause = f"cannot resume, because of a change in {', '.join(changed)}"
-            hint = "run as before, or leave out --resume to start afresh"
+            cause = f"cannot resume, because of a change in {', '.join(map(_as_keyword, changed))}"
+            hint = "run as before, or leave out `resume` to start afresh"
             raise InputError(Fault(f"{cause}: {hint}", str(self._folder.folder)))
         for name, (rows, size, crc) in saved.files.items():
             if saved.is_complete:
                 if rows and not (self._ready(name).exists() or self._folder.place(name).exists()):
                     return  # a result was deleted since: make them all again
             elif crc_of_start(self._partial(name), size) != crc:
-                cause = "cannot resume, because this file has changed: leave out --resume"
+                cause = "cannot resume, because this file has changed: leave out `resume`"
                 raise InputError(Fault(cause, str(self._partial(name))))
         self.journal = saved
 
@@ -165,7 +165,7 @@ class GrowingOutput:
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            cause = "another run is writing here: wait for it, or choose another --out"
+            cause = "another run is writing here: wait for it, or choose another `out`"
             raise InputError(Fault(cause, str(self._folder.folder))) from None
         except OSError:
             pass  # some network file systems have no locks
@@ -176,9 +176,15 @@ class GrowingOutput:
             self._lock = None
 
 
+def _as_keyword(name: str) -> str:
+    """A journal stores each option under its flag."""
+    keyword = name.removeprefix("--").removeprefix("no-").replace("-", "_")
+    return f"`{keyword}`" if name.startswith("--") else name
+
+
 def _load(record: Path) -> Journal:
     try:
         return Journal(**json.loads(record.read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError):
-        cause = "cannot resume, because this file is damaged: leave out --resume"
+        cause = "cannot resume, because this file is damaged: leave out `resume`"
         raise InputError(Fault(cause, str(record))) from None

@@ -22,7 +22,7 @@ from fourwire.errors import Fault, InputError, OutputError
 
 FORMATS = ("csv", "parquet")
 BLOCK_CELLS = 500_000
-_REPLACES_INPUT = "this result would replace an input: choose another --out"
+_REPLACES_INPUT = "this result would replace an input: choose another `out`"
 
 StrPath = str | os.PathLike[str]
 
@@ -110,7 +110,7 @@ class OutputFolder:
             return _REPLACES_INPUT
         if table_named(path) and is_network_folder(path.parent):
             return (
-                "this result would be taken for a table of the network here: choose another --out"
+                "this result would be taken for a table of the network here: choose another `out`"
             )
         return "a folder has this result's name" if path.is_dir() else ""
 

@@ -70,8 +70,8 @@ def _settled_mark(text: str, clues: set[str], delimiter: str) -> str:
     as_fraction = "comma" if mark == "," else "point"
     as_thousands = "point" if mark == "," else "comma"
     raise ValueError(
-        f"is ambiguous: give --decimal {as_fraction} if it is {text.replace(',', '.')}, "
-        f"or --decimal {as_thousands} if it is {text.replace(mark, '')}"
+        f"is ambiguous: give `decimal={as_fraction!r}` if it is {text.replace(',', '.')}, "
+        f"or `decimal={as_thousands!r}` if it is {text.replace(mark, '')}"
     )
 
 

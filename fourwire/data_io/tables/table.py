@@ -292,13 +292,13 @@ class Table:
         else:
             is_second = np.zeros(len(codes), bool)
         if zone is None:
-            cause = "comes twice, as on the night the clocks go back: give --timezone"
+            cause = "comes twice, as on the night the clocks go back: give `timezone`"
             self.fault(
                 is_second, lambda k: f"{name} {times[k]} {cause} (UTC if they do not)", most=0
             )
             return times.array
         placed = times.tz_localize(zone, ambiguous=~is_second, nonexistent="NaT")
-        cause = f"does not exist in {zone}, where the clocks skip it: check --timezone"
+        cause = f"does not exist in {zone}, where the clocks skip it: check `timezone`"
         self.fault(placed.isna() & times.notna(), lambda k: f"{name} {times[k]} {cause}", most=0)
         return placed.array
 
@@ -376,9 +376,7 @@ class Table:
 
         is_refused = np.isin(codes, list(causes))
         # One option settles all of these, so one of them is enough.
-        is_open = np.isin(
-            codes, [k for k, cause in causes.items() if " --" in cause or "`" in cause]
-        )
+        is_open = np.isin(codes, [k for k, cause in causes.items() if "`" in cause])
         self.fault(is_open, describe, most=0)
         self.fault(is_refused & ~is_open, describe, codes=codes)
         return is_refused

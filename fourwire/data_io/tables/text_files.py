@@ -79,11 +79,11 @@ def _utf8_blocks(path: Path, encoding: str | None, size: int) -> Iterator[bytes]
                 if encoding is None and is_ascii and not _is_mostly_utf8(data):
                     encoding, data = "cp1252", decoder.getstate()[0] + data
                     decoder = codecs.getincrementaldecoder(encoding)()
-                    note = f"{path} is not UTF-8 and is read as Windows-1252; see --encoding"
+                    note = f"{path} is not UTF-8 and is read as Windows-1252; see `encoding`"
                     warnings.warn(note, FourwireWarning, stacklevel=2)
                     continue
                 row = lines + data.count(b"\n", 0, getattr(error, "start", 0))
-                cause = f"the text is not {encoding or 'utf-8'}: name its encoding with --encoding"
+                cause = f"the text is not {encoding or 'utf-8'}: name its encoding with `encoding`"
                 raise InputError(Fault(cause, str(path), row)) from None
             if b"\0" in converted:
                 cause = (

@@ -135,7 +135,7 @@ def _stamps(
             stamps[k] = _placed(stamp, dialect.timezone)
             if stamps[k] is None:
                 causes[k] = (
-                    "has no UTC offset, but other times have one: add it, or give --timezone"
+                    "has no UTC offset, but other times have one: add it, or give `timezone`"
                 )
     return pd.DatetimeIndex(pd.to_datetime(stamps, utc=True)).as_unit("ns"), causes
 
@@ -160,7 +160,7 @@ def _stamp(match: re.Match[str], order: str | None, clues: set[str]) -> dt.datet
     except ValueError:
         pass
     if match["zone"] and match["zone"] not in _ZONES:
-        raise ValueError("names an unknown zone: write its UTC offset, or give --timezone instead")
+        raise ValueError("names an unknown zone: write its UTC offset, or give `timezone` instead")
     raise ValueError("is not a valid date and time" + (f" in the order {order}" if order else ""))
 
 
@@ -178,13 +178,13 @@ def _order(match: re.Match[str], given: str | None, clues: set[str]) -> str:
     if len(proven) == 2:
         raise ValueError("is among dates with the day first and others with the month first")
     if len(match["z"]) < 4 and match["mark"] == "-":
-        raise ValueError("is ambiguous: give --date-order dmy, mdy or ymd")
+        raise ValueError("is ambiguous: give `date_order` dmy, mdy or ymd")
     if proven:
         return proven.pop()
     if match["mark"] == "." or int(first) == int(second) or min(int(first), int(second)) > 12:
         return "dmy"  # nobody writes the month first with points
     raise ValueError(
-        "is ambiguous: give --date-order dmy for day first, or --date-order mdy for month first"
+        "is ambiguous: give `date_order='dmy'` for day first, or `date_order='mdy'` for month first"
     )
 
 
