@@ -6,9 +6,10 @@ from typing import Annotated, Any
 import typer
 
 from fourwire.cli import common, long_runs
-from fourwire.cli.console import complain, progress_bar, say
+from fourwire.cli.console import complain, progress_bar, say, say_notes
 from fourwire.wording import counted, some_names
 
+NOTES_SHOWN = 10
 FEEDERS_SHOWN = 20
 
 Feeders = Annotated[
@@ -65,6 +66,10 @@ def batch(
             complain("\n".join(f"{row.feeder}: {line}" for line in row.message.splitlines()))
         else:
             say(f"{row.feeder}: {row.estimated:,} of {row.snapshots:,} snapshots; {row.message}")
+    notes = overview["notes"].map(str.splitlines).explode().dropna().value_counts(sort=False)
+    say_notes(f"{note} ({counted(count, 'feeder')})" for note, count in notes[:NOTES_SHOWN].items())
+    if len(notes) > NOTES_SHOWN:
+        say(f"the table feeders has {counted(len(notes) - NOTES_SHOWN, 'more note')}")
     say(f"written to {out}")
     has_failed = (statuses != DONE).any() or (strict and bool(poor))
     raise typer.Exit(2 if (statuses == REFUSED).any() else int(has_failed))

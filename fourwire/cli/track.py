@@ -79,7 +79,7 @@ def track(
         grid,
         table,
         method=method,
-        history=None if history is None else read_history(history, **dialect),
+        history=None if history is None else read_history(history, grid, **dialect),
         lateness_s=lateness,
         wait_s=wait,
         trigger=trigger,

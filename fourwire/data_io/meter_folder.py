@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.exports.quantities import parse_quantity
+from fourwire.data_io.exports.quantities import parse_quantity, spell
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, clean_word
+from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.data_io.tables.table import Table
@@ -30,10 +32,12 @@ TELEMETRY = Schema(
     others=("time", "date"),
     aliases=TIME_ALIASES,
     is_quantity=bool,
+    spell=spell,
 )
 ACCURACY_PERCENT = {"v": 2.0, "i": 3.0, "p": 3.0, "q": 3.0}  # Groß et al., section V.B
 SIGMA_FLOOR = {"v": 0.1, "i": 0.1, "p": 100.0, "q": 100.0}  # V, A, W and var
 _LINE_TO_LINE = {"a": "ab", "b": "bc", "c": "ca"}
+_NO_SIGMA = 1e-30  # so that what the reader adds to a sigma stands alone
 _REACTIVE = {"W": "var", "kW": "kvar", "MW": "Mvar"}
 
 
@@ -58,12 +62,12 @@ def read_meter_folder(
     floor = _by_kind("sigma_floor", SIGMA_FLOOR, sigma_floor)
     named = {TELEMETRY.name(header): meaning for header, meaning in (columns or {}).items()}
     listed, source = _read_meters(meters, options)
-    parts, faults = [], list[Fault]()
+    parts, faults, notes = [], list[Fault](), list[str]()
     for row, path in _files(Path(folder).expanduser(), listed).items():
         meter = listed.loc[row]
         try:
             table = read_table(path, TELEMETRY, name=meter["meter"], dialect=options)
-            channels = _channels(table, meter, named, line_to_line)
+            channels = _channels(table, meter, named, line_to_line, options, notes)
         except InputError as error:
             faults += error.faults
             continue
@@ -78,8 +82,10 @@ def read_meter_folder(
     rows = pd.concat(parts, ignore_index=True).sort_values("time", kind="stable")
     size = rows["unit"].map({unit: size for unit, (_, size) in UNITS.items()})
     sigma = rows["value"].abs() * rows["kind"].map(accuracy) / 300  # Groß et al., eq. 6
-    rows.insert(8, "sigma", np.maximum(sigma, rows["kind"].map(floor) / size))
-    return Readings(rows.set_axis(pd.RangeIndex(2, len(rows) + 2)), str(folder))
+    sigma = np.maximum(sigma, rows["kind"].map(floor) / size)
+    rows.insert(8, "sigma", np.hypot(sigma, rows.pop("allowance").fillna(0)))
+    rows = rows.set_axis(pd.RangeIndex(2, len(rows) + 2))
+    return Readings(rows, str(folder), tuple(dict.fromkeys(notes)))
 
 
 def _by_kind(
@@ -137,14 +143,19 @@ def _files(folder: Path, meters: pd.DataFrame) -> dict[int, Path]:
 
 
 def _channels(
-    table: Table, meter: pd.Series, named: Mapping[str, tuple[str, str]], line_to_line: bool
+    table: Table,
+    meter: pd.Series,
+    named: Mapping[str, tuple[str, str]],
+    line_to_line: bool,
+    dialect: Dialect,
+    notes: list[str],
 ) -> list[pd.DataFrame]:
     """The rows of each quantity in one file."""
     table.join_date_and_time()
     times = table.times("time" if "time" in table else next(iter(table.columns), "time"))
     usual_units = {"v": meter["voltage_unit"], "i": "A", "p": meter["power_unit"]}
     usual_units["q"] = _REACTIVE[meter["power_unit"]]
-    channels = []
+    channels, worded = [], {}
     for name in table.columns:
         quantity = parse_quantity(name)
         if name in named:
@@ -153,6 +164,9 @@ def _channels(
             kind, phase, unit = quantity.kind, clean_phase(quantity.phase), quantity.unit
             phase = _LINE_TO_LINE.get(phase, phase) if kind == "v" and line_to_line else phase
         else:
+            if quantity and quantity.role == "value" and not quantity.place:
+                is_power = name.startswith(("p_", "q_")) and quantity.flow
+                worded |= {name: quantity} if quantity.unit or is_power else {}
             continue
         phase = phase or ("abc" if kind in ("p", "q") else "")
         if kind not in usual_units or not phase or (unit and UNITS[unit][0] != kind):
@@ -169,10 +183,47 @@ def _channels(
                 "voltage_phase": "",
                 "value": table.numbers(name) * (meter["sign"] if kind in "pq" else 1),
                 "unit": unit or usual_units[kind],
+                "allowance": 0.0,
             }
             channels.append(pd.DataFrame(channel))
+    read = {channel["kind"].iloc[0] for channel in channels if len(channel)}
+    wanted = {
+        name: q
+        for name, q in worded.items()
+        if q.kind in set(meter["kinds"]) & set(usual_units) - read
+    }
+    notes += [
+        f"column '{table.headers[name]}' is left out, since {quantity.kind} is read too"
+        for name, quantity in worded.items()
+        if quantity.flow and quantity.kind in read
+    ]
+    if wanted and len(table) and times is not None:
+        columns = {
+            table.headers[name] + f" ({usual_units[q.kind]})" * (not q.unit): table.numbers(name)
+            for name, q in wanted.items()
+        }
+        table.check()
+        channels += _converted(
+            pd.DataFrame({"time": times, **columns}), meter, table, dialect, notes
+        )
     if len(table) and (times is None or not channels):
         cause = "the file needs a column of times, and quantities such as v1, i1, p and q"
         table.faults.append(Fault(cause, table.file))
     table.check()
     return channels
+
+
+def _converted(
+    wide: pd.DataFrame, meter: pd.Series, table: Table, dialect: Dialect, notes: list[str]
+) -> list[pd.DataFrame]:
+    """The channels behind columns such as `P-`, `A+ (kWh)` or an OBIS code."""
+    wide = wide.assign(meter=meter["meter"], bus=meter["bus"], sigma=_NO_SIGMA)
+    try:
+        readings = read_readings(wide, **asdict(replace(dialect, align=None)))
+    except InputError as error:
+        raise InputError(Fault(fault.cause, table.file) for fault in error.faults) from None
+    notes += readings.notes
+    rows = readings.table.rename(columns={"sigma": "allowance"})
+    rows["element"] = np.where(rows["kind"] == "v", "", meter["element"])
+    rows["value"] *= np.where(rows["kind"].isin(["p", "q"]), meter["sign"], 1)
+    return [channel for _, channel in rows.groupby(["kind", "phase"], sort=False)]

@@ -24,7 +24,7 @@ from fourwire.wording import shown
 
 _ROLES = ("sigma", "class", "full_scale", "class_factor", "accuracy_percent", "sigma_floor")
 _IN_UNITS = ("sigma", "full_scale", "sigma_floor")
-_OBVIOUS_UNITS = {"v": "V", "i": "A"}
+OBVIOUS_UNITS = {"v": "V", "i": "A"}
 _EXAMPLES = {"p": "kW", "q": "kvar", "s": "kVA"}
 Part = dict[str, Floats | Column | str]
 Place = tuple[str, str, str]  # a meter, a bus and an element
@@ -60,6 +60,7 @@ class WideLayout:
             if not words.QUALITY_HEADER.search(name)
         ]
         if rest and self:
+            self._refuse_directions(table)
             listed = shown(", ".join(rest), 200)
             note = f"{table.file}: no readings are taken from the columns {listed}"
             warnings.warn(note, FourwireWarning, stacklevel=2)
@@ -97,13 +98,10 @@ class WideLayout:
         """A header in loose words yields to one that leaves no doubt."""
         quantity = found[name]
         if quantity.place and quantity.place not in self._places:
-            is_aside = words.GENERATION.search(name) or words.UNRELATED.search(name)
-            if quantity.flow and quantity.unit and not is_aside and table.has_numbers(name):
-                raise InputError(Fault(_unclear(table.headers[name]), table.file))
             return quantity.is_terse and not self._has_site
         if quantity.is_terse or quantity.role != "value":
             return True
-        if not table.has_numbers(name) or (quantity.unit == "pu" and network is None):
+        if not _has_digits(table, name) or (quantity.unit == "pu" and network is None):
             return False
         rivals = [
             other
@@ -123,6 +121,28 @@ class WideLayout:
             if (other.kind, other.place, other.role) == (quantity.kind, quantity.place, "value")
         )
 
+    def _refuse_directions(self, table: Table) -> None:
+        """An unread column that names a direction may be the other half of a power."""
+        powers = {n: q for n, q in self.quantities.items() if q.kind == "p"}
+        is_signed = any(
+            x[0] == "-" for n, q in powers.items() if not q.flow for x in table.sample(n)
+        )
+        if is_signed or {words.IMPORT, words.EXPORT} <= {q.flow for q in powers.values()}:
+            return
+        for name, header in table.headers.items():
+            if name in self._named or _is_fixed(table, name) or not _has_digits(table, name):
+                continue
+            parts = words.plain(name).split("_")
+            has_flow = any(x in words.FLOW_WORDS and len(x) > 3 for x in parts)
+            has_unit = any(re.fullmatch("[km]?wh?|power|energy", x) for x in parts)
+            is_aside = any(x.search(name) for x in (words.GENERATION, words.UNRELATED, words.ASIDE))
+            is_half = has_unit and any(
+                q.flow in (words.IMPORT, words.EXPORT) for q in powers.values()
+            )
+            is_marked = re.match(r"(?i)\W*[ap] ?[+-]", header) or (has_flow and has_unit)
+            if (is_marked or is_half) and not is_aside:
+                raise InputError(Fault(_unclear(header), table.file))
+
     def _helpers(self, name: str) -> dict[str, str]:
         """The columns that give a quantity its sigma or unit, of which the closest wins."""
         ranked = sorted(
@@ -141,7 +161,7 @@ class WideLayout:
                 f"column '{header}' does not name one bus or element of the network: "
                 "write the bus and then the element, or add a bus column"
             )
-        unit = quantity.unit or _OBVIOUS_UNITS.get(quantity.kind, "")
+        unit = quantity.unit or OBVIOUS_UNITS.get(quantity.kind, "")
         is_by_row = not quantity.unit and ("unit" in helpers or "unit" in table)
         if not unit and not is_by_row and quantity.kind in _EXAMPLES:
             example = _EXAMPLES[quantity.kind]
@@ -174,7 +194,7 @@ class WideLayout:
         if "voltage_phase" in table:
             is_power = quantity.kind in ("p", "q")
             part["voltage_phase"] = _texts(table, "voltage_phase") if is_power else ""
-        unit = quantity.unit or _OBVIOUS_UNITS.get(quantity.kind, "")
+        unit = quantity.unit or OBVIOUS_UNITS.get(quantity.kind, "")
         part["unit"] = unit
         if not quantity.unit and "unit" in helpers:
             part["unit"] = _texts(table, helpers["unit"])
@@ -200,6 +220,12 @@ def _is_fixed(table: Table, name: str) -> bool:
     return name in table.schema.others or name in table.schema.numbers or name.startswith("\x1f")
 
 
+def _has_digits(table: Table, name: str) -> bool:
+    """Or nothing at all: a column of words only shares its name with a quantity."""
+    texts = table.sample(name)
+    return not texts or any(re.match(r"\W*\d", text) for text in texts)
+
+
 def _is_indirect(quantity: Quantity) -> bool:
     unit = FILE_UNITS.get(quantity.unit)
     return quantity.kind in ("s", "pf") or bool(unit and unit.is_energy)
@@ -207,7 +233,7 @@ def _is_indirect(quantity: Quantity) -> bool:
 
 def _unclear(header: str) -> str:
     return (
-        f"column '{shown(header)}' has a direction, but other words too: say what it is, such as "
+        f"column '{shown(header)}' may be an import or an export: say what it is, such as "
         '`columns="HEADER=P-(kW)"`, or HEADER=ignore'
     )
 

@@ -46,7 +46,8 @@ def estimate_feeders(
     stops no other.
     """
     run = LongRun.from_keywords(tables, uncertainty, format, resume, options)
-    run = replace(run, leaves_receipt=True)
+    dialect = replace(run.dialect, meters=_absolute(run.dialect.meters))
+    run = replace(run, leaves_receipt=True, dialect=dialect)
     check_jobs(jobs)
     _check_names([str(name) for name in feeders])
     inputs = input_paths([*(x for pair in feeders.values() for x in pair), run.options.extend])
@@ -127,4 +128,5 @@ def _estimate(
         "v_max_pu": summary.highest_pu or float("nan"),
         "fit": summary.fit,
         "message": message,
+        "notes": "\n".join(summary.notes),
     }

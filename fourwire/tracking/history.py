@@ -8,6 +8,7 @@ import pandas as pd
 
 from fourwire.arrays import Floats
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.exports.vocabulary import METER_HEADER, plain
 from fourwire.data_io.profiles import read_profiles
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.reader import read_table
@@ -22,12 +23,17 @@ from fourwire.tracking.load_statistics import LoadStatistics
 from fourwire.tracking.stream import Arrival
 
 
-def read_history(source: Any, **dialect: Any) -> Readings | pd.DataFrame:
-    """Readings if the table has a column `kind`, and otherwise load profiles."""
+def read_history(
+    source: Any, network: Network | None = None, **dialect: Any
+) -> Readings | pd.DataFrame:
+    """Readings if the table has a column of kinds or meters, and otherwise load profiles."""
     if isinstance(source, Readings):
         return source
-    if "kind" in read_table(source, name="history", dialect=Dialect.from_keywords(dialect)):
-        return read_readings(source, **dialect)
+    table = read_table(source, name="history", dialect=Dialect.from_keywords(dialect))
+    if "kind" in table:
+        return read_readings(source, **dialect, network=None if "bus" in table else network)
+    if "load" not in table and any(METER_HEADER.fullmatch(plain(x)) for x in table.columns):
+        return read_readings(source, **dialect, network=network)
     return read_profiles(source, **dialect)
 
 

@@ -27,6 +27,7 @@ from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import UNITS, Readings
 from fourwire.progress import Progress
 from fourwire.tracking.clock import NO_TIME
+from fourwire.tracking.history import read_history
 from fourwire.tracking.tracker import Tracker
 
 TIMES_AT_ONCE = 32
@@ -48,6 +49,8 @@ def track(
     """
     dialect = take_dialect(options)
     network = read_network(network, **dialect)
+    if options.get("history") is not None:
+        options["history"] = read_history(options["history"], network, **dialect)
     replay = Replay(
         network, read_readings(readings, network=network, **dialect), method=method, **options
     )

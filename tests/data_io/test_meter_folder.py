@@ -51,3 +51,13 @@ def test_the_faults_of_all_files_come_at_once(folder):
         read_meter_folder(folder, METERS.assign(bus=["nowhere", "wind"]), network=mv_feeder())
     assert "meters, row 2: unknown bus 'nowhere'" in str(error.value)
     assert "turbine.csv, row 2: p 'much'" in str(error.value)
+
+
+def test_import_export_and_energy_in_a_folder(tmp_path):
+    (tmp_path / "one.csv").write_text("time,v1,P+,P-\n2024-05-01 00:15,230,0,500\n")
+    (tmp_path / "turbine.csv").write_text(
+        "time,2.8.0 (MWh)\n2024-05-01 00:00,7.001\n2024-05-01 00:15,7.251\n"
+    )
+    readings = read_meter_folder(tmp_path, METERS.assign(sign=1), network=mv_feeder())
+    assert readings.values == pytest.approx([230, -500, -1e6])
+    assert readings.sigmas[1:] == pytest.approx([100, (1e4**2 + 4e3**2 / 6) ** 0.5])

@@ -7,16 +7,21 @@ import pandas as pd
 
 from fourwire.arrays import Floats, Ints
 from fourwire.data_io.dialect import Dialect, step_seconds
+from fourwire.data_io.exports.time_columns import DAY_S
+from fourwire.data_io.tables.table import SERIAL_DATES
 from fourwire.errors import Fault, InputError
 
 NS = 10**9  # ticks in a second
 APART = "the meters report at slightly different times, and each time is a snapshot of its own"
-_MILLISECONDS_FROM = 1e11  # as seconds since 1970, that would be the year 5138
+_MOST_TICKS = 5e18  # the year 2128
 _USUAL_STEPS_S = (1, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600)
 
 
 class Clock:
-    """`ticks` are nanoseconds, for each of the sorted `times`. Labels are only counted."""
+    """`ticks` are nanoseconds, for each of the sorted `times`. Labels are only counted.
+
+    Numbers are seconds, unless their size shows milliseconds or a spreadsheet's days.
+    """
 
     def __init__(self, times: pd.Index, dialect: Dialect, file: str) -> None:
         self.times = times
@@ -25,12 +30,12 @@ class Clock:
         self._scale = 1
         if self.is_dated:
             self.ticks: Ints = times.as_unit("ns").asi8
+        elif times.dtype.kind == "f" and SERIAL_DATES[0] < times[0] <= times[-1] < SERIAL_DATES[1]:
+            self._scale = DAY_S * NS
+            self.ticks = np.round(times.to_numpy(float) * DAY_S).astype(np.int64) * NS
         elif self.is_timed:
-            self._scale = NS
-            while (
-                np.abs(times).max() * self._scale > _MILLISECONDS_FROM * NS / 20 and self._scale > 1
-            ):
-                self._scale //= 1000
+            largest = float(np.abs(times).max())
+            self._scale = next((x for x in (NS, 10**6, 10**3) if largest * x < _MOST_TICKS), 1)
             self.ticks = np.round(times.to_numpy(float) * self._scale).astype(np.int64)
         else:
             self.ticks = np.arange(len(times))

@@ -158,7 +158,8 @@ class Registers:
         self._high = np.minimum(high, 10 * usual)
 
     def powers(self, rows: pd.DataFrame) -> pd.DataFrame:
-        rows = rows[np.isfinite(rows["value"])].sort_values(["signal", "tick"], kind="stable")
+        rows = rows[np.isfinite(rows["value"])].drop_duplicates(["signal", "tick"], keep="last")
+        rows = rows.sort_values(["signal", "tick"], kind="stable")
         rows = rows[~self._is_glitch(rows)]
         signal, ticks, counts = (rows[name].to_numpy() for name in ("signal", "tick", "value"))
         has_next = self._has_next(signal, ticks)

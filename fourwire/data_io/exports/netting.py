@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Bools, Ints
-from fourwire.data_io.exports.signals import POWERS, Signal
+from fourwire.data_io.exports.signals import POWERS, Signal, labels, listed
 from fourwire.data_io.exports.survey import Survey
 from fourwire.data_io.exports.vocabulary import EXPORT, FLOW_SIGNS, IMPORT, NET
 from fourwire.errors import Fault, InputError
-from fourwire.wording import shown, some_names
+from fourwire.wording import shown
 
 _FAMILIES = ({IMPORT, EXPORT}, {"q1", "q2", "q3", "q4"}, {"lagging", "leading"})
 
@@ -57,15 +57,11 @@ class Netting:
                 one_way += [
                     signals[k].name for k in parts if survey.sums["zeros"][k] and not counts_on
                 ]
-        if (self._signs < 0).any():
-            labels = sorted(
-                {f"'{shown(signals[k].label)}'" for k in np.flatnonzero(self._signs < 0).tolist()}
-            )
-            self.notes.append(f"what flows out counts as negative: {some_names(labels, 6)}")
+        if outward := labels(x for x, sign in zip(signals, self._signs, strict=True) if sign < 0):
+            self.notes.append(f"what flows out counts as negative: {outward}")
         if one_way:
             self.notes.append(
-                f"only import is read at {some_names(sorted(set(one_way)), 5)}, "
-                "so a zero there may hide an export"
+                f"only import is read at {listed(one_way)}, so a zero there may hide an export"
             )
 
     def stands(self, number: int) -> bool:
@@ -106,7 +102,7 @@ class Netting:
         for kind in ("p", "q"):
             own = [k for k in used if self._signals[k].kind == kind]
             out = [k for k in own if FLOW_SIGNS[self._signals[k].flow] < 0]
-            is_named = all(self._signals[k].label.strip().endswith(("export", "-1")) for k in out)
+            is_named = all(self._signals[k].is_directed for k in out)
             if not sums["negatives"][out].any() or (len(out) == len(own) and not is_named):
                 continue
             label = shown(self._signals[out[0]].label)
@@ -132,13 +128,13 @@ class Netting:
         for family in ({NET}, {""}, *_FAMILIES):
             chosen = chosen or family & flows
         parts = [k for k in own if signals[k].flow in (chosen or ())]
-        labels: dict[tuple[str, str], str] = {}
+        seen: dict[tuple[str, str], str] = {}
         for signal in (signals[k] for k in parts):
             if (
-                labels.setdefault((signal.flow, signal.tariff), signal.label).lower()
+                seen.setdefault((signal.flow, signal.tariff), signal.label).lower()
                 != signal.label.lower()
             ):
-                pair = f"'{shown(labels[signal.flow, signal.tariff])}' and '{shown(signal.label)}'"
+                pair = f"'{shown(seen[signal.flow, signal.tariff])}' and '{shown(signal.label)}'"
                 cause = (
                     f'{pair} give the same quantity: leave one out with `columns="HEADER=ignore"`'
                 )

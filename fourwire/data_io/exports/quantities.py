@@ -29,6 +29,7 @@ _ROLE_WORD = re.compile(rf"(?:^|_)({_ROLE})(?=_|$)")
 _MINUS = re.compile(
     r"(?<=[a-z])-(?=$|[\s_(\[/,])|(?:^|(?<=[\s_(\[]))-(?=[a-z)\]])|(?<=[\s_])-(?=\s*(?:$|[(\[]))"
 )
+_BRACKETS = re.compile(r"[(\[]([a-z ]+)[)\]]")
 _PHRASES = [
     (re.compile(rf"(?<![^_])(?:{phrase})(?![^_])"), said) for phrase, said in words.PHRASES.items()
 ]
@@ -55,6 +56,7 @@ class Quantity:
     flow: str = ""  # a key of FLOW_SIGNS
     nature: str = ""  # instant, average, interval or cumulative
     tariff: str = ""
+    is_directed: bool = False  # its flow comes from a column of directions
     is_terse: bool = False  # in the form `v_a` or `P L1 (kW)`, which leaves no doubt
 
     def covers(self, other: "Quantity") -> bool:
@@ -67,16 +69,25 @@ class Quantity:
 def spell(header: str) -> str:
     """A quantity's header with its sign or OBIS code in words, which a column's name keeps."""
     text = header[:LONGEST_NAME].lower().replace("−", "-").replace("–", "-")
+    joined = _BRACKETS.sub(_joined_unit, text)
+    header, text = (header, text) if joined == text else (joined, joined)
     if (found := find_code(text)) and (meaning := found[0]):
         rest = column_name(found[1])
         role = named[1] if (named := _ROLE_WORD.search(rest)) else ""
-        units = [x for x in rest.split("_") if _unit_kind(x) == meaning.kind]
+        is_scaled = re.search(r"(^|_)(x?10+|x|k|m|kilo|mega)(_|$)", rest)  # then no unit is sure
+        units = [x for x in rest.split("_") if _unit_kind(x) == meaning.kind and not is_scaled]
         kind, phase, flow, nature, tariff = meaning
         flow = {"q1": "qi", "q2": "qii", "q3": "qiii", "q4": "qiv"}.get(flow, flow)
         said = [kind, phase, flow, nature, f"t{tariff}" * bool(tariff), role]
         return " ".join([*said, *(["amp"] if units[-1:] == ["a"] else units[-1:])])
     signed = _MINUS.sub(" minus ", text).replace("+", " plus ")
     return signed if signed != text and parse_quantity(column_name(signed)) else header
+
+
+def _joined_unit(brackets: re.Match[str]) -> str:
+    """`(k Wh)` is `(kwh)`."""
+    unit = brackets[1].replace(" ", "")
+    return f"({unit})" if unit != brackets[1] and _unit_kind(unit) else brackets[0]
 
 
 def parse_quantity(name: str, places: Container[str] = ()) -> Quantity | None:

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats, Ints
-from fourwire.data_io.exports.signals import Signal, derived
-from fourwire.wording import some_names
+from fourwire.data_io.exports.signals import Signal, derived, listed
 
 LEAST_PF = 0.02  # below it, P says nothing of Q
 SHARED_PF_SIGMA = 0.05  # how far a phase's power factor may be from that of all three
@@ -41,9 +40,7 @@ class Derivations:
 
     @property
     def notes(self) -> list[str]:
-        return [
-            note.format(some_names(sorted(set(names)), 5)) for note, names in self._said.items()
-        ]
+        return [note.format(listed(names)) for note, names in self._said.items()]
 
     @property
     def has_guesses(self) -> bool:

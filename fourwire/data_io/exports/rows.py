@@ -1,6 +1,5 @@
 """The rows of one file as signals with numbers, block by block."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -11,32 +10,24 @@ from fourwire.arrays import Bools, Floats, Ints
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.exports import columns as roles
 from fourwire.data_io.exports import vocabulary as words
-from fourwire.data_io.exports.columns import Columns, flow_of, is_header, renamings
+from fourwire.data_io.exports.columns import Columns, is_header, renamings
 from fourwire.data_io.exports.meters import MeterTable
 from fourwire.data_io.exports.quantities import (
-    Quantity,
-    is_unrelated,
     parse_quantity,
-    quantity_in,
     spell,
 )
 from fourwire.data_io.exports.sigmas import DEFAULTS, chosen_sigmas
-from fourwire.data_io.exports.signals import KINDS, POWERS, Signal, Sites, Words
+from fourwire.data_io.exports.signal_index import SignalIndex
+from fourwire.data_io.exports.signals import Signal, coded, listed
+from fourwire.data_io.exports.sites import Sites
 from fourwire.data_io.exports.time_columns import LENGTH
-from fourwire.data_io.names import (
-    FILE_UNITS,
-    clean_kind,
-    clean_name,
-    clean_optional_name,
-    clean_unit,
-)
 from fourwire.data_io.tables.cells import TIME_ALIASES, Cells, Schema
 from fourwire.data_io.tables.table import Table
 from fourwire.data_io.wide import WideLayout
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
-from fourwire.grid.readings import CHANNEL, first_rows, row_codes
-from fourwire.wording import shown, some_names
+from fourwire.grid.readings import CHANNEL
+from fourwire.wording import shown
 
 SIGNAL = "\x1fsignal"
 SIGMA_SOURCES = ("class", "full_scale", "class_factor", "accuracy_percent", "sigma_floor")
@@ -56,9 +47,6 @@ SCHEMA = Schema(
     is_header=is_header,
     spell=spell,
 )
-NAMES_SHOWN = 5
-_DIRECTIONS = (roles.DIRECTION, roles.P_DIRECTION, roles.Q_DIRECTION)
-_WORDED = (*CHANNEL, "unit", roles.TARIFF, *_DIRECTIONS)
 
 
 class RowReader:
@@ -71,26 +59,25 @@ class RowReader:
     def __init__(self, network: Network | None, dialect: Dialect, *, is_plan: bool = False) -> None:
         self.dialect, self.is_plan, self._network = dialect, is_plan, network
         self.meters = None if dialect.meters is None else MeterTable(dialect.meters, dialect)
-        self.signals: list[Signal] = []
         self.clues: set[str] = set()
         self.needs_settling = dialect.align is not None and not is_plan
         self._chosen, self._renamed = chosen_sigmas(dialect), renamings(dialect)
-        self._sites = Sites(network, self.meters)
+        self._index = SignalIndex(Sites(network, self.meters, is_plan), self._rename)
+        self.signals = self._index.signals
         self._columns: Columns | None = None
         self._wide: WideLayout | None = None
         self._has_sigmas = False
-        self._numbers: dict[tuple[str, ...], int] = {}  # of each row's words; -1 if left out
-        self._words: list[Words] = []
-        self._by_site: dict[tuple[str, ...], list[int]] = {}
-        self._has_values: set[int] = set()
-        self._unrelated: dict[str, None] = {}
         self._unused_names = set(self._renamed)
         self.restart()
 
     def restart(self) -> None:
         """Before the same file is read again."""
-        self.is_stale = self._has_begun = False
+        self._index.has_changed = self._began_plain = self._has_begun = False
         self._invalid = 0
+
+    @property
+    def is_stale(self) -> bool:
+        return self._index.has_changed or (self._began_plain and self.needs_settling)
 
     @property
     def marks(self) -> str:
@@ -100,19 +87,17 @@ class RowReader:
     @property
     def notes(self) -> list[str]:
         notes = list(self._columns.notes if self._columns else ())
-        listed = {
+        lists = {
             "L1 is taken as the customer's own phase at {}": [
                 x.name for x in self.signals if x.is_relabelled
             ],
-            "rows of other quantities are left out: {}": list(self._unrelated),
+            "rows of other quantities are left out: {}": list(self._index.unrelated),
             "meters without a load or bus in their table are left out: {}": [
                 x.meter for x in self.signals if _is_unplaced(x)
             ],
             "`columns` names what the file does not have: {}": sorted(self._unused_names),
         }
-        for note, names in listed.items():
-            if names:
-                notes.append(note.format(some_names(sorted(set(names)), NAMES_SHOWN)))
+        notes += [note.format(listed(names)) for note, names in lists.items() if names]
         if self._invalid:
             notes.append(f"{self._invalid:,} values that the file marks as invalid are left out")
         return notes
@@ -140,7 +125,7 @@ class RowReader:
             is_invalid = table.columns[roles.INVALID].to_numpy(zero_copy_only=False)
             self._invalid += int(np.count_nonzero(is_invalid & ~np.isnan(values)))
             values = np.where(is_invalid, np.nan, values)
-        numbers = self._signal_numbers(table, values)
+        numbers = self._index.numbers(table, values, self._wide)
         is_out = np.array([*(x.is_spare or _is_unplaced(x) for x in self.signals), True])[numbers]
         if is_out.any():
             kept = np.flatnonzero(~is_out)
@@ -180,73 +165,12 @@ class RowReader:
             self._wide = WideLayout(table, self._network, self.meters, self.is_plan)
         if self._wide:
             table = self._wide.lengthen(table)
-        elif not self._numbers:
+        elif not self._index.words:
             table.require(["kind"] * ("unit" not in table or "value" not in table))
             table.require(["value"] * (not self.is_plan))
             sources = ("sigma", "class", "accuracy_percent")
             self._has_sigmas = any(table.sample(name) for name in sources)
         return table
-
-    def _signal_numbers(self, table: Table, values: Floats) -> Ints:
-        texts = pd.DataFrame(
-            {name: table.text(name, _cleaner(name)) for name in _WORDED if name in table}
-        )
-        codes = row_codes(texts, list(texts))
-        rows = texts.iloc[first_rows(codes)].reindex(columns=_WORDED, fill_value="")
-        has_values = np.bincount(codes, np.abs(values) > 0, len(rows)) > 0
-        numbers, news, known = [], set(), len(self._words)
-        for cells, has_value in zip(map(tuple, rows.to_numpy(object)), has_values, strict=True):
-            is_new = cells not in self._numbers
-            if is_new:
-                said = self._said(dict(zip(_WORDED, cells, strict=True)), "kind" in table)
-                self._numbers[cells] = -1 if said is None else len(self._words)
-                if said is not None:
-                    self._by_site.setdefault(self._sites.key(said), []).append(len(self._words))
-                    self._words.append(said)
-            numbers.append(number := self._numbers[cells])
-            if number >= 0 and (is_new or (has_value and number not in self._has_values)):
-                self._has_values |= {number} if has_value else set()
-                if self._sites.learn(self._words[number], has_value or self.is_plan):
-                    news.add(self._sites.key(self._words[number]))
-        for number in (k for site in news for k in self._by_site[site] if k < known):
-            signal = self._sites.signal(self._words[number])
-            self.is_stale |= signal != self.signals[number]
-            self.signals[number] = signal
-        self.signals += map(self._sites.signal, self._words[known:])
-        return np.array(numbers, np.int64)[codes]
-
-    def _said(self, cells: dict[str, str], has_kinds: bool) -> Words | None:
-        """None for a row about something else, such as the frequency."""
-        label, unit = cells["kind"], cells["unit"]
-        if self._wide:
-            quantity, label = self._wide.quantities[label], self._wide.headers[label]
-        elif not has_kinds:
-            label = unit
-            quantity = Quantity(FILE_UNITS[unit].kind if unit in FILE_UNITS else "", is_terse=True)
-        elif (kind := clean_kind(text := self._rename(label))) in KINDS:
-            quantity = Quantity(kind, is_terse=True)
-        elif found := quantity_in(text):
-            quantity = replace(found, is_terse=False)
-            unit = unit or found.unit or {"v": "V", "i": "A"}.get(found.kind, "")
-        elif kind == roles.IGNORE or is_unrelated(text):
-            self._unrelated[shown(label)] = None
-            return None
-        else:
-            quantity = Quantity(kind)
-        is_any_power = quantity.kind == "p" and not re.search("(?i)^p|active|wirk|^a|[0-9]", label)
-        if is_any_power and unit in FILE_UNITS and FILE_UNITS[unit].kind in POWERS:
-            quantity = replace(quantity, kind=FILE_UNITS[unit].kind)  # as in `usage` in kvarh
-        own = {"p": roles.P_DIRECTION, "q": roles.Q_DIRECTION}.get(quantity.kind, roles.DIRECTION)
-        direction = cells[own] or cells[roles.DIRECTION]
-        flow = flow_of(direction)
-        if flow is None and quantity.kind in POWERS:
-            flow = direction  # a fault of its rows
-        if flow and quantity.kind in POWERS and quantity.flow in ("", words.IMPORT, words.NET):
-            quantity = replace(quantity, flow=flow)
-            label = label if direction in label else f"{label} {direction}"
-        quantity = replace(quantity, tariff=quantity.tariff or cells[roles.TARIFF])
-        place = cells["meter"], cells["bus"], cells["element"]
-        return Words(*place, cells["phase"], cells["voltage_phase"], unit, label, quantity)
 
     def _sigmas(
         self, table: Table, values: Floats, given: dict[str, Floats], codes: Ints, present: Ints
@@ -289,15 +213,16 @@ class RowReader:
             is_bare = any(
                 signal.label.startswith(self._wide.headers[x]) for x in self._wide.without_sigma
             )
-        is_listed = signal.kind in signal.device.sigmas or signal.device.accuracy_percent > 0
         is_indirect = signal.is_energy or signal.kind in ("s", "pf")
         is_chosen = signal.kind in self._chosen
-        return signal.kind in DEFAULTS and (is_bare or is_listed or is_indirect or is_chosen)
+        return signal.kind in DEFAULTS and (
+            is_bare or signal.has_listed_sigma or is_indirect or is_chosen
+        )
 
     def _check_units(
         self, table: Table, values: Floats, sigmas: Floats, codes: Ints, present: Ints
     ) -> None:
-        said = [self._words[number] for number in present]
+        said = [self._index.words[number] for number in present]
         is_bare = np.array([not x.unit and x.quantity.kind != "pf" for x in said], bool)
         if is_bare.any():  # a row with no number in it needs no unit
             has_number = ~np.isnan(values) | (self.is_plan & ~np.isnan(sigmas))
@@ -332,13 +257,7 @@ class RowReader:
             return
         is_needed: Bools = np.isnan(sigmas) & ~np.isnan(values)
         if not self.needs_settling and (not is_plain or is_needed.any() or self.dialect.align):
-            self.needs_settling, self.is_stale = True, self.is_stale or self._has_begun
-
-
-def _cleaner(name: str) -> Any:
-    if name in _DIRECTIONS:
-        return str.strip
-    return {"bus": clean_name, "unit": clean_unit}.get(name, clean_optional_name)
+            self.needs_settling, self._began_plain = True, self._has_begun
 
 
 def _is_unplaced(signal: Signal) -> bool:
@@ -351,11 +270,6 @@ def _factors(table: Table) -> Floats:
         return np.ones(len(table))
     exponents = np.clip(table.numbers(roles.EXPONENT, default=0), -30, 30)
     return np.asarray(table.numbers(roles.FACTOR, default=1) * 10.0**exponents)
-
-
-def coded(signals: list[Signal], name: str, codes: Ints) -> pd.Categorical:
-    recoded, texts = pd.factorize(np.array([getattr(x, name) for x in signals], object))
-    return pd.Categorical.from_codes(recoded[codes], texts, validate=False)
 
 
 def _add_faults(table: Table, codes: Ints, faults: list[tuple[str, ...]]) -> None:

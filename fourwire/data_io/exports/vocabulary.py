@@ -69,6 +69,9 @@ FILLERS = _words(
 )
 # Things that meters report beside their readings.
 UNRELATED = re.compile("freq|temperat|thd|harmonic|flicker|(^|_)(hz|gas|water|max|min)(imum)?(_|$)")
+UNRELATED_UNITS = _words("hz m3 m³ °c degc gj")
+# These give a bound or a price, which no direction turns into a reading.
+ASIDE = re.compile("limit|capacity|rated|contract|allow|forecast|price|cost|tariff_rate|credit")
 # Phrases, and the codes of Spanish and Swiss systems, in the words above.
 PHRASES = {
     r"power_factor|cos_(phi|fi|φ)|cosφ|(facteur|factor|fator|fattore)_d[ei]_p[a-z]+": "pf",

@@ -276,9 +276,7 @@ class Table:
         elif (
             times.dtype == float and SERIAL_DATES[0] < times.min() <= times.max() < SERIAL_DATES[1]
         ):
-            note = (
-                "look like a spreadsheet's serial dates, but count as seconds: save them as dates"
-            )
+            note = "look like a spreadsheet's serial dates, but stay numbers: save them as dates"
             warnings.warn(f"{self.file}: the times {note}", FourwireWarning, stacklevel=2)
         return times.take(codes).array
 

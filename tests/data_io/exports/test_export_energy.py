@@ -58,6 +58,12 @@ def test_a_missing_row_does_not_lengthen_an_interval():
     assert list(read({"kWh": [1]}, interval="30min").values) == [2000]
 
 
+def test_numbers_as_times_may_be_milliseconds_or_a_spreadsheets_days():
+    assert list(read({"1.8.0 (kWh)": [7, 8]}, [1.7e12, 1.7e12 + 9e5]).values) == [4000]
+    with pytest.warns(fw.FourwireWarning, match="serial dates"):
+        assert list(read({"1.8.0 (kWh)": [7, 8]}, [46095.5, 46095.510417]).values) == [4000]
+
+
 def test_a_blank_part_is_no_zero_where_the_file_writes_its_zeros():
     readings = read({"A+ (kWh)": [1, NAN, 0, 1], "A- (kWh)": [0, 0, 2, NAN]})
     assert_allclose(channel(readings, "p"), [4000, NAN, -8000, NAN])

@@ -144,6 +144,9 @@ SHAPES = {
     "a signed power factor": export("time,meter,V,P (kW),cos φ (%)", "{t},{m},{v},{p},{100*p/s}"),
     "an apparent power": export("time,meter,V,kWh,kVAh", "{t},{m},{v},{p/4},{s/4}"),
     "a current and a power factor": export("time,meter,V,I (A),PF", "{t},{m},{v},{1e3*s/v},{p/s}"),
+    "spaced units": export(
+        "time,meter,V,1.29.0 (K Wh),2.29.0 (k Wh),Q (k var)", "{t},{m},{v},{imp/4},{exp/4},{q}"
+    ),
     "per unit": export("time,meter,V (pu),kW,kvar", "{t},{m},{v/400*3**.5},{p},{q}"),
 }
 
@@ -237,7 +240,8 @@ def test_a_row_for_each_day(tmp_path, lines):
     assert sorted(readings.table["time"]) == list(HALF_HOURS)
 
 
-def test_a_split_phase_meter_gives_each_leg_half(tmp_path):
+@pytest.mark.parametrize("voltage", [{"Voltage": 237.869}, {"32.7.0": 237.869}, {"V": 118.934}])
+def test_a_split_phase_meter_gives_each_leg_half(tmp_path, voltage):
     (tmp_path / "home.dss").write_text(
         "New Circuit.us basekv=12.47\n"
         "New Transformer.t phases=1 windings=3 buses=[sourcebus.1.0 x.1.0 x.0.2] "
@@ -246,7 +250,7 @@ def test_a_split_phase_meter_gives_each_leg_half(tmp_path):
         "New Load.home phases=2 bus1=home.1.2 kv=0.208 kw=6 pf=0.95\n"
         "Set voltagebases=[12.47 0.208]\nCalcvoltagebases\nSolve\n"
     )
-    meter = pd.DataFrame({"load": ["home"], "Voltage": 237.869, "kW": 6, "PF": 0.95})
+    meter = pd.DataFrame({"load": ["home"], **voltage, "kW": 6, "PF": 0.95})
     result = fw.estimate(tmp_path / "home.dss", meter)
     assert_allclose(result.loads["v_volt"], [118.93, 118.93], atol=0.01)  # as OpenDSS has it
     assert (result.loads["p_sigma_kw"] > 1).all()
