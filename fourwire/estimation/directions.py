@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from fourwire.analysis.kkt import factorize
 from fourwire.arrays import Bools, Complexes, Floats, Ints
 from fourwire.estimation.bad_data.leverage import state_directions
+from fourwire.estimation.verdict.weak_powers import own_readings
 from fourwire.grid.readings import row_codes
 from fourwire.matrices import dense
 from fourwire.solvers.engine import CONVERGED, Engine, Solution
@@ -32,21 +34,37 @@ class Directions:
         if not len(self._ammeters):
             return
         self._currents = sp.csr_array(probes.summation @ probes.current)[self._ammeters]
-        self._in_phase = np.exp(1j * np.angle(self._currents @ state_directions(problem.network)))
+        network = problem.network
+        buses = self._table["bus"].iloc[self._ammeters]
+        self._volts = np.array([network.nominal_volt[network.find_bus(x) or x] for x in buses])
         self._places = row_codes(self._table, ["bus", "element"])[self._ammeters]
         flows = row_codes(self._table, ["bus", "element", "phase"])
         is_same = flows[self._ammeters, None] == flows
         self._powers = [sp.csr_array(1.0 * is_same * (probes.kinds == kind)) for kind in "pq"]
+        self._own = own_readings(problem)
 
-    def may_be_open(self, values: Floats) -> bool:
-        return bool(len(self._ammeters) and self._unaccompanied(np.isfinite(values)).any())
+    @cached_property
+    def _in_phase(self) -> Complexes:
+        voltages = self._currents @ state_directions(self._engine.problem.network)
+        return np.asarray(np.exp(1j * np.angle(voltages)))
 
-    def best(self, solution: Solution) -> Solution:
+    def open_ammeters(self, values: Floats, sigmas: Floats) -> Bools:
+        """For rows of readings: the ammeters whose direction the powers do not plainly give."""
+        if not len(self._ammeters):
+            return np.zeros((len(values), 0), bool)
+        amps, noise = values[:, self._ammeters], sigmas[:, self._ammeters]
+        precisions = np.where(np.isfinite(values), sigmas, np.inf).T[: self._own.shape[1]] ** -2.0
+        with np.errstate(divide="ignore"):
+            own = np.maximum(*((x @ precisions).T ** -0.5 for x in self._powers))
+            of_all_loads = np.sqrt((1 / (self._own @ precisions)).sum(axis=0))[:, None]
+        is_given = own < self._volts * np.maximum(amps / 4, DISTINCT_SIGMAS * noise)
+        is_given |= of_all_loads < self._volts * _least_change(noise, amps) / 4
+        return np.asarray((2 * amps > DISTINCT_SIGMAS * noise) & ~is_given)
+
+    def best(self, solution: Solution, is_open: Bools) -> Solution:
         """The best optimum that was found. Its `doubt` says if another fits about as well."""
-        if not len(self._ammeters) or solution.status != CONVERGED:
-            return solution
-        is_open = self._open(solution)
-        if not is_open.any():
+        is_open = is_open & (solution.weights[self._ammeters] > 0)
+        if solution.status != CONVERGED or not is_open.any():
             return solution
         best, rivals = solution, list[Solution]()
         for _ in range(MOST_ROUNDS):
@@ -63,15 +81,6 @@ class Directions:
             best = winner
         return replace(best, doubt=self._doubt(best, rivals))
 
-    def _open(self, solution: Solution) -> Bools:
-        """The ammeters of a clear current that no readings of both P and Q accompany."""
-        is_clear = 2 * solution.estimates > DISTINCT_SIGMAS * solution.sigmas
-        return np.asarray(self._unaccompanied(solution.weights > 0) & is_clear[self._ammeters])
-
-    def _unaccompanied(self, is_used: Bools) -> Bools:
-        has_p, has_q = (x @ is_used[: x.shape[1]].astype(float) > 0 for x in self._powers)
-        return np.asarray(is_used[self._ammeters] & ~(has_p & has_q))
-
     def _phasors(self, solution: Solution) -> Complexes:
         """Each ammeter's current, with its active part real."""
         state = self._engine.states(solution.point[None])[0]
@@ -79,11 +88,8 @@ class Directions:
 
     def _turned(self, first: Solution, second: Solution) -> Bools:
         before, after = self._phasors(first), self._phasors(second)
-        return np.asarray(np.abs(after - before) > self._least_change(first, before))
-
-    def _least_change(self, solution: Solution, phasors: Complexes) -> Floats:
-        by_noise = DISTINCT_SIGMAS * solution.sigmas[self._ammeters]
-        return np.asarray(np.maximum(by_noise, DISTINCT_SHARE * np.abs(phasors)))
+        least = _least_change(first.sigmas[self._ammeters], np.abs(before))
+        return np.asarray(np.abs(after - before) > least)
 
     def _starts(self, solution: Solution, is_open: Bools) -> Floats:
         """For the likeliest reversals, the point that the other readings would then prefer."""
@@ -117,7 +123,7 @@ class Directions:
     def _reversals(self, solution: Solution, is_open: Bools) -> Iterator[tuple[Ints, Complexes]]:
         """Some of the open ammeters, and a change of their phasors: all of a place, or one."""
         phasors = self._phasors(solution)
-        least = self._least_change(solution, phasors)[is_open]
+        least = _least_change(solution.sigmas[self._ammeters], np.abs(phasors))[is_open]
         phasors, places = phasors[is_open], self._places[is_open]
         groups = [np.flatnonzero(places == place) for place in np.unique(places)]
         singles = [np.array([k]) for group in groups if len(group) > 1 for k in group]
@@ -142,3 +148,7 @@ class Directions:
                 )
                 return Message(text, "directions")
         return ""
+
+
+def _least_change(sigmas: Floats, amps: Floats) -> Floats:
+    return np.asarray(np.maximum(DISTINCT_SIGMAS * sigmas, DISTINCT_SHARE * amps))

@@ -13,6 +13,7 @@ from fourwire.estimation.verdict.judgement import Judgement
 from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.elements import PHASES, Node
 from fourwire.grid.network import Network
+from fourwire.grid.readings import first_rows, row_codes
 from fourwire.solvers.engine import CONVERGED
 from fourwire.wording import Message, topic_of
 
@@ -141,19 +142,19 @@ def customer_voltage_range(network: Network, tables: Mapping[str, pd.DataFrame])
     if legs and "loads" in tables:
         table, column = tables["loads"], "v_volt"
         keys = [(load.name, leg.label) for load, leg in legs]
-        nominal = pd.Series(network.leg_nominal_volt, pd.MultiIndex.from_tuples(keys))
+        nominal = dict(zip(keys, network.leg_nominal_volt, strict=True))
         names = ["load", "phase"]
     elif "voltages" in tables:  # to the neutral, on the phases that have customers
         table, column = tables["voltages"], "v_pn_volt"
         nodes = [Node(load.bus, leg.phase) for load, leg in legs] or network.layout.nodes
-        keys = [(bus, phase) for bus, phase in nodes if phase in PHASES]
-        volts = [network.nominal_volt[bus] for bus, _ in keys]
-        nominal = pd.Series(volts, pd.MultiIndex.from_tuples(keys, names=range(2)), float)
+        nominal = {node: network.nominal_volt[node.bus] for node in nodes if node.phase in PHASES}
         names = ["bus", "phase"]
     else:
         return {}
-    bases = nominal[~nominal.index.duplicated()].reindex(pd.MultiIndex.from_frame(table[names]))
-    per_unit = table[column].to_numpy(float) / bases.to_numpy()
+    codes = row_codes(table, names)
+    places = table[names].iloc[first_rows(codes)].itertuples(index=False, name=None)
+    bases = np.array([nominal.get(place, np.nan) for place in places])
+    per_unit = table[column].to_numpy(float) / bases[codes]
     if np.isnan(per_unit).all():
         return {}
     low, high = int(np.nanargmin(per_unit)), int(np.nanargmax(per_unit))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fourwire.arrays import Floats
+from fourwire.arrays import Bools, Floats
 from fourwire.estimation.bad_data.classical import remove_largest_residuals
 from fourwire.estimation.bad_data.deweighting import Deweighting
 from fourwire.estimation.bad_data.robust import RobustFit
@@ -40,21 +40,26 @@ class Criterion:
 
     def solve(self, values: Floats, sigmas: Floats, starts: Floats | None = None) -> list[Solution]:
         """Like `Engine.solve`. A solution's iterations are those of all the solves behind it."""
+        is_open = self._directions.open_ammeters(values, sigmas)
         if self._name == "wls":
             solutions = self._engine.solve(values, sigmas, None, starts)
-            return [self._directions.best(solution) for solution in solutions]
+            for k in np.flatnonzero(is_open.any(axis=1)).tolist():
+                solutions[k] = self._directions.best(solutions[k], is_open[k])
+            return solutions
         return [
-            self._solve_one(values[k], sigmas[k], None if starts is None else starts[k])
+            self._solve_one(values[k], sigmas[k], None if starts is None else starts[k], is_open[k])
             for k in range(len(values))
         ]
 
-    def _solve_one(self, values: Floats, sigmas: Floats, start: Floats | None) -> Solution:
+    def _solve_one(
+        self, values: Floats, sigmas: Floats, start: Floats | None, is_open: Bools
+    ) -> Solution:
         snapshot, doubt = Snapshot(self._engine, values, sigmas, start), ""
-        if self._directions.may_be_open(values):
+        if is_open.any():
             # First, or a good ammeter would be blamed for a flow that was given the wrong way.
             first = self._engine.cold_start(values, sigmas).point if start is None else start
             plain = self._least_squares(snapshot, None, first)
-            best = self._directions.best(plain)
+            best = self._directions.best(plain, is_open)
             if best.point is not plain.point and best.objective < FITS * np.isfinite(values).sum():
                 snapshot.start = best.point
             doubt = best.doubt
