@@ -23,8 +23,9 @@ from .errors import (
     UnobservableError,
     WorkerError,
 )
-from .estimation.bad_data.classical import chi_squared_test
+from .estimation.chi_squared import chi_squared_test
 from .estimation.estimate import build_model, estimate, solve
+from .estimation.expressions import covariance
 from .estimation.result import Result
 from .estimation.sensitivity import sensitivity
 from .grid.network import Network
@@ -32,6 +33,7 @@ from .grid.readings import Readings
 from .grid.state import State
 from .long_runs.feeders import estimate_feeders
 from .long_runs.to_folder import estimate_to_folder
+from .model.additions import add_reading, vary
 from .placement.place import place
 from .placement.result import Placement
 from .pseudo.chain import fit_chain
@@ -62,8 +64,10 @@ __all__ = [
     "Tracker",
     "UnobservableError",
     "WorkerError",
+    "add_reading",
     "build_model",
     "chi_squared_test",
+    "covariance",
     "crosscheck",
     "default_chain",
     "default_plan",
@@ -93,5 +97,6 @@ __all__ = [
     "solve",
     "track",
     "validate",
+    "vary",
     "write_network",
 ]

@@ -1,24 +1,26 @@
 """The factorised KKT matrix of the estimator, in Hachtel's form (Cano et al. 2021, eq. 1).
 
-With A the weighted rows [W^½ H; P] and C the active constraints, Σ is the first block of the
-inverse of [AᵀA Cᵀ; C 0].
+With A the weighted rows W^½ H, a user's readings included, and C the active constraints, Σ is the
+first block of the inverse of [AᵀA Cᵀ; C 0].
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from fourwire.analysis.exact import ExactDerivative
 from fourwire.analysis.selected_inverse import inverse_entries
 from fourwire.arrays import Floats, Matrix, Sparse
 from fourwire.errors import UnobservableError
 from fourwire.matrices import dense, row_norms, scale_rows, stack, sum_squares
-from fourwire.solvers.engine import Linearization
+from fourwire.saddle_point import NullSpace, SaddlePoint, SingularError, unit_constraints
+from fourwire.solvers.engine import Channels, Correlation, Linearization
+from fourwire.wording import some_names
 
 # A singular value of the rows, each scaled to length 1, below which the rank is deficient. The
 # standard set's weak angles give 1e-4 or more, and a true deficiency 1e-10 or less.
@@ -39,16 +41,36 @@ class Kkt(ABC):
 
     def __init__(self, linearization: Linearization) -> None:
         self.linearization = at = linearization
-        self._rows = scale_rows(np.sqrt(at.precisions), at.jacobian)[np.flatnonzero(at.precisions)]
-        if at.prior is not None:
-            self._rows = stack([self._rows, at.prior])
-        self._constraint_norms = row_norms(at.constraints, 1e-6)
-        self._constraints = scale_rows(1 / self._constraint_norms, at.constraints)
-        noise = at.precisions * at.sigmas**2
-        # Only then is Σ itself the covariance; otherwise it is the gain applied to the noise.
-        self.is_plain = at.constraint_shift is None and bool(
-            (np.minimum(noise, np.abs(noise - 1)) < 1e-9).all()
-        )
+        given = Channels(at.jacobian, at.precisions, at.sigmas, np.zeros(len(at.sigmas)))
+        self.channels = channels = given if at.own is None else given.join(at.own)
+        roots, self.correlation = np.sqrt(channels.precisions), _padded(at.correlation, channels)
+        rows, noise = scale_rows(roots, channels.jacobian), roots * channels.sigmas
+        # Only if the weights are the noise's inverse is Σ itself the covariance.
+        if self.correlation is None:
+            self.row_channels = np.flatnonzero(roots)
+            misfit = np.minimum(noise, np.abs(noise - 1))
+        else:
+            mixing = self.correlation.mixing @ sp.diags_array(1.0 * (roots > 0))
+            rows, self.row_channels = mixing @ rows, np.flatnonzero(sum_squares(mixing))
+            white = (mixing @ sp.diags_array(noise) @ self.correlation.noise)[self.row_channels]
+            misfit = 1e-3 * np.abs((white @ white.T - sp.eye_array(white.shape[0])).data)
+        self.rows = rows[self.row_channels]
+        self._constraints, self._constraint_norms = unit_constraints(at.constraints)
+        self._exact = None if at.exact is None else ExactDerivative(at.exact, self.rows)
+        is_weighted = at.constraint_shift is None and at.exact is None
+        self._is_diagonal = is_weighted and self.correlation is None
+        self.is_plain = is_weighted and bool((misfit < 1e-9).all())
+
+    @property
+    def doubt(self) -> str:
+        """Why the estimate has no derivative by the readings, and so no sigmas; or else ""."""
+        at = self.linearization
+        if at.kink:
+            return f"the optimum lies on a kink of {at.kink}"
+        if self._exact is None or self._exact.exists:
+            return ""
+        names = some_names(at.other_terms, 3) or "the objective"
+        return f"the optimum is no strict minimum of {names}, or too many constraints are active"
 
     @property
     def is_observable(self) -> bool:
@@ -56,7 +78,7 @@ class Kkt(ABC):
 
     @property
     def dof(self) -> int:
-        return int(self._rows.shape[0] - self.free_unknowns)
+        return int(self.rows.shape[0] - self.free_unknowns)
 
     @abstractmethod
     def solve(self, forces: Floats, shifts: Floats | None = None) -> Floats:
@@ -64,35 +86,64 @@ class Kkt(ABC):
 
     @abstractmethod
     def variances(self, rows: Matrix) -> Floats:
-        """The variance of each of `rows` @ x that the readings' noise, and any prior, cause."""
+        """The variance of each of `rows` @ x that the readings' noise causes."""
 
     @abstractmethod
     def inverse_forms(self, rows: Matrix) -> Floats:
         """The diagonal of rows Σ rowsᵀ."""
 
     def gain(self, channels: slice = slice(None)) -> Floats:
-        """∂x/∂z: a column for each channel."""
-        at = self.linearization
-        forces = dense(scale_rows(at.precisions[channels], at.jacobian[channels])).T
+        """∂x/∂z: a column for each of `channels`, of which a user's own come last."""
+        at, given = self.linearization, self.channels
+        if self._exact is not None:
+            return self._exact(channels)
+        if self.correlation is None:
+            forces = dense(scale_rows(given.precisions[channels], given.jacobian[channels])).T
+        else:
+            mixing = self.correlation.mixing[self.row_channels][:, channels]
+            forces = dense((mixing.T @ self.rows).T) * np.sqrt(given.precisions[channels])
         if at.constraint_shift is None:
             return self.solve(forces)
-        return self.solve(forces, -dense(at.constraint_shift[:, channels]))
+        return self.solve(forces, -dense(self._by_channel(at.constraint_shift)[:, channels]))
+
+    def slopes(self, by_unknowns: Matrix, by_readings: Sparse = None) -> Floats:
+        """Of quantities that may hold z or name a residual: the derivative by every channel."""
+        count, at = len(self.channels.sigmas), self.linearization
+        slopes = np.hstack([by_unknowns @ self.gain(chunk) for chunk in _chunks(count)])
+        if at.direct is not None and self._exact is None:
+            slopes += dense(by_unknowns @ self._by_channel(at.direct))
+        return slopes if by_readings is None else slopes + dense(self._by_channel(by_readings))
+
+    def spread(self, slopes: Floats) -> Floats:
+        """F, for which F Fᵀ is the covariance of the quantities with these slopes: M R Mᵀ."""
+        scaled = slopes * self.channels.sigmas
+        return np.asarray(scaled if self.correlation is None else scaled @ self.correlation.noise)
 
     def hat_values(self) -> Floats:
-        """How much each channel's estimate follows its own reading: 1 if it is critical."""
-        at = self.linearization
-        if at.constraint_shift is not None:
-            return np.asarray(np.einsum("ij,ji->i", dense(at.jacobian), self.gain()))
-        return at.precisions * self.inverse_forms(at.jacobian)
+        """How much each channel's estimate follows its own error: 1 if it is critical."""
+        given = self.channels
+        if self._is_diagonal:
+            return given.precisions * self.inverse_forms(given.jacobian)
+        noise = (
+            sp.eye_array(len(given.sigmas)) if self.correlation is None else self.correlation.noise
+        )
+        noise, together = sp.csc_array(noise), np.zeros(len(given.sigmas))
+        for chunk, moves in zip(_chunks(len(together)), self.noise_responses(), strict=True):
+            together += noise[:, chunk].multiply(given.jacobian @ moves).sum(axis=1)
+        return np.asarray(together / np.where(given.sigmas > 0, given.sigmas, 1))
 
     def noise_responses(self) -> Iterator[Floats]:
         """Chunks of columns F, for which the covariance is the sum of F Fᵀ."""
-        at = self.linearization
-        for first in range(0, len(at.sigmas), CHUNK):
-            channels = slice(first, first + CHUNK)
-            yield self.gain(channels) * at.sigmas[channels]
-        for first in range(0, 0 if at.prior is None else at.prior.shape[0], CHUNK):
-            yield self.solve(dense(at.prior[first : first + CHUNK]).T)
+        sigmas = self.channels.sigmas
+        whole = None if self.correlation is None else self.spread(self.gain())
+        for chunk in _chunks(len(sigmas)):
+            yield self.gain(chunk) * sigmas[chunk] if whole is None else whole[:, chunk]
+
+    def _by_channel(self, matrix: Sparse) -> Sparse:
+        """With columns of zeros for the squares, which have no z."""
+        wider = sp.csc_array(matrix, copy=True)
+        wider.resize((matrix.shape[0], len(self.channels.sigmas)))
+        return wider
 
     def _require_observable(self) -> None:
         if not self.is_observable:
@@ -104,14 +155,14 @@ class DenseKkt(Kkt):
 
     def __init__(self, linearization: Linearization) -> None:
         super().__init__(linearization)
-        rows = self._rows
+        rows = self.rows
         self._basis = None
         if len(self._constraints):
-            _, singular, right = la.svd(self._constraints)
-            self._basis = right[np.count_nonzero(singular > 1e-8) :].T
+            self._space = NullSpace(linearization.constraints)
+            self._basis = self._space.basis
             rows = rows @ self._basis
         self._reduced, self.free_unknowns = rows, rows.shape[1]
-        free, norms = rows.shape[1], row_norms(self._rows, SHORTEST_ROW)
+        free, norms = rows.shape[1], row_norms(self.rows, SHORTEST_ROW)
         self._quick_root, self._condition = np.zeros((free, 0)), np.inf if free else 0.0
         if 0 < free <= len(rows):
             triangle, is_singular = la.lapack.dpotrf(rows.T @ rows)
@@ -147,8 +198,8 @@ class DenseKkt(Kkt):
         self._require_observable()
         if shifts is None or not len(shifts):
             return np.asarray(self._root @ (self._root.T @ forces))
-        moved = la.lstsq(self._constraints, (shifts.T / self._constraint_norms).T, cond=1e-10)[0]
-        return np.asarray(moved + self.solve(forces - self._rows.T @ (self._rows @ moved)))
+        moved = self._space.particular(shifts)
+        return np.asarray(moved + self.solve(forces - self.rows.T @ (self.rows @ moved)))
 
     def variances(self, rows: Matrix) -> Floats:
         return sum_squares(rows @ self.loadings)
@@ -161,39 +212,35 @@ class DenseKkt(Kkt):
 class SparseKkt(Kkt):
     """By an LU factorisation of the augmented matrix [0 Aᵀ Cᵀ; A −αI 0; C 0 0]."""
 
-    ALPHA = 1e-3  # beside rows of length about 1
+    # Beside rows of length about 1. At 1e-3 the selected inverse loses four more digits, and at 1
+    # the factorisation is as ill-conditioned as the normal equations.
+    ALPHA = 0.05
 
     def __init__(self, linearization: Linearization) -> None:
         super().__init__(linearization)
-        self._size = size = self._rows.shape[1]
+        self._size = size = self.rows.shape[1]
         self.free_unknowns = size - self._constraints.shape[0]
-        norms = row_norms(self._rows, SHORTEST_ROW)
+        norms = row_norms(self.rows, SHORTEST_ROW)
         usual = float(np.median(norms)) if len(norms) else 1.0
         self._scale = 1 / (self.ALPHA * usual**2)
-        unit_rows = scale_rows(1 / norms, self._rows)
+        unit_rows = scale_rows(1 / norms, self.rows)
         self.null_directions = np.zeros((size, 0))
-        self._matrix = self._augmented(self._rows / usual, self.ALPHA, 0)
         try:
-            self._factor: Any = splu(self._matrix)
-            is_regular = self.dof >= 0 and not self._weakest(self._factor, unit_rows, 1).shape[1]
-        except RuntimeError:
+            self._system = self._augmented(self.rows / usual, self.ALPHA, 0)
+            is_regular = self.dof >= 0 and not self._weakest(self._system, unit_rows, 1).shape[1]
+        except SingularError:
             is_regular = False
         if not is_regular:
             damping = RANK_TOLERANCE / 100
-            damped = splu(self._augmented(unit_rows, damping, damping))
+            damped = self._augmented(unit_rows, damping, damping)
             self.null_directions = self._weakest(damped, unit_rows, 4)
             if self.is_observable:  # the weights were to blame, or rounding
-                self._factor = splu(self._augmented(self._rows / usual, self.ALPHA, 1e-30))
+                self._system = self._augmented(self.rows / usual, self.ALPHA, 1e-30)
 
     def solve(self, forces: Floats, shifts: Floats | None = None) -> Floats:
         self._require_observable()
-        given = np.zeros((self._matrix.shape[0], *forces.shape[1:]))
-        given[: self._size] = forces * self._scale
-        if shifts is not None and len(shifts):
-            given[-len(shifts) :] = (shifts.T / self._constraint_norms).T
-        solution = self._factor.solve(given)
-        solution += self._factor.solve(given - self._matrix @ solution)
-        return np.asarray(solution[: self._size])
+        scaled = None if shifts is None else (shifts.T / self._constraint_norms).T
+        return self._system.solve(forces * self._scale, scaled)
 
     def variances(self, rows: Matrix) -> Floats:
         if self.is_plain:
@@ -216,41 +263,41 @@ class SparseKkt(Kkt):
             wanted = (touched.T @ touched).tocoo()
             # The pivot order must know these places, or they join far parts of the factor.
             places = (np.full(wanted.nnz, 1e-30), (wanted.row, wanted.col))
-            factor = splu(self._matrix + sp.csc_array(places, self._matrix.shape))
+            factor = splu(self._system.matrix + sp.csc_array(places, self._system.matrix.shape))
             wanted.data = inverse_entries(factor, wanted.row, wanted.col) * self._scale
             forms[~is_long] = (short @ wanted.tocsr()).multiply(short).sum(axis=1)
         return np.maximum(forms, 0)
 
-    def _augmented(self, rows: Sparse, alpha: float, damping: float) -> Sparse:
-        is_assumed = self.linearization.is_assumed
-        count = self._constraints.shape[0]
-        # A user's constraint may repeat a law; this little give keeps the matrix regular.
-        give = np.zeros(count) if is_assumed is None else -1e-16 * is_assumed
-        matrix = sp.block_array(
-            [
-                [damping * sp.eye_array(self._size), rows.T, self._constraints.T],
-                [rows, -alpha * sp.eye_array(rows.shape[0]), None],
-                [self._constraints, None, sp.diags_array(give, shape=(count, count))],
-            ],
-            format="csc",
-        )
-        matrix.eliminate_zeros()
-        return matrix
+    def _augmented(self, rows: Sparse, alpha: float, damping: float) -> SaddlePoint:
+        is_assumed, count = self.linearization.is_assumed, self._constraints.shape[0]
+        is_reading = np.arange(rows.shape[0] + count) < rows.shape[0]
+        may_repeat = np.zeros(len(is_reading), bool)  # a user's constraint may repeat a law
+        may_repeat[~is_reading] = False if is_assumed is None else is_assumed
+        curvature, stacked = damping * sp.eye_array(self._size), stack([rows, self._constraints])
+        return SaddlePoint(curvature, stacked, alpha * is_reading, may_repeat=may_repeat)
 
-    def _weakest(self, factor: Any, unit_rows: Sparse, count: int) -> Floats:
+    def _weakest(self, system: SaddlePoint, unit_rows: Sparse, count: int) -> Floats:
         """Inverse iteration from arbitrary vectors; those that end up unseen by the rows."""
-        vectors = np.zeros((factor.shape[0], count))
-        vectors[: self._size] = np.random.default_rng(0).standard_normal((self._size, count))
+        weakest = np.random.default_rng(0).standard_normal((self._size, count))
         for _ in range(3):
-            vectors = factor.solve(vectors)
-            if not np.isfinite(vectors).all():
-                raise RuntimeError("singular")
-            vectors[self._size :] = 0
-            vectors /= np.maximum(np.abs(vectors).max(axis=0), 1e-300)
-        weakest = vectors[: self._size]
+            weakest = system.solve(weakest, refine=False)
+            if not np.isfinite(weakest).all():
+                raise SingularError
+            weakest /= np.maximum(np.abs(weakest).max(axis=0), 1e-300)
         is_unseen = np.linalg.norm(unit_rows @ weakest, axis=0) < RANK_TOLERANCE
         return weakest[:, is_unseen & weakest.any(axis=0)]
 
 
 def factorize(linearization: Linearization) -> Kkt:
     return SparseKkt(linearization) if linearization.is_sparse else DenseKkt(linearization)
+
+
+def _chunks(count: int) -> Iterator[slice]:
+    return (slice(first, first + CHUNK) for first in range(0, count, CHUNK))
+
+
+def _padded(correlation: Correlation | None, channels: Channels) -> Correlation | None:
+    if correlation is None:
+        return None
+    rest = sp.eye_array(len(channels.sigmas) - correlation.noise.shape[0])
+    return Correlation(*(sp.csr_array(sp.block_diag([x, rest])) for x in correlation))

@@ -40,9 +40,12 @@ def diagnose(kkt: Kkt, network: Network) -> Unobserved:
     if directions.shape[1] > 8:  # mixtures move whatever any one of them moves
         mixture = np.random.default_rng(0).standard_normal((directions.shape[1], 8))
         directions = directions @ mixture / np.sqrt(directions.shape[1])
-    changes = at.to_state(directions)
+    # Of a joint model's snapshots, the one that is moved most.
+    changes = at.to_state(directions).reshape(-1, layout.size, directions.shape[1])
+    snapshot = int(np.abs(changes).max(axis=(1, 2)).argmax())
+    changes, state = changes[snapshot], at.state.reshape(-1, layout.size)[snapshot]
     loads = load_quantities(network)
-    p, q = ((loads[name].gradient(at.state) @ changes).real for name in ("p_kw", "q_kvar"))
+    p, q = ((loads[name].gradient(state) @ changes).real for name in ("p_kw", "q_kvar"))
     power = _largest(p + 1j * q) * 1e3 / network.typical_va
     voltage = _largest(changes[layout.voltages]) / network.node_nominal_volt
 
@@ -53,7 +56,7 @@ def diagnose(kkt: Kkt, network: Network) -> Unobserved:
         load, leg = layout.legs[int(np.argmax(power))]
         advice = f"a reading of p and q of {load.name} at bus {load.bus}, phase {leg.label}, "
     elif len(nodes):
-        advice = _voltage_advice(network, at.state, changes)
+        advice = _voltage_advice(network, state, changes)
     else:
         advice = "a constraint or an objective term on the added variables "
     return Unobserved(

@@ -21,20 +21,41 @@ class ResidualTest(NamedTuple):
 
 
 def normalize_residuals(
-    kkt: Kkt, solution: Solution, estimate_sigmas: Floats | None = None
+    kkt: Kkt, solution: Solution, estimate_sigmas: Floats | None = None, *, with_added: bool = False
 ) -> ResidualTest:
-    """Ω = (I − K) R (I − K)ᵀ, with K = ∂h/∂z. `estimate_sigmas` are those of h, if known.
+    """Ω = (I − K) R (I − K)ᵀ, with K = ∂h/∂z. `estimate_sigmas` are those of every h, if known.
 
-    A reading of weight 0 is compared with what the others predict.
+    A reading of weight 0 is compared with what the others predict. `with_added` goes on to the
+    readings of `add_reading`.
     """
-    at = kkt.linearization
-    of_h = kkt.variances(at.jacobian) if estimate_sigmas is None else estimate_sigmas**2
-    hat = at.precisions * of_h if kkt.is_plain else kkt.hat_values()
-    variances = at.sigmas**2 * (1 - 2 * hat) + of_h
-    is_read = np.isfinite(solution.values)
-    critical = is_read & (variances < CRITICAL_SHARE * at.sigmas**2)
+    given, count = kkt.channels, len(solution.values)
+    of_h = kkt.variances(given.jacobian) if estimate_sigmas is None else estimate_sigmas**2
+    if kkt.is_plain:
+        variances = given.sigmas**2 + np.where(given.precisions > 0, -of_h, of_h)
+    else:
+        variances = given.sigmas**2 * (1 - 2 * kkt.hat_values()) + of_h
+    added = [x.value - x.estimate for x in solution.added if with_added]
+    residuals = np.concatenate([solution.values - kkt.linearization.estimates, added])
+    variances, noise = variances[: count + len(added)], given.sigmas[: count + len(added)]
+    critical = np.isfinite(residuals) & (variances < CRITICAL_SHARE * noise**2)
     sigmas = np.sqrt(np.where(critical, np.nan, variances))
-    return ResidualTest((solution.values - at.estimates) / sigmas, critical, sigmas)
+    return ResidualTest(residuals / sigmas, critical, sigmas)
+
+
+def whitened_residuals(kkt: Kkt, solution: Solution) -> Floats:
+    """For each channel, a user's too. Under honest sigmas their squares sum to a χ².
+
+    An objective that is not least squares leaves larger ones, so one linear step goes from its
+    optimum to that of least squares.
+    """
+    at, given = kkt.linearization, kkt.channels
+    residuals = given.residuals.copy()
+    residuals[: len(at.estimates)] = np.nan_to_num(solution.values - at.estimates)
+    if at.other_terms:
+        residuals -= given.jacobian @ kkt.solve((given.precisions * residuals) @ given.jacobian)
+    counts = (given.precisions > 0) & (given.sigmas > 0)
+    scaled = np.divide(residuals, given.sigmas, out=np.zeros(len(counts)), where=counts)
+    return np.asarray(scaled if kkt.correlation is None else kkt.correlation.whitening @ scaled)
 
 
 def p_values(objectives: ArrayLike, dof: Floats) -> Floats:

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Complexes, Floats, Matrix
 from fourwire.matrices import row_norms, scale_rows, stack
+from fourwire.saddle_point import NullSpace, SaddlePoint
 from fourwire.solvers.engine import Engine, Linearization, Solution
 
 FINEST_PU = 1e-9  # the precision granted to a state that obeys the laws exactly
@@ -86,14 +86,13 @@ def _least_squares(at: Linearization, errors: Floats, rows: Matrix, targets: Flo
         # Each row is scaled to length 1 and its weight moves to the diagonal, as in Hachtel's form.
         norms = row_norms(weighted, LOOSE)
         weighted = scale_rows(1 / norms, weighted)
-        slack = sp.diags_array(-((1e3 / norms) ** 2))
-        blocks = [[None, weighted.T, constraints.T], [weighted, slack, None]]
-        matrix = sp.block_array([*blocks, [constraints, None, None]], format="csc")
-        given = np.concatenate([np.zeros(size), wanted / norms, shifts])
-        return np.asarray(splu(matrix).solve(given)[:size])
+        softness = np.concatenate([(1e3 / norms) ** 2, np.zeros(len(laws))])
+        system = SaddlePoint(None, stack([weighted, constraints]), softness)
+        return system.solve(np.zeros(size), np.concatenate([wanted / norms, shifts]), refine=False)
     moved, basis = np.zeros(size), np.eye(size)
     if len(laws):
-        moved, basis = la.lstsq(constraints, shifts)[0], la.null_space(constraints)
+        space = NullSpace(constraints)
+        moved, basis = space.particular(shifts), space.basis
         wanted, weighted = wanted - weighted @ moved, weighted @ basis
     triangle = la.qr(np.column_stack([weighted, wanted]), mode="r")[0][: basis.shape[1]]
     return np.asarray(moved + basis @ la.solve_triangular(triangle[:, :-1], triangle[:, -1]))

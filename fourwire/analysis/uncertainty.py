@@ -64,20 +64,28 @@ class Deviations:
         )
 
     def __call__(self, kkt: Kkt) -> tuple[list[Floats], Floats]:
-        """Those of each column, NaN for the angle of a zero phasor; and those of h."""
-        at = kkt.linearization
+        """Those of each column, NaN for the angle of a zero phasor; and those of every h.
+
+        A joint model's state holds many snapshots, and each column then has all of them in turn.
+        """
+        at, jacobian = kkt.linearization, kkt.channels.jacobian
         if self._phasors is None:
-            return [], np.sqrt(kkt.variances(at.jacobian))
+            return [], np.sqrt(kkt.variances(jacobian))
         size = at.jacobian.shape[1]
         if self._distinct is None and not at.is_sparse and len(at.state) * size <= KEPT_ENTRIES:
             self._distinct = self._find_distinct(at.to_state(np.eye(size)))
-        firsts = self._fill(at.state)
         if isinstance(kkt, DenseKkt):
-            variances, of_readings = self._dense_variances(kkt), kkt.variances(at.jacobian)
+            firsts = self._fill(at.state)
+            variances, of_readings = self._dense_variances(kkt)[None], kkt.variances(jacobian)
         else:
-            rows = sp.vstack([self._gradients @ _interleaved(at.state_matrix), at.jacobian])
-            variances, of_readings = np.split(kkt.variances(rows), self._starts[-1:])
-        sigmas = np.split(np.sqrt(variances), self._starts[1:-1])
+            states = at.state.reshape(-1, self._phasors.shape[1])
+            each = [(self._fill(state), self._gradients.copy()) for state in states]
+            firsts = [np.concatenate(x) for x in zip(*(own for own, _ in each), strict=True)]
+            gradients = each[0][1] if len(each) == 1 else sp.block_diag([x for _, x in each], "csr")
+            rows = sp.vstack([gradients @ _interleaved(at.state_matrix), jacobian])
+            variances, of_readings = np.split(kkt.variances(rows), [gradients.shape[0]])
+            variances = variances.reshape(len(states), -1)
+        sigmas = [x.ravel() for x in np.split(np.sqrt(variances), self._starts[1:-1], axis=1)]
         for column, sigma, first in zip(self._columns, sigmas, firsts, strict=True):
             if column.kind == "angle":
                 sigma[np.abs(first) <= ZERO_PHASOR] = np.nan
@@ -127,6 +135,14 @@ class Deviations:
         used, columns = np.unique(whole.indices[entries], return_inverse=True)
         gradients = sp.csr_array((np.zeros(len(entries)), columns, starts), (len(rows), len(used)))
         return _Distinct(repeats, entries, gradients, basis[used])
+
+
+def variable_sigmas(kkt: Kkt) -> Floats:
+    """Of a user's variables."""
+    at = kkt.linearization
+    if at.direct is None:
+        return np.sqrt(kkt.variances(at.variables))
+    return np.sqrt(sum_squares(kkt.spread(kkt.slopes(at.variables))))
 
 
 def _owners(column: Column) -> Ints:

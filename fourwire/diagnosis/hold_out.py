@@ -88,7 +88,9 @@ def predict(
     size = max(batch_size(options) // (4 if is_linear else len(groups)), 8)
     total = len(snapshots.times)
     pieces = (
-        (snapshots.values[first : first + size], snapshots.sigmas[first : first + size])
+        tuple(
+            x[first : first + size] for x in (snapshots.values, snapshots.sigmas, snapshots.times)
+        )
         for first in range(0, total, size)
     )
     setup = partial(_Predictor, network, snapshots.channels, groups, options, is_linear)
@@ -114,17 +116,17 @@ class _Predictor:
         self._estimators = [Estimator(part, channels, options) for part in parts]
         self._groups, self._is_linear = groups, is_linear
 
-    def run(self, piece: tuple[Floats, Floats]) -> Predictions:
-        values, sigmas = piece
+    def run(self, piece: tuple[Any, ...]) -> Predictions:
+        values, sigmas, times = piece
         found = Predictions(np.full(values.shape, np.nan), np.full(values.shape, "", object))
         for estimator in self._estimators:
             groups = [group[estimator.inside[group]] for group in self._groups]
             is_due = np.array([np.isfinite(values[:, group]).any(axis=1) for group in groups]).T
-            position = np.cumsum(estimator.inside) - 1
+            position = estimator.position
             if self._is_linear:
                 rows = np.flatnonzero(is_due.any(axis=1))
                 for row, solution in zip(
-                    rows, _solve(estimator, values[rows], sigmas[rows]), strict=True
+                    rows, _solve(estimator, values[rows], sigmas[rows], times[rows]), strict=True
                 ):
                     solution, kkt = estimator.judge(solution, factor=True)
                     if kkt is None:
@@ -136,7 +138,7 @@ class _Predictor:
             shown = values[rows]
             for case, k in enumerate(hidden):
                 shown[case, groups[k]] = np.nan
-            solutions = _solve(estimator, shown, sigmas[rows])
+            solutions = _solve(estimator, shown, sigmas[rows], times[rows])
             for row, k, solution in zip(rows, hidden, solutions, strict=True):
                 solution, _ = estimator.judge(solution)
                 if solution.status == CONVERGED:
@@ -146,8 +148,8 @@ class _Predictor:
         return found
 
 
-def _solve(estimator: Estimator, values: Floats, sigmas: Floats) -> list[Solution]:
-    return estimator.solve(values, sigmas) if len(values) else []
+def _solve(estimator: Estimator, values: Floats, sigmas: Floats, times: Any) -> list[Solution]:
+    return estimator.solve(values, sigmas, times) if len(values) else []
 
 
 def _without(kkt: Kkt, solution: Solution, channels: Ints) -> Floats | None:

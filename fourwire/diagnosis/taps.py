@@ -1,5 +1,6 @@
 """Transformer taps as unknowns: one Pyomo variable each, shared by many snapshots."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,8 +14,9 @@ from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.diagnosis.hold_out import Stations
 from fourwire.diagnosis.sampling import spread_snapshots
-from fourwire.errors import Fault, InputError
-from fourwire.estimation.estimate import build_model
+from fourwire.errors import Fault, FourwireWarning, InputError
+from fourwire.estimation.estimate import build_model, solve
+from fourwire.estimation.extension import apply_extension
 from fourwire.estimation.runner import Runner
 from fourwire.grid.connectivity import Groups, joined_buses
 from fourwire.grid.elements import Branch
@@ -22,14 +24,14 @@ from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options, require_positive
-from fourwire.solvers.compiled.optimizer import solve_in_place
 from fourwire.solvers.engine import CONVERGED
 
 
 @dataclass(frozen=True, eq=False)
 class Taps:
     """`table` has each transformer's `ratio`, a factor on its turns ratio, and `boost_percent`:
-    how much higher its second side's voltage is than the given network says."""
+    how much higher its second side's voltage is than the given network says.
+    `sigma` is that of the ratio."""
 
     table: pd.DataFrame
     network: Network  # with these ratios
@@ -67,12 +69,22 @@ def estimate_taps(
     times = pd.Index(trial.snapshots.loc[trial.snapshots["status"] == CONVERGED, "time"])
     if times.empty:
         trial.raise_on_failure()
-    each = [sample.take(sample.table["time"] == t) for t in times] if sample.has_time else [sample]
-    model = _tap_model([build_model(network, x, **options) for x in each], names, prior_percent)
-    solve_in_place(model, solver=chosen.solver, solver_options=chosen.solver_options)
+    sample = sample.take(sample.table["time"].isin(times)) if sample.has_time else sample
+    # An extension is written for one snapshot, so each block gets it.
+    model = build_model(network, sample, joint=True, **{**options, "extend": None})
+    if chosen.extend is not None:
+        for block in model.at.values():
+            apply_extension(block, chosen.extend)
+    for name in names:
+        model.ratio[name].unfix()
+        model.objective.expr += (100 * (model.ratio[name] - 1) / prior_percent) ** 2
+    with warnings.catch_warnings(action="ignore", category=FourwireWarning):
+        fitted = solve(model, tables=["variables"]).variables.drop_duplicates("name")
+    sigmas = fitted.set_index("name")["sigma"]
     ratios = {name: float(pyo.value(model.ratio[name])) for name in names}
     table = pd.DataFrame({"transformer": names, "ratio": list(ratios.values())})
     table["boost_percent"] = 100 * (1 / table["ratio"] - 1)
+    table["sigma"] = [sigmas[model.ratio[name].name] for name in names]
     return Taps(table, with_ratios(network, ratios), times)
 
 
@@ -86,24 +98,6 @@ def with_ratios(network: Network, ratios: Mapping[str, float]) -> Network:
         return replace(branch, incidence=branch.incidence * factors)
 
     return replace(network, branches=tuple(map(turned, network.branches)))
-
-
-def _tap_model(snapshots: list[Any], names: list[str], prior_percent: float) -> pyo.ConcreteModel:
-    """The snapshots' own models as blocks, tied by their ratios."""
-    model = pyo.ConcreteModel()
-    model.ratio = pyo.Var(names, initialize=1.0)
-    model.same_tap = pyo.ConstraintList()
-    cost = sum((100 * (model.ratio[name] - 1) / prior_percent) ** 2 for name in names)
-    for k, snapshot in enumerate(snapshots):
-        model.add_component(f"snapshot_{k}", snapshot)
-        for name in names:
-            snapshot.ratio[name].unfix()
-            model.same_tap.add(snapshot.ratio[name] == model.ratio[name])
-        for objective in list(snapshot.component_data_objects(pyo.Objective, active=True)):
-            cost += objective.expr
-            objective.deactivate()
-    model.objective = pyo.Objective(expr=cost)
-    return model
 
 
 def _seen(network: Network, readings: Readings) -> list[str]:

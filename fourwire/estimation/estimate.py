@@ -12,9 +12,10 @@ import pandas as pd
 from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
-from fourwire.errors import FourwireWarning, InputError
+from fourwire.errors import FourwireWarning, InputError, ModelError
 from fourwire.estimation.estimator import Estimator
-from fourwire.estimation.result import Result, choose_tables, join_times
+from fourwire.estimation.expressions import model_engine
+from fourwire.estimation.result import Result, choose_tables, in_file_order, join_times
 from fourwire.estimation.runner import Runner
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.options import NUMPY_SOLVERS, Options
@@ -58,21 +59,25 @@ def estimate(
     return _deliver(result, readings, raise_on_failure)
 
 
-def build_model(network: Any, readings: Any, **options: Any) -> Any:
+def build_model(network: Any, readings: Any, *, joint: bool = False, **options: Any) -> Any:
     """The estimation as a plain `ConcreteModel`, with its variables at the starting point.
 
     Of a series, its Params hold each channel's first reading, and `solve` solves every snapshot.
+    With `joint`, it is one program: `model.at[time]` is a block for each snapshot, and `ratio`,
+    `impedance_scale` and whatever is added to the model itself are shared.
     """
     dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
     _require_pyomo_solver(chosen)
+    if joint and chosen.criterion != "wls":
+        raise InputError(
+            f"a joint model has no criterion {chosen.criterion}: change its blocks' `loss` instead"
+        )
     network = read_network(network, **dialect)
     readings = read_readings(readings, network=network, **dialect)
-    estimator = Estimator(network, group_snapshots(readings).channels, chosen)
-    model = estimator.model
-    del estimator.model  # a clone of the model must not drag the original along
-    model.fourwire.origin = (estimator, readings)
-    return model
+    snapshots = group_snapshots(readings)
+    estimator = Estimator(network, snapshots.channels, chosen)
+    return estimator.new_model(readings, snapshots if joint else None)
 
 
 def solve(
@@ -86,24 +91,36 @@ def solve(
 ) -> Result:
     """Solve a model from `build_model` as it now stands, and leave the estimate in its variables.
 
-    Of the options, only `solver`, `solver_options` and `presolve` can still be chosen.
+    One snapshot, or a joint model, starts from the values in the variables. Of the options, only
+    `solver`, `solver_options` and `presolve` can still be chosen.
     """
-    from fourwire.model.record import record_of
+    from fourwire.model.record import is_joint, record_of
 
-    estimator, readings = record_of(model).origin
+    problem, readings = record_of(model).problem, record_of(model).readings
+    if readings is None:
+        raise ModelError("`fw.solve` takes a whole model, as `fw.build_model` returned it")
     if fixed := sorted(set(options).difference(SOLVE_OPTIONS)):
         Options.from_keywords(options)  # an unknown or bad option has its own message
         raise InputError(f"{', '.join(fixed)} shapes the model: give it to build_model")
     given = {name: value for name, value in options.items() if value is not None}
-    chosen = replace(estimator.problem.options, **given)
+    chosen = replace(problem.options, root=None, **given)
     _require_pyomo_solver(chosen)
-    estimator = estimator.with_model(model, chosen)
-    channels = group_snapshots(readings).channels
-    runner = Runner.around(estimator, channels, choose_tables(tables), uncertainty)
-    result = _run(lambda: runner, readings, batch_size(chosen), 1, None, progress)
-    if result.snapshots["status"].iloc[-1] == CONVERGED:
-        estimator.engine.store(result.solved[-1].solutions[-1])
-    return _deliver(result, readings, raise_on_failure)
+    runner = Runner(
+        problem.network,
+        chosen,
+        channels=group_snapshots(readings).channels,
+        tables=choose_tables(tables),
+        uncertainty=uncertainty,
+        model=model,
+    )
+    size = len(readings) if is_joint(model) else batch_size(chosen)
+    result = _run(lambda: runner, readings, size, 1, None, progress)
+    last = result.solved[-1]
+    if last.solutions[-1].status == CONVERGED:
+        model_engine(last).store(last.joint or last.solutions[-1])
+    # A joint model has one optimum, like one snapshot.
+    must_succeed = raise_on_failure is None and is_joint(model)
+    return _deliver(result, readings, must_succeed or raise_on_failure)
 
 
 def batch_size(options: Options) -> int:
@@ -133,7 +150,7 @@ def _run(
             progress(min(len(results) * size, total), total)
     joined = join_times(results)
     if len(results) > 1 and "residuals" in joined.tables:
-        in_order = joined.residuals.take(np.argsort(order)).reset_index(drop=True)
+        in_order = in_file_order(joined.residuals, np.argsort(order))
         joined = replace(joined, tables={**joined.tables, "residuals": in_order})
     return joined
 

@@ -1,7 +1,6 @@
 """One network and one set of channels, ready to solve any number of snapshots."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from fourwire.analysis.assumptions import cost_of_assumptions
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import diagnose
+from fourwire.analysis.residuals import whitened_residuals
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.bad_data.criteria import Criterion
 from fourwire.estimation.balance import balance_channels, own_splits
@@ -20,10 +20,17 @@ from fourwire.estimation.tight_readings import solve_tight, usual_sizes, widest_
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.problem import Problem
-from fourwire.grid.readings import Readings
+from fourwire.grid.readings import Readings, Snapshots, group_snapshots
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import NUMPY_SOLVERS, Options
-from fourwire.solvers.engine import CONVERGED, INFEASIBLE, UNOBSERVABLE, Engine, Solution
+from fourwire.solvers.engine import (
+    CONVERGED,
+    INFEASIBLE,
+    UNOBSERVABLE,
+    Engine,
+    ModelEngine,
+    Solution,
+)
 from fourwire.solvers.start import ColdStart
 from fourwire.wording import Message
 
@@ -39,7 +46,10 @@ class Estimator:
     the balance assumption; `arrange` goes from the one order to the other.
     """
 
-    def __init__(self, network: Network, channels: Readings, options: Options) -> None:
+    def __init__(
+        self, network: Network, channels: Readings, options: Options, model: Any = None
+    ) -> None:
+        """`model` is a user's own, which `build_model` made for the same network and channels."""
         network = part_to_estimate(network, options.root)
         probes, self.inside = resolve_probes(network, channels)
         kept = channels.take(self.inside)
@@ -56,31 +66,41 @@ class Estimator:
                 kept = replace(kept, table=pd.concat([kept.table, added.table]))
                 probes, _ = resolve_probes(network, kept)
         self.problem = Problem(network, kept, probes, options)
-        self._edited: tuple[Any, Options] | None = None  # a user's model, and how to solve it
+        self.position = np.where(self.inside, np.cumsum(self.inside) - 1, -1)  # in the problem
+        self._given_model = model
 
     def __getstate__(self) -> dict[str, Any]:
         """A compiled model cannot be pickled, and is built again when it is needed."""
         built = ("engine", "model", "criterion")
         return {key: value for key, value in vars(self).items() if key not in built}
 
-    def with_model(self, model: Any, options: Options) -> "Estimator":
-        """The same channels on a model as a user has edited it, solved as `options` say."""
-        from fourwire.solvers.compiled.engine import PyomoEngine
-
-        twin = copy(self)  # through `__getstate__`, so without anything that was built
-        twin._edited = (model, options)
-        twin.model, twin.engine = model, PyomoEngine(model, options)
-        return twin
-
     @cached_property
     def model(self) -> Any:
-        """The Pyomo model, at the cold start of the channels' own values, and extended."""
-        from fourwire.model.formulation import formulate
+        return self.new_model() if self._given_model is None else self._given_model
+
+    @property
+    def is_joint(self) -> bool:
+        if self._given_model is None:
+            return False
+        from fourwire.model.record import is_joint
+
+        return is_joint(self._given_model)
+
+    def new_model(self, readings: Readings | None = None, joint: Snapshots | None = None) -> Any:
+        """The Pyomo model at its cold start, and extended. `readings` are kept for `solve`."""
+        from fourwire.model.building import joint_model, single_model
+        from fourwire.model.record import snapshots_of
 
         problem = self.problem
-        model = formulate(problem)
-        emf, currents = (rows[0] for rows in ColdStart(problem)(problem.channels.values[None]))
-        model.fourwire.set_start(problem.circuit.solve(emf, currents), emf)
+        if joint is None:
+            values, model = problem.channels.values[None], single_model(problem, readings)
+        else:
+            values, sigmas = self.arrange(joint.values, joint.sigmas)
+            model = joint_model(problem, readings, joint.times, values, sigmas)
+        for block, emf, currents in zip(
+            snapshots_of(model), *ColdStart(problem)(values), strict=True
+        ):
+            block.fourwire.unknowns.set_start(problem.circuit.solve(emf, currents), emf)
         if problem.options.extend is not None:
             apply_extension(model, problem.options.extend)
         return model
@@ -88,10 +108,15 @@ class Estimator:
     @cached_property
     def engine(self) -> Engine:
         solver = self.problem.options.solver
-        if solver not in NUMPY_SOLVERS or self._edited:
+        if solver not in NUMPY_SOLVERS:
             from fourwire.solvers.compiled.engine import PyomoEngine
 
-            return PyomoEngine(*self._edited) if self._edited else PyomoEngine(self.model)
+            # A series would start every snapshot from the last one solved, so it starts afresh.
+            readings = self.model.fourwire.readings
+            is_one = readings is not None and len(group_snapshots(readings).times) == 1
+            return PyomoEngine(
+                self.model, self.problem.options, from_variables=is_one or self.is_joint
+            )
         if solver == "newton":
             from fourwire.solvers.newton.engine import NewtonEngine
 
@@ -148,9 +173,36 @@ class Estimator:
         spread = np.broadcast_to(self.problem.channels.sigmas[values.shape[1] :], zeros.shape)
         return np.hstack([values, zeros]), np.hstack([sigmas, spread])
 
-    def solve(self, values: Floats, sigmas: Floats) -> list[Solution]:
-        """Rows over the given channels, under the criterion. `judge` has yet to see them."""
-        return solve_tight(self.criterion.solve, *self.arrange(values, sigmas), self._sizes)
+    def solve(
+        self, values: Floats, sigmas: Floats, times: Sequence[Any] | pd.Index | None = None
+    ) -> list[Solution]:
+        """Rows over the given channels, under the criterion. `judge` has yet to see them.
+
+        Without `times`, a user's Params that vary keep the values that they have. A joint model
+        gives one solution for all the rows.
+        """
+        values, sigmas = self.arrange(values, sigmas)
+        if self.is_joint:
+            return self.engine.solve(values.reshape(1, -1), sigmas.reshape(1, -1))
+        if times is None or not self._follows_time:
+            return self._solve(values, sigmas)
+        solutions = []
+        for k, time in enumerate(times):
+            self.set_time(time)
+            solutions += self._solve(values[[k]], sigmas[[k]])
+        return solutions
+
+    def _solve(self, values: Floats, sigmas: Floats) -> list[Solution]:
+        return solve_tight(self.criterion.solve, values, sigmas, self._sizes)
+
+    @cached_property
+    def _follows_time(self) -> bool:
+        return isinstance(self.engine, ModelEngine) and self.engine.follows_time
+
+    def set_time(self, time: Any) -> None:
+        """For the solves that follow: the time of what a user gave as a Series."""
+        if self._follows_time and isinstance(self.engine, ModelEngine):
+            self.engine.set_time(time)
 
     def judge(self, solution: Solution, *, factor: bool = False) -> tuple[Solution, Kkt | None]:
         """Test observability. A solution that stays converged gets its `free_unknowns`.
@@ -175,13 +227,20 @@ class Estimator:
             message = solution.message or f"the solver stopped: {solution.status}"
             return replace(solution, message=message), None
         free = int(np.count_nonzero(solution.weights)) - kkt.dof
-        return replace(solution, free_unknowns=free), kkt
+        used = kkt.channels.precisions > 0
+        is_objective = np.array_equal(used, solution.weights > 0) and kkt.correlation is None
+        squares = None
+        if not is_objective or kkt.linearization.other_terms:
+            squares = float((whitened_residuals(kkt, solution) ** 2).sum())
+        return replace(solution, free_unknowns=free, chi_squared=squares), kkt
 
     def doubt_reference(self, solutions: Sequence[Solution]) -> str:
         """A warning if the first estimate pays too much for the angle reference, or else ""."""
         options = self.problem.options
         first = next((x for x in solutions if x.status == CONVERGED), None)
         if options.angle_reference == "none" or options.extend is not None or first is None:
+            return ""
+        if self.is_joint or first.chi_squared is not None:
             return ""
         if first.objective < CONTRADICTION:
             return ""
@@ -195,7 +254,7 @@ class Estimator:
         )
 
     def _explain(self, kkt: Kkt) -> str:
-        if not kkt.linearization.precisions.any():
+        if not kkt.channels.precisions.any():
             return "there are no readings"
         message = str(diagnose(kkt, self.problem.network))
         phases = set(self.problem.channels.table["phase"])

@@ -1,22 +1,21 @@
 """What an estimate returns."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Ints
 from fourwire.errors import ConvergenceError, InputError, UnobservableError
+from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.verdict.evidence import Evidence
 from fourwire.estimation.verdict.judgement import Judgement
 from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.network import Network
-from fourwire.grid.readings import Readings
+from fourwire.grid.readings import CHANNEL, Readings, find_time
 from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Solution
-
-if TYPE_CHECKING:
-    from fourwire.estimation.estimator import Estimator
 
 TABLES = (
     *("voltages", "branches", "loads", "residuals", "snapshots"),
@@ -27,12 +26,19 @@ TABLES = (
 class Solved(NamedTuple):
     """One island's solutions, kept for `sensitivity`."""
 
-    estimator: "Estimator"
+    estimator: Estimator
     times: pd.Index
     solutions: Sequence[Solution]
     row_snapshot: Ints  # for each row of `readings`
     row_channel: Ints  # its channel in the estimator's problem, or -1
     readings: Readings
+    joint: Solution | None = None  # of a joint model: the one optimum that `solutions` are parts of
+
+    def require_estimate(self, snapshot: int) -> None:
+        solution = self.solutions[snapshot]
+        if solution.status != CONVERGED:
+            error = UnobservableError if solution.status == UNOBSERVABLE else ConvergenceError
+            raise error(f"there is no estimate to analyse: {solution.message}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +104,7 @@ class Result:
 
     @property
     def variables(self) -> pd.DataFrame:
-        """A user's own variables."""
+        """A user's own variables, and a freed `ratio` or `impedance_scale`, with their sigmas."""
         return self._table("variables")
 
     def raise_on_failure(self) -> None:
@@ -114,6 +120,17 @@ class Result:
         if name not in self.tables:
             raise InputError(f"the table '{name}' was not asked for: add it to `tables`")
         return self.tables[name]
+
+
+def snapshot_at(result: Result, time: Any) -> list[tuple[Solved, int]]:
+    """Each island's solutions, and the place of a snapshot among them."""
+    if not isinstance(result, Result) or not result.solved:
+        raise InputError("this needs the result of `fw.estimate` or `fw.solve`")
+    times = pd.Index(result.snapshots["time"])
+    time = times[find_time(times, time)]
+    if len(times) == 1:
+        return [(solved, 0) for solved in result.solved]
+    return [(x, x.times.get_loc(time)) for x in result.solved if time in x.times]
 
 
 def choose_tables(names: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -145,6 +162,12 @@ def join_times(results: Sequence[Result]) -> Result:
 def residual_table(readings: Readings, by_row: Mapping[str, Any]) -> pd.DataFrame:
     """The readings as given, beside columns for their rows, of which `estimate` is in SI units."""
     columns = dict(by_row)
+    for name in columns.keys() & {"value", "sigma"}:  # where the model has replaced the file's
+        replaced = columns.pop(name) / readings.unit_size
+        table = readings.table.assign(
+            **{name: readings.table[name].where(np.isnan(replaced), replaced)}
+        )
+        readings = replace(readings, table=table)
     estimate = columns.pop("estimate") / readings.unit_size
     added = {"estimate": estimate, "residual": readings.table["value"].to_numpy() - estimate}
     added |= columns | {"row": readings.table.index.to_numpy()}
@@ -152,6 +175,24 @@ def residual_table(readings: Readings, by_row: Mapping[str, Any]) -> pd.DataFram
     if not readings.has_time:
         table.insert(0, "time", None)
     return table.assign(**added)
+
+
+def with_added(residuals: pd.DataFrame, added: pd.DataFrame | None) -> pd.DataFrame:
+    """The readings of `add_reading` follow the file's. They have no `row`."""
+    if added is None:
+        return residuals
+    text = [x for x in (*CHANNEL, "unit") if x not in added]
+    flags = [x for x in residuals if x not in added and residuals[x].dtype == bool]
+    added = added.assign(**dict.fromkeys(text, ""), **dict.fromkeys(flags, False))
+    joined = pd.concat([residuals.astype(dict.fromkeys(text, object)), added], ignore_index=True)
+    return joined.astype({"row": "Int64"})
+
+
+def in_file_order(residuals: pd.DataFrame, order: Ints) -> pd.DataFrame:
+    """`order` sorts the rows of the file; added readings stay behind them."""
+    is_added = residuals["row"].isna().to_numpy()
+    rows = np.concatenate([np.flatnonzero(~is_added)[order], np.flatnonzero(is_added)])
+    return residuals.take(rows).reset_index(drop=True)
 
 
 def concatenate(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

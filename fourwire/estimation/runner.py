@@ -10,12 +10,14 @@ import pandas as pd
 from fourwire.analysis.residuals import p_values
 from fourwire.arrays import Floats, Ints
 from fourwire.estimation.estimator import Estimator
+from fourwire.estimation.joint import JointTabulator
 from fourwire.estimation.result import (
     TABLES,
     Result,
     Solved,
     concatenate,
     residual_table,
+    with_added,
 )
 from fourwire.estimation.tabulate import Tabulated, Tabulator
 from fourwire.estimation.verdict.review import Review
@@ -39,7 +41,10 @@ class Runner:
         channels: Readings | None = None,
         tables: Sequence[str] = TABLES,
         uncertainty: bool = True,
+        model: Any = None,
     ) -> None:
+        """`model` is a user's own, which `build_model` made for these channels."""
+        self._model = model
         self.network = part_to_estimate(network, options.root)
         self._options = replace(options, root=None)
         self._tables, self._uncertainty = tables, uncertainty
@@ -50,24 +55,12 @@ class Runner:
         if channels is not None:
             self._learn(channels)
 
-    @classmethod
-    def around(
-        cls, estimator: Estimator, channels: Readings, tables: Sequence[str], uncertainty: bool
-    ) -> "Runner":
-        """With an estimator that was made for `channels`."""
-        options = replace(estimator.problem.options, root=None)
-        runner = cls(estimator.problem.network, options, tables=tables, uncertainty=uncertainty)
-        runner._channels = channels
-        runner._columns = {key: k for k, key in enumerate(_keys(channels))}
-        runner._parts = [Tabulator(estimator, tables, uncertainty)]
-        return runner
-
     def run(self, readings: Readings, snapshots: Snapshots | None = None) -> Result:
         """`snapshots` spares the grouping where the caller has done it."""
         snapshots = snapshots or group_snapshots(readings)
         columns = self._learn(snapshots.channels)
         values, sigmas = (self._spread(x, columns) for x in (snapshots.values, snapshots.sigmas))
-        solutions = [part.estimator.solve(values, sigmas) for part in self._parts]
+        solutions = [part.estimator.solve(values, sigmas, snapshots.times) for part in self._parts]
         result = self.result(readings, snapshots, solutions)
         doubts = [x.estimator.doubt_reference(x.solutions) for x in result.solved]
         return replace(result, warnings=distinct([*result.warnings, *filter(None, doubts)]))
@@ -83,9 +76,8 @@ class Runner:
         ]
         solved = []
         for tabulator, part in zip(self._parts, parts, strict=True):
-            inside = tabulator.estimator.inside
-            row_channel = np.where(inside, np.cumsum(inside) - 1, -1)[row_column]
-            where = (snapshots.row_snapshot, row_channel, readings)
+            row_channel = tabulator.estimator.position[row_column]
+            where = (snapshots.row_snapshot, row_channel, readings, part.joint)
             solved.append(Solved(tabulator.estimator, snapshots.times, part.solutions, *where))
 
         tables = {name: _join([part.tables[name] for part in parts]) for name in parts[0].tables}
@@ -122,10 +114,11 @@ class Runner:
             self._channels, self._review = new, None
             self._columns = {key: k for k, key in enumerate(_keys(new))}
             # An extension may name any bus, so it gets one model of all the islands.
-            whole = self._options.extend is not None
+            whole = self._options.extend is not None or self._model is not None
+            islands = [self.network] if whole else split_islands(self.network)
             self._parts = [
-                Tabulator(Estimator(part, new, self._options), self._tables, self._uncertainty)
-                for part in ([self.network] if whole else split_islands(self.network))
+                (JointTabulator if x.is_joint else Tabulator)(x, self._tables, self._uncertainty)
+                for x in (Estimator(island, new, self._options, self._model) for island in islands)
             ]
         return np.array([self._columns[key] for key in keys], int)
 
@@ -170,13 +163,13 @@ def _join_snapshots(frames: list[pd.DataFrame]) -> pd.DataFrame:
     """One row a time: sums over the islands, and the first failure among them."""
     joined = frames[0].copy()
     for frame in frames[1:]:
-        for name in ("objective", "dof", "readings"):
+        for name in ("objective", "chi_squared", "dof", "readings"):
             joined[name] += frame[name]
         joined["iterations"] = np.maximum(joined["iterations"], frame["iterations"])
         joined["status"] = joined["status"].where(joined["status"] != CONVERGED, frame["status"])
         joined["message"] = (joined["message"] + "; " + frame["message"]).str.strip("; ")
     dof = joined["dof"].to_numpy(float, na_value=np.nan)
-    return joined.assign(p_value=p_values(joined["objective"], dof))
+    return joined.assign(p_value=p_values(joined["chi_squared"], dof))
 
 
 def _island_residuals(
@@ -189,4 +182,4 @@ def _island_residuals(
             blank = False if array.dtype == bool else np.nan
             column = columns.setdefault(name, np.full(len(readings), blank))
             column[rows] = array[where.row_snapshot[rows], where.row_channel[rows]]
-    return residual_table(readings, columns)
+    return with_added(residual_table(readings, columns), parts[0].added)

@@ -9,18 +9,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fourwire.analysis.exact import ExactDerivative
 from fourwire.analysis.kkt import factorize
 from fourwire.analysis.observability import diagnose
-from fourwire.analysis.sensitivity import polar_sensitivity
+from fourwire.analysis.sensitivity import polar_changes, polar_sensitivity
 from fourwire.analysis.state_fit import fit_state, in_frame_of
-from fourwire.arrays import Complexes
+from fourwire.arrays import Complexes, Floats, Ints
 from fourwire.data_io.states import read_state
-from fourwire.errors import ConvergenceError, Fault, FourwireWarning, InputError, UnobservableError
-from fourwire.estimation.result import Result, Solved
+from fourwire.errors import Fault, FourwireWarning, InputError, UnobservableError
+from fourwire.estimation.expressions import (
+    Expressions,
+    blank_if_in_doubt,
+    labelled,
+    model_engine,
+    modelled_snapshot,
+    optimum_of,
+)
+from fourwire.estimation.result import Result, Solved, snapshot_at
 from fourwire.grid.network import Network
-from fourwire.grid.readings import QUANTITY, Readings
+from fourwire.grid.readings import QUANTITY, Readings, find_time
 from fourwire.grid.state import State
-from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Engine, Solution
+from fourwire.matrices import dense
+from fourwire.solvers.engine import CONVERGED, Engine, Solution
 
 LAWLESS_PU = 2e-3  # more than rounding to three digits explains
 WRONG_LEVEL = 1.5  # a factor on the voltages that only a wrong unit explains
@@ -33,19 +43,64 @@ def sensitivity(
     exact: bool = False,
     time: Any = None,
     buses: Sequence[str] | None = None,
+    of: Expressions | None = None,
+    to: Expressions | None = None,
 ) -> pd.DataFrame:
-    """Volts and degrees per unit of each reading; rows by bus, phase and quantity.
+    """M_xz: how the estimate moves with each reading, or with a parameter of the model.
 
-    By default it is Hachtel's form, at the estimate or at the state `at`. `exact` gives the
-    derivative of the estimate itself, with its residuals and multipliers. `time` picks a snapshot
-    of a series, and `buses` limits the rows.
+    Parameters
+    ----------
+    result
+        Of `estimate` or `solve`.
+    at
+        A state at which to take it, in place of the estimate: a file, a table or a power flow.
+    exact
+        The derivative of the noisy estimate itself, with its residuals and multipliers. The default
+        is Hachtel's form, unless the objective is no sum of squares.
+    time
+        The snapshot of a series. Without it, a joint model gives all times, as a further level of
+        the rows and the columns.
+    buses
+        Only the rows of these buses.
+    of
+        Rows for these expressions in place of the voltages, given as `covariance` takes them.
+    to
+        Columns for these mutable Params or fixed variables in place of the readings, given in the
+        same ways. This is always the exact derivative.
+
+    Returns
+    -------
+    DataFrame
+        Rows by bus, phase and quantity, in volts or degrees, per unit of each column. It is empty
+        (NaN), with a warning, where the estimate has no derivative.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> model = fw.build_model("four-bus", "four-bus:synthetic")
+    >>> result = fw.solve(model)
+    >>> fw.sensitivity(result).shape
+    (32, 32)
+    >>> fw.sensitivity(result, of={"v": model.v_volt["4", "b"]}, to=model.impedance_scale).shape
+    (1, 4)
     """
-    if exact and at is not None:
+    if at is not None and (exact or to is not None):
         raise InputError("the exact derivative exists only at the estimate: leave out the state")
-    chosen = _snapshot(result, time)
+    is_joint = isinstance(result, Result) and any(x.joint for x in result.solved)
+    if at is not None and is_joint:
+        raise InputError("a joint model has its M_xz at the estimate only: leave out the state")
+    if of is None and to is None and not is_joint:
+        chosen = snapshot_at(result, time)
+    else:
+        chosen = [modelled_snapshot(result, time, "`of` or `to`")]
     state = None if at is None else state_at(at, chosen[0][0].times[chosen[0][1]])
     wanted = None if buses is None else _buses(result.network, buses)
-    return pd.concat([_of_island(*where, state, exact, wanted) for where in chosen])
+    tables = []
+    for solved, snapshot in chosen:
+        is_whole = is_joint and time is None and len(solved.times) > 1
+        view = _View(solved, list(range(len(solved.times))) if is_whole else [snapshot], wanted)
+        tables.append(view.by_readings(state, exact, of) if to is None else view.by(to, of))
+    return pd.concat(tables)
 
 
 def one_snapshot(readings: Readings, time: Any) -> Readings:
@@ -53,7 +108,7 @@ def one_snapshot(readings: Readings, time: Any) -> Readings:
     if not readings.has_time:
         return readings
     codes, times = pd.factorize(readings.table["time"], sort=True)
-    return readings.take(codes == _find_time(pd.Index(times), time))
+    return readings.take(codes == find_time(pd.Index(times), time))
 
 
 def reading_labels(readings: Readings) -> list[str]:
@@ -76,33 +131,94 @@ def given_voltages(state: State, network: Network) -> Complexes:
     return voltages
 
 
-def _of_island(
-    solved: Solved, snapshot: int, state: State | None, exact: bool, buses: set[str] | None
-) -> pd.DataFrame:
-    engine, solution = solved.estimator.engine, solved.solutions[snapshot]
-    network = solved.estimator.problem.network
-    if state is not None:
-        if solution.status != CONVERGED:
-            solution = engine.cold_start(solution.values, solution.sigmas)
-        solution = _nearest_to(state, engine, solution)
-    elif solution.status != CONVERGED:
-        error = UnobservableError if solution.status == UNOBSERVABLE else ConvergenceError
-        raise error(f"there is no estimate to take M_xz at: {solution.message}")
-    kkt = factorize(engine.linearize(solution, exact=exact))
-    if not kkt.is_observable:
-        raise UnobservableError(f"at this state, {diagnose(kkt, network)}")
+class _View:
+    """One snapshot of one island, or some snapshots of a joint model."""
 
-    nodes = [k for k, x in enumerate(network.layout.nodes) if buses is None or x.bus in buses]
-    by_channel = polar_sensitivity(kkt, np.array(nodes, int))
-    rows = np.flatnonzero(solved.row_snapshot == snapshot)
-    readings, channels = solved.readings.take(rows), solved.row_channel[rows]
-    matrix = by_channel[:, :, channels] * (readings.unit_size * (channels >= 0))
-    labels = [(*network.layout.nodes[k], quantity) for k in nodes for quantity in ("v", "angle")]
-    return pd.DataFrame(
-        matrix.reshape(len(labels), len(rows)),
-        index=pd.MultiIndex.from_tuples(labels, names=["bus", "phase", "quantity"]),
-        columns=reading_labels(readings),
-    )
+    def __init__(self, solved: Solved, snapshots: list[int], buses: set[str] | None) -> None:
+        self._solved, self._snapshots = solved, snapshots
+        self._network = network = solved.estimator.problem.network
+        nodes = [k for k, x in enumerate(network.layout.nodes) if buses is None or x.bus in buses]
+        labels = [
+            (*network.layout.nodes[k], quantity) for k in nodes for quantity in ("v", "angle")
+        ]
+        self._index = self._by_time([labels] * len(snapshots), ["bus", "phase", "quantity"])
+        firsts = np.array(snapshots) * network.layout.size * bool(solved.joint)
+        self._nodes = (firsts[:, None] + np.array(nodes, int)).ravel()
+
+    def by_readings(self, state: State | None, exact: bool, of: Expressions | None) -> pd.DataFrame:
+        engine, solution = self._solved.estimator.engine, self._solved.solutions[self._snapshots[0]]
+        if state is None:
+            solution = optimum_of(self._solved, self._snapshots[0])
+        else:
+            if solution.status != CONVERGED:
+                solution = engine.cold_start(solution.values, solution.sigmas)
+            solution = _nearest_to(state, engine, solution)
+        kkt = factorize(engine.linearize(solution, exact=exact))
+        if not kkt.is_observable:
+            raise UnobservableError(f"at this state, {diagnose(kkt, self._network)}")
+        count, index = len(solution.values) + len(solution.added), self._index
+        if of is None:
+            by_channel = polar_sensitivity(kkt, self._nodes, count).reshape(len(index), count)
+        else:
+            from fourwire.solvers.compiled.derivatives import slopes_of
+
+            modelled = model_engine(self._solved)
+            named = labelled(modelled.model, of)
+            by_unknowns, by_parameters = slopes_of(modelled, solution, list(named.values()))
+            by_channel, index = kkt.slopes(by_unknowns, by_parameters[:, :count]), pd.Index(named)
+        labels, channels, units = zip(
+            *(self._columns(k, solution) for k in self._snapshots), strict=True
+        )
+        matrix = by_channel[:, np.concatenate(channels)] * np.concatenate(units)
+        columns = self._by_time([[(x,) for x in own] for own in labels], ["reading"])
+        return pd.DataFrame(matrix * blank_if_in_doubt(kkt.doubt, "M_xz"), index, columns)
+
+    def by(self, to: Expressions, of: Expressions | None) -> pd.DataFrame:
+        from fourwire.solvers.compiled.derivatives import ByParameters, slopes_of
+
+        engine, index = model_engine(self._solved), self._index
+        parameters = labelled(engine.model, to)
+        optimum = ByParameters(
+            engine, optimum_of(self._solved, self._snapshots[0]), [*parameters.values()]
+        )
+        kkt = factorize(optimum.engine.linearize(optimum.solution))
+        derivative, at = ExactDerivative(optimum.conditions(), kkt.rows), kkt.linearization
+        moves = derivative()
+        if of is None:
+            matrix = polar_changes(at.state[self._nodes], at.to_state(moves)[self._nodes])
+        else:
+            named = labelled(engine.model, of)
+            slopes = slopes_of(optimum.engine, optimum.solution, list(named.values()))
+            matrix = slopes.by_unknowns @ moves + dense(slopes.by_parameters @ optimum.chosen)
+            index = pd.Index(named)
+        doubt = kkt.doubt or ("" if derivative.exists else "the optimum is no strict minimum")
+        matrix = matrix.reshape(len(index), -1) * blank_if_in_doubt(doubt, "the sensitivity")
+        return pd.DataFrame(matrix, index, list(parameters))
+
+    def _columns(self, snapshot: int, whole: Solution) -> tuple[list[str], Ints, Floats]:
+        """The snapshot's readings in file order, then the added ones: labels, channels, units."""
+        solved = self._solved
+        rows, added = (
+            np.flatnonzero(solved.row_snapshot == snapshot),
+            solved.solutions[snapshot].added,
+        )
+        readings, channels = solved.readings.take(rows), solved.row_channel[rows]
+        earlier = solved.solutions[: snapshot if solved.joint else 0]
+        first, first_added = sum(len(x.values) for x in earlier), sum(len(x.added) for x in earlier)
+        return (
+            [*reading_labels(readings), *(x.name for x in added)],
+            np.r_[first + channels, len(whole.values) + first_added + np.arange(len(added))],
+            np.r_[readings.unit_size * (channels >= 0), np.ones(len(added))],
+        )
+
+    def _by_time(self, labels: Sequence[Sequence[tuple[str, ...]]], names: list[str]) -> pd.Index:
+        if len(labels) > 1:
+            times = self._solved.times[self._snapshots]
+            flat = [(time, *x) for time, own in zip(times, labels, strict=True) for x in own]
+            return pd.MultiIndex.from_tuples(flat, names=["time", *names])
+        if len(names) == 1:
+            return pd.Index([x for (x,) in labels[0]])
+        return pd.MultiIndex.from_tuples(labels[0], names=names)
 
 
 def _nearest_to(state: State, engine: Engine, begun: Solution) -> Solution:
@@ -128,36 +244,6 @@ def _nearest_to(state: State, engine: Engine, begun: Solution) -> Solution:
         advice = "a state has volts to earth, and degrees"
         warnings.warn(f"{state.file}: {doubt}; {advice}", FourwireWarning, stacklevel=4)
     return solution
-
-
-def _snapshot(result: Result, time: Any) -> list[tuple[Solved, int]]:
-    """Each island's solutions, and the place of the snapshot among them."""
-    if not isinstance(result, Result) or not result.solved:
-        raise InputError("sensitivity needs the result of `estimate` or `solve`")
-    times = pd.Index(result.snapshots["time"])
-    time = times[_find_time(times, time)]
-    if len(times) == 1:
-        return [(solved, 0) for solved in result.solved]
-    return [(x, x.times.get_loc(time)) for x in result.solved if time in x.times]
-
-
-def _find_time(times: pd.Index, time: Any) -> int:
-    """Where a time stands, which may be given as text."""
-    if time is None:
-        if len(times) > 1:
-            raise InputError(f"there are {len(times)} snapshots: choose a time, like {times[0]}")
-        return 0
-    try:
-        if isinstance(times, pd.DatetimeIndex):
-            time = pd.Timestamp(time)
-            time = time.tz_localize(times.tz) if time.tz is None else time
-        elif isinstance(times, pd.TimedeltaIndex):
-            time = pd.Timedelta(time)
-        elif pd.api.types.is_numeric_dtype(times):
-            time = float(time)
-        return int(np.flatnonzero(times == time)[0])
-    except (IndexError, TypeError, ValueError):
-        raise InputError(f"no snapshot has the time {time}; the first is {times[0]}") from None
 
 
 def state_at(source: Any, time: Any) -> State:

@@ -1,7 +1,7 @@
 """An estimator's solutions as the result tables."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.residuals import ResidualTest, normalize_residuals, p_values
-from fourwire.analysis.uncertainty import Deviations
+from fourwire.analysis.uncertainty import Deviations, variable_sigmas
+from fourwire.arrays import Complexes, Floats
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid import quantities
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import Quantities
-from fourwire.solvers.engine import CONVERGED, ConstraintReport, Solution
-from fourwire.wording import Message
+from fourwire.solvers.engine import CONVERGED, AddedReading, ConstraintReport, ModelEngine, Solution
+from fourwire.wording import Message, distinct, some_names
 
 QUANTITIES: dict[str, Callable[[Network], Quantities]] = {
     "voltages": quantities.voltage_quantities,
@@ -35,6 +37,18 @@ class Tabulated(NamedTuple):
     tables: dict[str, pd.DataFrame]  # all but the residuals
     by_channel: dict[str, Any]  # their columns, as snapshots by the problem's channels, in SI
     warnings: list[str]
+    added: pd.DataFrame | None = None  # the residuals of `add_reading`
+    joint: Solution | None = None
+
+
+class Analysed(NamedTuple):
+    """A solution as judged, and what its KKT matrix tells, as far as that was asked for."""
+
+    solution: Solution
+    sigmas: Sequence[Floats] = ()  # of the tables' columns
+    test: ResidualTest | None = None  # of the problem's channels, and then the added readings
+    variable_sigmas: Floats | None = None
+    doubt: str = ""
 
 
 class Tabulator:
@@ -62,18 +76,38 @@ class Tabulator:
 
     def __call__(self, solutions: Sequence[Solution], times: pd.Index) -> Tabulated:
         needs_kkt = bool(self._uncertain) or "residuals" in self._tables
-        judged, sigmas, tests = [], [], {}
-        for k, solution in enumerate(solutions):
-            solution, kkt = self.estimator.judge(solution, factor=needs_kkt)
-            judged.append(solution)
-            if kkt is not None and needs_kkt:
-                of_columns, of_estimates = self._deviations(kkt)
-                tests[k] = normalize_residuals(kkt, solution, of_estimates)
-                sigmas.append(of_columns)
+        analysed = [self.analyse(*self.estimator.judge(x, factor=needs_kkt)) for x in solutions]
+        done = [x.solution for x in analysed if x.solution.status == CONVERGED]
+        return self.tabulate(analysed, times, self._states(done))
 
+    def analyse(self, solution: Solution, kkt: Kkt | None) -> Analysed:
+        if kkt is None:
+            return Analysed(solution)
+        analysed, doubt = Analysed(solution), kkt.doubt
+        blank = np.nan if doubt else 1.0
+        if self._uncertain or "residuals" in self._tables:
+            # Where there is no derivative, only the shapes of these matter.
+            usable = factorize(replace(kkt.linearization, exact=None)) if doubt else kkt
+            sigmas, of_estimates = self._deviations(usable)
+            test = normalize_residuals(usable, solution, blank * of_estimates, with_added=True)
+            analysed = Analysed(solution, [blank * x for x in sigmas] if doubt else sigmas, test)
+        if self._uncertainty and "variables" in self._tables and solution.variables:
+            analysed = analysed._replace(variable_sigmas=blank * variable_sigmas(kkt))
+        if doubt:
+            return analysed._replace(doubt=Message(f"the sigmas are left empty: {doubt}", "kink"))
+        if terms := kkt.linearization.noiseless_terms if self._uncertainty else ():
+            doubt = (
+                f"the sigmas hold no noise for {some_names(terms, 3)}, since that is no square: if "
+                "it stands for a reading, state it with `fw.add_reading` and change its `loss`"
+            )
+        return analysed._replace(doubt=doubt)
+
+    def tabulate(self, analysed: list[Analysed], times: pd.Index, states: Complexes) -> Tabulated:
+        """`states` has a row for each snapshot that has an estimate."""
+        judged = [x.solution for x in analysed]
         done = [k for k, solution in enumerate(judged) if solution.status == CONVERGED]
+        sigmas = [analysed[k].sigmas for k in done]
         tables = {"snapshots": _snapshot_table(judged, times)}
-        states = self._states([judged[k] for k in done])
         for name, table in self._quantities.items():
             of_table = {
                 str(column.sigma_name): np.array([snapshot[k] for snapshot in sigmas])
@@ -83,15 +117,29 @@ class Tabulator:
             tables[name] = table.frame(states, times[done], of_table)
         if "loads" in tables and "pseudo" in self.estimator.problem.channels.table:
             tables["loads"]["pseudo"] = self._pseudo_legs([judged[k] for k in done])
-        if "constraints" in self._tables:
-            rows = [(times[k], *astuple(x)) for k in done for x in judged[k].constraints]
-            names = [item.name for item in fields(ConstraintReport)]
-            tables["constraints"] = pd.DataFrame(rows, columns=["time", *names])
-        if "variables" in self._tables:
-            rows = [(times[k], *item) for k in done for item in judged[k].variables.items()]
-            tables["variables"] = pd.DataFrame(rows, columns=["time", "name", "value"])
-        by_channel = _residual_columns(judged, tests) if "residuals" in self._tables else {}
-        return Tabulated(judged, tables, by_channel, self._weak_angles(tables))
+        if {"constraints", "variables"} & set(self._tables):
+            made = user_tables([analysed[k] for k in done], times[done])
+            if not self._uncertainty:
+                del made["variables"]["sigma"]
+            tables |= {name: table for name, table in made.items() if name in self._tables}
+        by_channel, added = dict[str, Any](), None
+        if "residuals" in self._tables:
+            by_channel, added = _residual_columns(analysed, times)
+            by_channel |= self._replaced(len(judged))
+        doubts = distinct(x.doubt for x in analysed if x.doubt)
+        return Tabulated(judged, tables, by_channel, [*doubts, *self._weak_angles(tables)], added)
+
+    def _replaced(self, count: int) -> dict[str, Floats]:
+        """The values and sigmas that a user has set in the model; NaN for the others."""
+        engine = self.estimator.engine
+        if not isinstance(engine, ModelEngine):
+            return {}
+        shape = (count, len(self.estimator.problem.probes))
+        return {
+            name: np.broadcast_to(given.reshape(-1, shape[1]), shape)
+            for name, given in zip(("value", "sigma"), engine.overrides, strict=False)
+            if np.isfinite(given).any()
+        }
 
     def _states(self, solutions: list[Solution]) -> Any:
         if not solutions or not self._quantities:
@@ -133,6 +181,8 @@ def _snapshot_table(solutions: Sequence[Solution], times: pd.Index) -> pd.DataFr
     with np.errstate(all="ignore"):  # the last iterate of a failed solve may be anything
         squares = np.where(weights > 0, (values - estimates) / sigmas, 0) ** 2
         objective = np.where(is_done, np.nansum(squares, axis=1), np.nan)
+    whole = np.array([solution.chi_squared for solution in solutions], float)
+    chi_squared = np.where(np.isnan(whole), objective, whole)
     free = np.array([solution.free_unknowns or 0 for solution in solutions])
     dof = np.count_nonzero(weights, axis=1) - free
     return pd.DataFrame(
@@ -142,26 +192,54 @@ def _snapshot_table(solutions: Sequence[Solution], times: pd.Index) -> pd.DataFr
             "objective": objective,
             "dof": pd.arrays.IntegerArray(dof.astype(np.int64), ~is_done),
             "iterations": [solution.iterations for solution in solutions],
-            "p_value": p_values(objective, dof),
+            "chi_squared": chi_squared,
+            "p_value": p_values(chi_squared, dof),
             "readings": np.isfinite(values).sum(axis=1),
             "message": ["" if x.status == CONVERGED else x.message for x in solutions],
         }
     )
 
 
-def _residual_columns(solutions: list[Solution], tests: dict[int, ResidualTest]) -> dict[str, Any]:
-    shape = (len(solutions), len(solutions[0].values))
-    estimate, normalized = np.full((2, *shape), np.nan)
-    flagged, critical = np.zeros((2, *shape), bool)
-    for k, test in tests.items():
-        solution = solutions[k]
-        estimate[k], normalized[k], critical[k] = solution.estimates, test.normalized, test.critical
+def user_tables(analysed: Sequence[Analysed], times: pd.Index) -> dict[str, pd.DataFrame]:
+    """`constraints` and `variables`, of snapshots that have an estimate."""
+    constraints, variables = [], []
+    for time, (solution, _, _, sigmas, _) in zip(times, analysed, strict=True):
+        constraints += [(time, *astuple(x)) for x in solution.constraints]
+        sigmas = np.full(len(solution.variables), np.nan) if sigmas is None else sigmas
+        variables += [
+            (time, *x, y) for x, y in zip(solution.variables.items(), sigmas, strict=True)
+        ]
+    names = [item.name for item in fields(ConstraintReport)]
+    return {
+        "constraints": pd.DataFrame(constraints, columns=["time", *names]),
+        "variables": pd.DataFrame(variables, columns=["time", "name", "value", "sigma"]),
+    }
+
+
+def _residual_columns(
+    analysed: list[Analysed], times: pd.Index
+) -> tuple[dict[str, Any], pd.DataFrame | None]:
+    count = len(analysed[0].solution.values)
+    estimate, normalized = np.full((2, len(analysed), count), np.nan)
+    flagged, critical = np.zeros((2, len(analysed), count), bool)
+    added = []
+    for k, (solution, _, test, _, _) in enumerate(analysed):
+        if test is None:
+            continue
+        estimate[k] = solution.estimates
+        normalized[k], critical[k] = test.normalized[:count], test.critical[:count]
         tested = max(np.isfinite(test.normalized).sum(), 1)
         outlying = np.abs(test.normalized) > -ndtri(FALSE_ALARM / 2 / tested)
-        flagged[k] = outlying if solution.flagged is None else solution.flagged
-    return {
+        flagged[k] = outlying[:count] if solution.flagged is None else solution.flagged
+        added += [
+            (times[k], *x, x.value - x.estimate, test.normalized[i], outlying[i], test.critical[i])
+            for i, x in enumerate(solution.added, count)
+        ]
+    columns = {
         "estimate": estimate,
         "normalized": normalized,
         "flagged": flagged,
         "critical": critical,
     }
+    names = ["time", "meter", *AddedReading._fields[1:], "residual", *list(columns)[1:]]
+    return columns, pd.DataFrame(added, columns=names).assign(kind="added") if added else None

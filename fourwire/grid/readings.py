@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats, Ints
+from fourwire.errors import InputError
 
 # unit: (the kind that it measures, SI units in one of it)
 UNITS = {
@@ -124,3 +125,22 @@ def row_codes(table: pd.DataFrame, columns: list[str]) -> Ints:
 def first_rows(codes: Ints) -> Ints:
     """Where each code first appears, for codes numbered in order of first appearance."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+def find_time(times: pd.Index, time: Any) -> int:
+    """Where a time stands, which may be given as text."""
+    if time is None:
+        if len(times) > 1:
+            raise InputError(f"there are {len(times)} snapshots: choose a time, like {times[0]}")
+        return 0
+    try:
+        if isinstance(times, pd.DatetimeIndex):
+            time = pd.Timestamp(time)
+            time = time.tz_localize(times.tz) if time.tz is None else time
+        elif isinstance(times, pd.TimedeltaIndex):
+            time = pd.Timedelta(time)
+        elif pd.api.types.is_numeric_dtype(times):
+            time = float(time)
+        return int(np.flatnonzero(times == time)[0])
+    except (IndexError, TypeError, ValueError):
+        raise InputError(f"no snapshot has the time {time}; the first is {times[0]}") from None

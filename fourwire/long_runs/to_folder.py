@@ -22,7 +22,7 @@ from fourwire.data_io.series import Chunk, Series
 from fourwire.data_io.tables.reader import plain_frame
 from fourwire.errors import FourwireWarning, InputError
 from fourwire.estimation.estimate import batch_size
-from fourwire.estimation.result import TABLES, Result, choose_tables, join_times
+from fourwire.estimation.result import TABLES, Result, choose_tables, in_file_order, join_times
 from fourwire.estimation.runner import Runner
 from fourwire.estimation.summary import Summary
 from fourwire.estimation.tabulate import QUANTITIES
@@ -240,7 +240,10 @@ class _ChunkWorker:
         pieces = {}
         for name in self._run.tables:
             frame = result.tables[name]
-            places = chunk.places if name == "residuals" and self._is_shuffled else None
+            places = None
+            if name == "residuals" and self._is_shuffled:  # added readings follow the file's
+                added = (0, len(frame) - len(chunk.places))
+                places = np.pad(chunk.places.astype(np.int64), added, constant_values=2**62)
             pieces[name] = arrow_piece(frame, places) if name in self._encoded else csv_piece(frame)
         kept = (result, chunk.places.copy()) if self._run.keeps_result else None
         return _Done(pieces, Summary.of(result), kept)
@@ -249,5 +252,7 @@ class _ChunkWorker:
 def _whole(kept: Sequence[tuple[Result, Ints]]) -> Result:
     result = join_times([part for part, _ in kept])
     order = np.argsort(np.concatenate([places for _, places in kept]), kind="stable")
-    residuals = plain_frame(result.residuals.take(order), np.arange(len(order)))
+    residuals = plain_frame(
+        in_file_order(result.residuals, order), np.arange(len(result.residuals))
+    )
     return replace(result, tables={**result.tables, "residuals": residuals})

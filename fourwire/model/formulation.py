@@ -1,31 +1,244 @@
-"""The estimation as a nonlinear program. docs/formulation.md has the symbols."""
+"""The estimation as a nonlinear program, in the order of the papers.
+
+    minimise    J(x) = Σ (zᵢ − hᵢ(x))² / Rᵢᵢ      Ahmed et al. 2022, eq. 3
+    subject to  c(x) = 0                          Ahmed et al. 2022, eq. 4
+
+Cano et al. 2021 write the same program as its Gauss–Newton step, with H = ∂h/∂x and C = ∂c/∂x:
+
+    ⎡ R/α  H   0  ⎤ ⎡ μ  ⎤   ⎡ z − h(x) ⎤
+    ⎢ Hᵀ   0   Cᵀ ⎥ ⎢ Δx ⎥ = ⎢    0     ⎥         Cano eq. 1, Hachtel's matrix
+    ⎣ 0    C   0  ⎦ ⎣ λ  ⎦   ⎣  −c(x)   ⎦
+
+IPOPT takes the steps here. Their M_xz = ∂x/∂z (eq. 4) is a block of that matrix's inverse, and its
+rows for the angles (eq. 5) show the weak coupling of the phases; `fourwire.analysis` computes it.
+
+The papers' x is [θ | V], to earth, of every phase and neutral. Here x holds those voltages in
+rectangular form, as `v`, and the currents as well, which makes every law linear. Their currents
+(g + jb)(vᵢ − vⱼ) are `branch_law`, at the end. docs/formulation.md lists the symbols.
+"""
+
+from collections import defaultdict
 
 import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
 
-from fourwire.grid.problem import Problem
-from fourwire.model.angle_reference import add_angle_reference
-from fourwire.model.named_expressions import add_named_expressions
-from fourwire.model.network_laws import add_branch_laws, add_kirchhoff_laws
-from fourwire.model.objective import add_objective
-from fourwire.model.readings import add_readings
-from fourwire.model.record import Record
-from fourwire.model.sources import add_sources
-from fourwire.model.variables import add_phasors
+from fourwire.grid.elements import NEUTRAL, Node
+from fourwire.grid.probes import SMOOTHING_SIGMAS, Probe
+from fourwire.model.grid_data import BranchData, GridData
+from fourwire.model.phasor import ZERO, Equations, Expression, Phasor, Phasors, law, total
+from fourwire.model.variables import Shared, Unknowns
 
 
-def formulate(problem: Problem) -> pyo.ConcreteModel:
-    """Minimise the weighted residuals under the network's laws (Ahmed et al. 2022, eq. 3 to 5)."""
-    model = pyo.ConcreteModel(name=problem.network.name)
-    base_kva = problem.options.base_kva
-    model.fourwire = Record(problem, 1e3 * base_kva if base_kva else problem.network.typical_va)
-    with PauseGC():  # a large model has millions of small objects, and none is garbage
-        add_phasors(model)
-        add_branch_laws(model)
-        add_kirchhoff_laws(model)
-        add_sources(model)
-        add_angle_reference(model)
-        add_readings(model)
-        add_objective(model)
-        add_named_expressions(model)
-    return model
+def add_snapshot(block: pyo.Block, grid: GridData, shared: Shared) -> None:
+    """One instant of the grid. `block` has its unknowns, and the Params z, sigma and weight."""
+    x, problem = block.fourwire.unknowns, block.fourwire.problem
+    for name, branch in grid.branches.items():
+        is_transformer = bool(branch.windings)
+        x.i[name] = (
+            x.i_winding.at(branch.windings) if is_transformer else currents(x, branch, shared)
+        )
+
+    for i, probe in enumerate(problem.probes.probes):
+        state_reading(block, i, h(x, probe, SMOOTHING_SIGMAS * block.sigma[i]))
+    add_objective(block)
+    add_kirchhoff_laws(block, grid, x)
+    add_angle_reference(block, grid, x)
+    add_branch_laws(block, grid, x, shared)
+    add_source_laws(block, grid, x)
+
+
+# The regular measurements
+
+
+def h(x: Unknowns, probe: Probe, smoothing: Expression) -> Expression:
+    """What a perfect meter would read, in V, A, W or var. A probe says where it is wired.
+
+        V = |v_p − v_n|                                 phase p to the neutral
+        I = |i_p|
+        P = Re{(v_p − v_n) · conj(i_p)}                 Cano eq. 2
+        Q = Im{(v_p − v_n) · conj(i_p)}                 Cano eq. 3
+        P_syn = Re{(v_s − v_n) · conj(i_p)}             Cano eq. 6: the voltage probe is on s ≠ p
+        Q_syn = Im{(v_s − v_n) · conj(i_p)}             Cano eq. 7
+
+    i_p flows into a line for a flow, and through a customer for an injection. A total sums phases.
+    """
+    if probe.kind in ("v", "i"):
+        voltage_probe, current_probe = probe.terms[0]
+        phasor, base = x.of(voltage_probe or current_probe)
+        return base * phasor.magnitude(smoothing / base)
+    power = active_power if probe.kind == "p" else reactive_power
+    phases = [(*x.of(voltage), *x.of(current)) for voltage, current in probe.terms]
+    return sum(volts * amperes * power(v, i) for v, volts, i, amperes in phases)
+
+
+def active_power(v: Phasor, i: Phasor) -> Expression:
+    """Re{v · conj(i)}"""
+    return v.re * i.re + v.im * i.im
+
+
+def reactive_power(v: Phasor, i: Phasor) -> Expression:
+    """Im{v · conj(i)}"""
+    return v.im * i.re - v.re * i.im
+
+
+# The objective
+
+
+def state_reading(block: pyo.Block, i: int, measured: Expression) -> None:
+    """r = (z − h(x)) / σ, with σ² = Rᵢᵢ (Ahmed eq. 2 and 5), and its loss r².
+
+    The criteria `wlav` and `huber` have 2k²(√(1 + (r/k)²) − 1): r² below the knee k and 2k|r|
+    beyond it, written so that nothing cancels.
+    """
+    block.h[i] = measured
+    block.residual[i] = (block.z[i] - block.h[i]) / block.sigma[i]
+    r = block.residual[i]
+    if block.fourwire.problem.options.criterion in ("wlav", "huber"):
+        block.loss[i] = 2 * r**2 / (1 + pyo.sqrt(1 + (r / block.knee[i]) ** 2))
+    else:
+        block.loss[i] = r**2
+    block.fourwire.stated.append((r.expr, block.loss[i].expr))
+
+
+def add_objective(block: pyo.Block) -> None:
+    """J = Σ w r² (Ahmed eq. 3), where w is 0 for a blank. A joint model sums its snapshots' J.
+
+    The residuals stand in J itself: defining them by constraints is far slower.
+    """
+    kind = pyo.Objective if block is block.model() else pyo.Expression
+    block.objective = kind(expr=sum(block.weight[i] * block.loss[i] for i in block.readings))
+
+
+# The virtual measurements c(x) = 0 (Ahmed eq. 4)
+
+
+def add_kirchhoff_laws(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
+    """One equation for each conductor of each bus, so that none of them is redundant."""
+    flows: dict[Node, list[Phasor]] = defaultdict(list)  # into the branches
+    drawn: dict[Node, list[Phasor]] = defaultdict(list)  # by customers, less what sources feed
+    for name, branch in grid.branches.items():
+        for node, current in zip(branch.terminals, x.i[name], strict=True):
+            flows[node].append(current)
+    for leg in grid.legs:
+        drawn[leg.start].append(x.i_load[leg.key])
+        drawn[leg.end].append(-x.i_load[leg.key])
+    for source in grid.sources:
+        for node, feed in zip(source.terminals, source.feeds, strict=True):
+            drawn[node].append(-x.i_source[feed])
+            drawn[source.returns].append(x.i_source[feed])
+    phases = [node for node in grid.nodes if node.phase != NEUTRAL]
+
+    @law(block)
+    def zero_injection() -> Equations:
+        """Σ i = 0 on a phase with no customer: the papers' P = Q = 0.
+
+        Deactivating one frees a current between that phase and the neutral.
+        """
+        for node in phases:
+            if node not in drawn:
+                yield node, total(flows[node]), ZERO
+
+    @law(block)
+    def current_balance() -> Equations:
+        """Σ (i_a + i_b + i_c + i_n) = 0 at each bus with a neutral, any earthing included."""
+        for bus, conductors in grid.buses.items():
+            if NEUTRAL in conductors:
+                nodes = [Node(bus, phase) for phase in conductors]
+                yield (bus,), total(i for n in nodes for i in flows[n] + drawn.get(n, [])), ZERO
+
+    @law(block)
+    def injection() -> Equations:
+        """Σ i + i_load − i_source = 0 on any other phase, which defines what is injected there."""
+        for node in phases:
+            if node in drawn:
+                yield node, total(flows[node] + drawn[node]), ZERO
+
+
+def add_angle_reference(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
+    """Σ (cos θ − cos θ₀) = 0 and Σ (sin θ − sin θ₀) = 0, for b and for c (Ahmed eq. 9; optional).
+
+    As printed they force every angle to θ₀, and their gradients are dependent. `mean` keeps their
+    one regular combination, Σ sin(θ − θ₀) = 0. `band` keeps both, within a tolerance.
+    """
+    options, rows = block.fourwire.problem.options, {}
+    for key, members in grid.reference_angles.items():
+        count, voltages = len(members), [(x.v[node], unit) for node, unit in members]
+        if options.angle_reference == "mean":
+            turned = sum((unit.conjugate() * v).im / v.magnitude() for v, unit in voltages)
+            rows[key if len(key) > 1 else key[0]] = turned / count == 0
+            continue
+        wanted, band = sum(unit for _, unit in voltages), options.band_tolerance
+        cosines = sum(v.re / v.magnitude() for v, _ in voltages)
+        sines = sum(v.im / v.magnitude() for v, _ in voltages)
+        rows[*key, "cos"] = (-band, (cosines - wanted.real) / count, band)
+        rows[*key, "sin"] = (-band, (sines - wanted.imag) / count, band)
+    if rows:
+        doc = "on average, phases b and c keep their no-load angles"
+        block.angle_reference = pyo.Constraint(list(rows), rule=rows, doc=doc)
+
+
+# What the papers fold into their admittances and their slack bus
+
+
+def voltage_drop(x: Unknowns, branch: BranchData, shared: Shared) -> Phasors:
+    """A n v, which is vᵢ − vⱼ on a line. n is 1, or a transformer's `ratio`."""
+    return branch.A @ (shared.turns(branch) * x.v.at(branch.terminals))
+
+
+def impedance_drop(x: Unknowns, branch: BranchData, shared: Shared) -> Phasors:
+    """s Z j, where s is the branch's `impedance_scale`."""
+    drop: Phasors = shared.impedance_scale[branch.name] * (branch.Z @ x.j.at(branch.conductors))
+    return drop
+
+
+def currents(x: Unknowns, branch: BranchData, shared: Shared) -> Phasors:
+    """i = n Aᵀ j + Y v, into each terminal."""
+    series = shared.turns(branch) * (branch.A.T @ x.j.at(branch.conductors))
+    return series + branch.Y @ x.v.at(branch.terminals)
+
+
+def add_branch_laws(block: pyo.Block, grid: GridData, x: Unknowns, shared: Shared) -> None:
+    @law(block)
+    def branch_law() -> Equations:
+        """A n v = s Z j: Ohm's law, in the form in which Z may be zero or have mutual terms."""
+        for branch in grid.branches.values():
+            left, right = voltage_drop(x, branch, shared), impedance_drop(x, branch, shared)
+            yield branch.conductors, left, right
+
+    @law(block)
+    def winding_law() -> Equations:
+        """i = n Aᵀ j + Y v at a transformer's terminals, where i is a variable."""
+        for name, branch in grid.branches.items():
+            if branch.windings:
+                yield branch.windings, x.i[name], currents(x, branch, shared)
+
+
+def add_source_laws(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
+    @law(block)
+    def source_law() -> Equations:
+        """v + Z i = e. A free source has Z = 0, and is the papers' slack bus."""
+        for source in grid.sources:
+            v = Phasors(x.v[node] - x.v[source.returns] for node in source.terminals)
+            yield source.feeds, v + source.Z @ x.i_source.at(source.feeds), x.e.at(source.feeds)
+
+    @law(block)
+    def source_angle() -> Equations:
+        """Im{e_a · exp(−jθ_a)} = 0: phase a of the slack bus is the origin of all angles."""
+        for source in grid.sources:
+            if source.is_reference:
+                yield source.name, (source.pattern[0].conjugate() * x.e[source.feeds[0]]).im, 0
+
+    @law(block)
+    def source_balance() -> Equations:
+        """e_p = e_a · exp(∓j 120°), if the source is balanced."""
+        for source in grid.sources:
+            e_a, first = x.e[source.feeds[0]], source.pattern[0]
+            for feed, unit in zip(source.feeds[1:], source.pattern[1:], strict=True):
+                if source.is_balanced:
+                    yield feed, x.e[feed], unit / first * e_a
+
+    @law(block)
+    def source_zero_sequence() -> Equations:
+        """e_a + e_b + e_c = 0, if no reading can see that sum."""
+        for source in grid.sources:
+            if source.is_pinned:
+                yield (source.name,), total(x.e.at(source.feeds)), ZERO

@@ -1,146 +1,111 @@
-"""The unknowns: rectangular phasors in per unit.
+"""The unknowns: rectangular phasors in per unit, and the network's parameters.
 
 In polar form the angle of a neutral, or of a current, would be undefined at zero.
 """
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.var import IndexedVar
 
-from fourwire.grid.elements import Branch
+from fourwire.arrays import Complexes
+from fourwire.grid.elements import EARTH, Node
 from fourwire.grid.layout import Form
-from fourwire.model.per_unit import branch_matrices
-from fourwire.model.phasor import Phasor, dot
-from fourwire.model.record import Record, Unknown
-
-Key = tuple[str, str]
+from fourwire.model.grid_data import BranchData, GridData
+from fourwire.model.indexing import NamedVar
+from fourwire.model.phasor import ZERO, Expression, Phasor, Phasors, dot
 
 
-class NamedVar(IndexedVar):  # type: ignore[misc]
-    """Its index matches as names do everywhere else: in any letter case, and 7 as "7"."""
+class Shared:
+    """What holds in every snapshot. Each is fixed at 1, and an unknown once a user frees it."""
 
-    def _validate_index(self, index: Any) -> Any:
-        if "_spellings" not in vars(self):
-            self._spellings = {_folded(key): key for key in self.index_set()}
-        parts = index if isinstance(index, tuple) else (index,)
-        is_plain = all(isinstance(part, str | int | np.integer) for part in parts)
-        if is_plain and index not in self.index_set():
-            index = self._spellings.get(_folded(index), index)
-        return super()._validate_index(index)
+    def __init__(self, model: pyo.ConcreteModel, grid: GridData) -> None:
+        transformers = [name for name, branch in grid.branches.items() if branch.windings]
+        model.ratio = NamedVar(transformers, initialize=1.0, doc="factor on the turns ratio")
+        model.impedance_scale = NamedVar(
+            list(grid.branches), initialize=1.0, doc="factor on the series impedance"
+        )
+        model.ratio.fix()
+        model.impedance_scale.fix()
+        self.ratio, self.impedance_scale = model.ratio, model.impedance_scale
 
-
-def _folded(index: Any) -> tuple[str, ...]:
-    return tuple(str(part).lower() for part in (index if isinstance(index, tuple) else (index,)))
-
-
-def add_phasors(model: pyo.ConcreteModel) -> None:
-    record: Record = model.fourwire
-    network = record.problem.network
-    layout = network.layout
-    positions = range(layout.size)
-
-    model.nodes = pyo.Set(initialize=[tuple(node) for node in layout.nodes], dimen=2)
-    model.legs = pyo.Set(initialize=_distinct([(x.name, leg.label) for x, leg in layout.legs]))
-    model.feeds = pyo.Set(initialize=[(s.name, phase) for s, phase in layout.feeds], dimen=2)
-
-    def declare_state(name: str, index: pyo.Set, span: slice, doc: str) -> list[Phasor]:
-        starts = [((k, 1 / record.bases[k]),) for k in positions[span]]
-        return _declare(model, name, index, starts, doc)
-
-    voltages = declare_state("v", model.nodes, layout.voltages, "voltage to earth")
-    terminal_currents = _add_branch_currents(model, voltages)
-    loads = declare_state("i_load", model.legs, layout.load_currents, "current through a load")
-    fed = declare_state("i_source", model.feeds, layout.source_currents, "current from a source")
-    record.state = [*voltages, *terminal_currents, *loads, *fed]
-    starts = [
-        ((layout.size + k, 1 / network.nominal_volt[source.bus]),)
-        for k, (source, _) in enumerate(layout.feeds)
-    ]
-    record.emf = _declare(model, "emf", model.feeds, starts, "voltage of a source")
-    record.independent += [*model.i_load_re.values(), *model.i_load_im.values()]
-
-    transformers = [branch.name for branch in network.branches if branch.is_transformer]
-    model.ratio = NamedVar(transformers, initialize=1.0, doc="factor on the turns ratio")
-    model.ratio.fix()
+    def turns(self, branch: BranchData) -> Expression | list[Expression]:
+        """A factor for each terminal: a transformer's `ratio` on every winding but the first."""
+        if not branch.windings:
+            return 1
+        return [self.ratio[branch.name] if side else 1 for side in branch.sides]
 
 
-def _add_branch_currents(model: pyo.ConcreteModel, voltages: list[Phasor]) -> list[Phasor]:
-    """Declare the series currents, and return the current into each terminal of each branch."""
-    record: Record = model.fourwire
-    network = record.problem.network
-    record.state = voltages
-    series: dict[Key, Form] = {}
-    windings: dict[Key, Form] = {}
-    for branch in network.branches:
-        matrices = record.matrices[branch.name] = branch_matrices(branch, network, record.base_va)
-        first = network.layout.first_current[branch.name]
-        incidence = matrices.incidence
-        from_terminals = np.linalg.pinv(incidence.T) if branch.is_transformer else incidence / 2
-        from_terminals = from_terminals / record.bases[first : first + len(branch.terminals)]
-        for label, row in zip(_conductor_labels(branch), from_terminals.tolist(), strict=True):
-            series[branch.name, label] = tuple((k, x) for k, x in enumerate(row, first) if x)
-        for k in range(len(branch.terminals)) if branch.is_transformer else ():
-            windings[branch.name, str(k + 1)] = ((first + k, 1 / record.bases[first + k]),)
+class Vector(dict[Any, Phasor]):
+    """Phasors by their index."""
 
-    model.conductors = pyo.Set(initialize=list(series), dimen=2)
-    model.winding_terminals = pyo.Set(initialize=list(windings), dimen=2)
-    in_series = _declare(model, "i_series", model.conductors, [*series.values()], "series current")
-    # Variables of their own, so that the state stays linear when a turns ratio is unknown.
-    in_windings = _declare(
-        model, "i_winding", model.winding_terminals, [*windings.values()], "into a transformer"
-    )
-    record.series = {branch.name: {} for branch in network.branches}
-    for (name, label), current in zip(series, in_series, strict=True):
-        record.series[name][label] = current
-    return _terminal_currents(record, dict(zip(windings, in_windings, strict=True)))
+    def at(self, keys: Iterable[Any]) -> Phasors:
+        return Phasors([self[key] for key in keys])
 
 
-def _terminal_currents(record: Record, windings: Mapping[Key, Phasor]) -> list[Phasor]:
-    """i = Aᵀ j + Y v"""
-    currents = []
-    for branch in record.problem.network.branches:
-        if branch.is_transformer:
-            currents += [windings[branch.name, str(k + 1)] for k in range(len(branch.terminals))]
-            continue
-        incidence, _, shunt = record.matrices[branch.name]
-        phasors = [*record.series[branch.name].values(), *record.terminal_voltages(branch)]
-        currents += [dot(row, phasors) for row in np.hstack([incidence.T, shunt]).tolist()]
-    return currents
+class Voltages(Vector):
+    def __missing__(self, node: Node) -> Phasor:
+        if node.phase != EARTH:
+            raise KeyError(node)
+        return ZERO
 
 
-def _declare(
-    model: pyo.ConcreteModel, name: str, index: pyo.Set, starts: Sequence[Form], doc: str
-) -> list[Phasor]:
-    record: Record = model.fourwire
-    re, im = (
-        NamedVar(index, doc=f"{doc}, {part} part, per unit") for part in ("real", "imaginary")
-    )
-    model.add_component(f"{name}_re", re)
-    model.add_component(f"{name}_im", im)
-    size = record.problem.network.typical_va / record.base_va if name.startswith("i_") else 1.0
-    pairs = list(zip(re.values(), im.values(), strict=True))
-    record.unknowns += [
-        Unknown(*pair, size, start) for pair, start in zip(pairs, starts, strict=True)
-    ]
-    return [Phasor([(1.0, *pair)]) for pair in pairs]
+class Unknowns:
+    """The phasors of one snapshot. Each is a pair of variables, NAME_re and NAME_im."""
+
+    def __init__(self, block: pyo.Block, grid: GridData) -> None:
+        self._grid = grid
+        self.variables: list[Any] = []  # re and im in turn, in the order of `grid.from_state`
+        branches = grid.branches.values()
+        block.nodes = _pairs(grid.nodes)
+        block.conductors = _pairs(key for branch in branches for key in branch.conductors)
+        block.winding_terminals = _pairs(key for branch in branches for key in branch.windings)
+        block.legs = _pairs(leg.key for leg in grid.legs)
+        block.feeds = _pairs(key for source in grid.sources for key in source.feeds)
+
+        self.v = Voltages(self._declare(block, "v", block.nodes, "voltage to earth"))
+        self.j = self._declare(block, "i_series", block.conductors, "series current")
+        # Variables of their own, so that the state stays linear when a turns ratio is unknown.
+        self.i_winding = self._declare(
+            block, "i_winding", block.winding_terminals, "current into a transformer"
+        )
+        self.i_load = self._declare(block, "i_load", block.legs, "current through a load")
+        self.i_source = self._declare(block, "i_source", block.feeds, "current from a source")
+        self.e = self._declare(block, "emf", block.feeds, "voltage of a source")
+        self.i: dict[str, Phasors] = {}  # into the terminals of each branch; see `add_snapshot`
+        self._state: list[Phasor] = []
+
+    @property
+    def state(self) -> list[Phasor]:
+        """As `Layout` orders it."""
+        if not self._state:
+            terminals = [current for currents in self.i.values() for current in currents]
+            injections = [*self.i_load.values(), *self.i_source.values()]
+            self._state = [*self.v.values(), *terminals, *injections]
+        return self._state
+
+    def of(self, form: Form) -> tuple[Phasor, float]:
+        """A linear form of the state in per unit, and its base in volts or amperes."""
+        bases, state = self._grid.bases, self.state
+        base = float(bases[form[0][0]]) if form else 1.0
+        factors = [float(factor * bases[position] / base) for position, factor in form]
+        return dot(factors, [state[position] for position, _ in form]), base
+
+    def set_start(self, state: Complexes, emf: Complexes) -> None:
+        """Give the variables the values of a state, as the starting point of any solver."""
+        values = np.asarray(self._grid.from_state @ np.concatenate([state, emf]), complex)
+        for variable, value in zip(self.variables, values.view(float).tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+
+    def _declare(self, block: pyo.Block, name: str, index: pyo.Set, doc: str) -> Vector:
+        re, im = (NamedVar(index, doc=f"{doc}, {x} part, per unit") for x in ("real", "imaginary"))
+        block.add_component(f"{name}_re", re)
+        block.add_component(f"{name}_im", im)
+        pairs = list(zip(re.values(), im.values(), strict=True))
+        self.variables += [variable for pair in pairs for variable in pair]
+        return Vector(zip(index, [Phasor([(1.0, *pair)]) for pair in pairs], strict=True))
 
 
-def _conductor_labels(branch: Branch) -> list[str]:
-    """Each series current is named after the conductor where it starts, or else by its number."""
-    starts = (branch.incidence != 0).argmax(axis=1).tolist() if branch.incidence.size else []
-    labels = [branch.terminals[k].phase for k in starts]
-    return labels if len(set(labels)) == len(labels) else [str(k + 1) for k in range(len(labels))]
-
-
-def _distinct(keys: list[Key]) -> list[Key]:
-    """A second leg of one load on phase a becomes `a2`."""
-    seen: Counter[Key] = Counter()
-    labelled = []
-    for key in keys:
-        seen[key] += 1
-        labelled.append(key if seen[key] == 1 else (key[0], f"{key[1]}{seen[key]}"))
-    return labelled
+def _pairs(keys: Iterable[tuple[str, str]]) -> pyo.Set:
+    return pyo.Set(initialize=[tuple(key) for key in keys], dimen=2)

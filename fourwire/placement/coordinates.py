@@ -6,17 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Complexes, Floats, Matrix, Sparse
 from fourwire.grid.layout import Form
 from fourwire.grid.network import Network
 from fourwire.grid.probes import Probes
 from fourwire.grid.quantities import Column
+from fourwire.saddle_point import NullSpace, SaddlePoint, unit_constraints
 from fourwire.solvers.engine import Linearization
 
 ENTRIES_AT_ONCE = 2**21  # bounds the memory of states on a large network
-DEPENDENT = 1e-10  # the relative singular value below which a constraint repeats the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +23,7 @@ class Reduced:
     """Derivatives with respect to the free coordinates."""
 
     jacobian: Floats
-    prior: Floats
+    own: Floats  # the readings that a user added to the model
     gradients: list[Floats]
     log_scale: float  # mean log of the factors to per-unit source voltages and load currents
 
@@ -33,13 +32,13 @@ def reduce(linearization: Linearization, network: Network, gradients: Sequence[S
     """`gradients` are matrices D for which a quantity changes by Re(D @ change of state)."""
     drivers = _drivers(network)
     on_unknowns: list[Matrix] = [linearization.jacobian]
-    on_unknowns += [] if linearization.prior is None else [linearization.prior]
+    on_unknowns += [] if linearization.own is None else [linearization.own.jacobian]
     if linearization.is_sparse:
         spanning = _spanning_rows(linearization, drivers)
         count, columns = spanning.shape[0], _projector(linearization.constraints, spanning)
         on_unknowns.append(spanning)
     else:
-        basis = _null_space(linearization.constraints)
+        basis = NullSpace(linearization.constraints).basis
         count, columns = basis.shape[1], lambda part: basis[:, part]
 
     on_states = [*gradients, drivers]
@@ -56,9 +55,9 @@ def reduce(linearization: Linearization, network: Network, gradients: Sequence[S
         products = [product @ directions[:, shares > 0.5] for product in products]
 
     jacobian, *rest, driven = products
-    prior = rest.pop(0) if linearization.prior is not None else jacobian[:0]
+    own = rest.pop(0) if linearization.own is not None else jacobian[:0]
     sizes = la.svdvals(driven)
-    return Reduced(jacobian, prior, rest, float(np.log(sizes[sizes > 1e-9]).mean()))
+    return Reduced(jacobian, own, rest, float(np.log(sizes[sizes > 1e-9]).mean()))
 
 
 def probe_gradient(probes: Probes, state: Complexes) -> Sparse:
@@ -100,27 +99,8 @@ def _spanning_rows(linearization: Linearization, drivers: Sparse) -> Sparse:
 
 def _projector(constraints: Sparse, rows: Sparse) -> Callable[[slice], Floats]:
     """Gives, for some of `rows`, the feasible moves that come nearest to changing each alone."""
-    size, count = rows.shape[1], constraints.shape[0]
-    kkt = sp.block_array([[rows.T @ rows, constraints.T], [constraints, None]], format="csc")
-    # The shift tolerates constraints that repeat each other; refinement takes its effect out.
-    shift = sp.diags_array(np.r_[np.zeros(size), np.full(count, -1e-14)])
-    factor = splu(sp.csc_array(kkt + shift))
-
-    def columns(part: slice) -> Floats:
-        given = np.vstack([rows[part].T.toarray(), np.zeros((count, part.stop - part.start))])
-        solved = factor.solve(given)
-        solved += factor.solve(given - kkt @ solved)
-        return np.asarray(solved[:size])
-
-    return columns
-
-
-def _null_space(constraints: Floats) -> Floats:
-    lengths = np.linalg.norm(constraints, axis=1)
-    binding = lengths > DEPENDENT
-    if not binding.any():
-        return np.eye(constraints.shape[1])
-    return np.asarray(la.null_space(constraints[binding] / lengths[binding, None], DEPENDENT))
+    system = SaddlePoint(rows.T @ rows, unit_constraints(constraints)[0], may_repeat=True)
+    return lambda part: system.solve(rows[part].T.toarray())
 
 
 def _parts(count: int, height: int) -> Iterator[slice]:

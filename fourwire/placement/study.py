@@ -17,12 +17,13 @@ from fourwire.grid.probes import SMOOTHING_SIGMAS, Probes
 from fourwire.grid.readings import Readings
 from fourwire.options import Options
 from fourwire.placement.candidates import Offer, rows_by_meter
-from fourwire.placement.coordinates import probe_gradient, reduce
+from fourwire.placement.coordinates import Reduced, probe_gradient, reduce
 from fourwire.placement.covariance import Information
 from fourwire.placement.selection import Choices, over_points
 from fourwire.placement.targets import Watch
 from fourwire.simulation.simulate import Instruments
 from fourwire.solvers.engine import Linearization
+from fourwire.wording import some_names
 
 BROKEN = 1e-5  # per unit
 BIAS_NOTE = (
@@ -30,6 +31,10 @@ BIAS_NOTE = (
     "the sigmas leave out the bias that this causes"
 )
 SHIFT_NOTE = "a constraint mentions a reading: the sigmas leave out that reading's noise in it"
+OTHER_TERMS_NOTE = (
+    "the objective is no sum of squares ({}): the sigmas are those of least squares on the same "
+    "readings, which `verify` checks by real estimates"
+)
 PIN_NOTE = (
     "the new plan reads the source's zero sequence, which these sigmas still take as 0 V: "
     "place again from the new plan for its own sigmas"
@@ -64,9 +69,11 @@ class Linearizer:
             slopes = values / np.hypot(values, SMOOTHING_SIGMAS * sigmas)
             rounded = np.where(probes.kinds == "i", slopes, 1)
             offered *= (rounded / sigmas)[:, None]
-        own = (reduced.jacobian * np.sqrt(linearization.precisions)[:, None])[: self._plan_rows]
-        rows = np.vstack([own, reduced.prior, offered])
-        return Linear(rows, len(own) + len(reduced.prior), targets, reduced.log_scale)
+        installed, latent = _weighted(linearization, reduced, self._plan_rows, bool(watched))
+        offered, *targets = (
+            np.pad(x, ((0, 0), (0, latent))) if latent else x for x in (offered, *targets)
+        )
+        return Linear(np.vstack([installed, offered]), len(installed), targets, reduced.log_scale)
 
     def notes_for(self, new_plan: Readings) -> list[str]:
         notes = list(self._notes)
@@ -88,6 +95,8 @@ class Linearizer:
             self._notes[BIAS_NOTE] = None
         if at.constraint_shift is not None:
             self._notes[SHIFT_NOTE] = None
+        if at.other_terms:
+            self._notes[OTHER_TERMS_NOTE.format(some_names(at.other_terms, 3))] = None
         return at
 
 
@@ -137,6 +146,36 @@ def loss_table(
         }
     )
     return losses.sort_values("sigma", ascending=False, kind="stable", ignore_index=True)
+
+
+def _weighted(
+    at: Linearization, reduced: Reduced, plan_rows: int, has_target: bool
+) -> tuple[Floats, int]:
+    """The plan's rows and then those that always count; and how many unknowns they add.
+
+    Correlated errors become independent ones and common causes. Those are further unknowns, so
+    that each row stays one reading, which a plan can lose. A volume has no place for them.
+    """
+    precisions = np.concatenate([at.precisions, [] if at.own is None else at.own.precisions])
+    rows = np.vstack([reduced.jacobian, reduced.own]) * np.sqrt(precisions)[:, None]
+    causes = 0
+    if at.correlation is not None and not has_target:
+        rows[: at.correlation.mixing.shape[0]] = (
+            at.correlation.mixing @ rows[: at.correlation.mixing.shape[0]]
+        )
+    elif at.correlation is not None:
+        mixing = at.correlation.mixing
+        tied = np.flatnonzero(np.diff((mixing.T @ mixing).tocsr().indptr) > 1)
+        variances = np.linalg.pinv((mixing.T @ mixing)[tied][:, tied].toarray(), hermitian=True)
+        sizes, directions = np.linalg.eigh(variances)
+        apart = max(sizes[0], 1e-12 * sizes[-1])
+        common = (directions * np.sqrt(np.maximum(sizes - apart, 0)))[:, sizes > (1 + 1e-9) * apart]
+        causes, free = common.shape[1], rows.shape[1]
+        rows = np.pad(rows, ((0, causes), (0, causes)))
+        rows[tied, free:] = common
+        rows[tied] /= np.sqrt(apart)
+        rows[len(rows) - causes :, free:] = np.eye(causes)
+    return np.delete(rows, np.s_[plan_rows : len(at.precisions)], axis=0), causes
 
 
 def _read(instruments: Instruments, state: Complexes) -> tuple[Floats, Floats]:

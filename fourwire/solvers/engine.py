@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
 
-from fourwire.arrays import Bools, Complexes, Floats, Matrix
+from fourwire.arrays import Bools, Complexes, Floats, Matrix, Sparse
 from fourwire.grid.problem import Problem
+from fourwire.matrices import stack
 
 CONVERGED = "converged"
 UNOBSERVABLE = "unobservable"
@@ -28,6 +29,15 @@ class ConstraintReport:
     upper: float
     active: bool
     multiplier: float  # how much the objective rises as the active bound rises by one
+
+
+class AddedReading(NamedTuple):
+    """One of `add_reading`, in its own unit. Its value is NaN where it is blank."""
+
+    name: str
+    value: float
+    sigma: float
+    estimate: float
 
 
 class Prior(NamedTuple):
@@ -52,12 +62,15 @@ class Solution:
     cost: float = np.nan  # the objective that was minimised, a user's terms included
     constraints: tuple[ConstraintReport, ...] = ()
     variables: dict[str, float] = field(default_factory=dict)  # a user's own, by name
+    added: tuple[AddedReading, ...] = ()
     multipliers: Floats | None = None  # in the engine's own order
     is_active: Bools | None = None  # of the constraints, in the same order
     parameters: Floats | None = None
     prior: Prior | None = None
     # Set by an engine whose own factorisation has shown full rank; it spares the rank test.
     free_unknowns: int | None = None
+    # Set with `free_unknowns` where it is not the objective: a user's readings, or correlations.
+    chi_squared: float | None = None
     flagged: Bools | None = None  # the readings that a robust criterion distrusts
     squares_before: float = np.nan  # of least squares on every reading, where some are flagged
     plain: Floats | None = None  # the estimates of least squares on the rest, if this is not it
@@ -67,6 +80,40 @@ class Solution:
     def objective(self) -> float:
         """Σ((z − h)/σ)² over the readings."""
         return float(np.nansum(((self.values - self.estimates) / self.sigmas) ** 2))
+
+
+class Channels(NamedTuple):
+    """Readings as the analysis sees them."""
+
+    jacobian: Matrix
+    precisions: Floats
+    sigmas: Floats
+    residuals: Floats
+
+    def take(self, rows: slice) -> "Channels":
+        return Channels(self.jacobian[rows], *(array[rows] for array in self[1:]))
+
+    def join(self, other: "Channels") -> "Channels":
+        arrays = (np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True))
+        return Channels(stack([self.jacobian, other.jacobian]), *arrays)
+
+
+class Correlation(NamedTuple):
+    """Square sparse matrices over the first channels, for errors that count in sigmas."""
+
+    mixing: Sparse  # the objective's weights are √P mixingᵀ mixing √P, with P the precisions
+    noise: Sparse  # the errors' correlations are noise noiseᵀ
+    whitening: Sparse  # makes them independent
+
+
+class Exact(NamedTuple):
+    """The optimality conditions to first order, with L the Lagrangian and p some parameters."""
+
+    hessian: Matrix  # ½ ∂²L/∂x²
+    constraints: Matrix  # the active ones
+    may_repeat: Bools  # those that are no law
+    cross: Matrix  # −½ ∂²L/∂x∂p
+    shift: Matrix = None  # ∂c/∂p
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +134,16 @@ class Linearization:
     to_state: Callable[[Floats], Complexes]  # columns of changes, to state changes; never varies
     is_assumed: Bools | None = None  # C's rows that a true state may break; None: there are none
     state_matrix: Matrix = None  # the same as a sparse matrix; needed only in the sparse case
-    prior: Matrix = None  # rows P: a user's other objective terms have the Hessian 2 PᵀP
-    constraint_shift: Matrix = None  # ∂c/∂z, where a constraint mentions a reading
-    # For the exact derivative at a noisy optimum, with L the Lagrangian:
-    exact_hessian: Matrix = None  # ½ ∂²L/∂x²
-    exact_cross: Matrix = None  # −½ ∂²L/∂x∂z
+    # A user's readings: first those of `add_reading`, then the squares and a prior's rows.
+    own: Channels | None = None
+    correlation: Correlation | None = None
+    constraint_shift: Matrix = None  # ∂c/∂z, where a constraint holds a reading
+    direct: Matrix = None  # ∂x/∂z at the same state, of the variables that name a residual
+    variables: Sparse = None  # rows that give a user's variables
+    exact: Exact | None = None  # by every channel; if given, M_xz and the sigmas follow it
+    other_terms: tuple[str, ...] = ()  # of the objective, which are no squares
+    noiseless_terms: tuple[str, ...] = ()  # those of them that may be meant as readings
+    kink: str = ""  # the components that have no derivative here
 
     @cached_property
     def state(self) -> Complexes:
@@ -134,3 +186,34 @@ class Engine(Protocol):
         Without `solution.is_active`, an inequality is active where it is met or broken.
         """
         ...
+
+
+@runtime_checkable
+class ModelEngine(Engine, Protocol):
+    """An engine that solves the Pyomo model, and so can take what only the model states."""
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether a user's Params or readings vary with the snapshot."""
+        ...
+
+    @property
+    def overrides(self) -> tuple[Floats, Floats, Floats]:
+        """The values and sigmas that the model puts in place of the file's, or NaN; and weights."""
+        ...
+
+    def set_time(self, time: Any) -> None: ...
+
+    def set_knees(self, knees: Floats | float) -> None: ...
+
+    def solve(
+        self,
+        values: Floats,
+        sigmas: Floats,
+        weights: Floats | None = None,
+        starts: Floats | None = None,
+        *,
+        prior: Prior | None = None,
+    ) -> list[Solution]: ...
+
+    def store(self, solution: Solution) -> None: ...

@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -13,7 +13,7 @@ from fourwire.estimation.bad_data.deweighting import Deweighting
 from fourwire.estimation.bad_data.snapshot import Snapshot
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid.meters import meter_names
-from fourwire.solvers.engine import CONVERGED, Prior, Solution
+from fourwire.solvers.engine import CONVERGED, ModelEngine, Prior, Solution
 from fourwire.tracking.belief import Belief
 from fourwire.tracking.coordinates import PowerCoordinates
 from fourwire.tracking.load_statistics import LoadStatistics
@@ -138,7 +138,8 @@ class Filter:
                 f"the filter cannot carry conductor {phase} of bus {bus}, which only loads hold "
                 "in place: use the method deweight"
             )
-        self._engine: Any = estimator.engine
+        assert isinstance(estimator.engine, ModelEngine)
+        self._engine = estimator.engine
         self._coordinates = PowerCoordinates(problem)
         self.statistics = LoadStatistics(self._coordinates)
         meters = len(set(meter_names(problem.channels)))
@@ -203,9 +204,9 @@ class Filter:
         return Prior(whitened[:, :-1], whitened[:, -1])
 
     def _solve(self, values: Floats, sigmas: Floats, flagged: Bools, prior: Prior) -> Solution:
-        snapshot = (values[None], sigmas[None], 1.0 * ~flagged[None])
+        snapshot = (values[None], sigmas[None], (~flagged[None]).astype(float))
         starts = None if self._start is None else self._start[None]
-        solution: Solution = self._engine.solve(*snapshot, starts, prior=prior)[0]
+        solution = self._engine.solve(*snapshot, starts, prior=prior)[0]
         if solution.status != CONVERGED and starts is not None:
             solution = self._engine.solve(*snapshot, prior=prior)[0]
         self._start = solution.point if solution.status == CONVERGED else None

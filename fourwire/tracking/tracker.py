@@ -66,7 +66,7 @@ class Tracker:
         self._estimator = estimator = Estimator(network, self._index.channels, chosen)
         if not estimator.inside.any():
             raise InputError("no meter of the plan is in the part of the network to estimate")
-        self._column = np.where(estimator.inside, np.cumsum(estimator.inside) - 1, -1)
+        self._column = estimator.position
         meters = meter_names(self._index.channels)[estimator.inside]
         self._triggers = np.array([trigger is None or x.lower() == trigger.lower() for x in meters])
         if not self._triggers.any():
@@ -139,6 +139,7 @@ class Tracker:
 
     def _step(self, batch: Instant) -> Step:
         estimator = self._estimator
+        estimator.set_time(batch.time)
         _, seconds, columns, *numbers, _ = (list(x) for x in zip(*batch.arrivals, strict=True))
         self._read_s[columns] = seconds
         given = np.full((2, 1, len(estimator.inside)), np.nan)

@@ -4,7 +4,7 @@ import pytest
 from support import benchmark
 
 import fourwire as fw
-from fourwire.solvers.compiled.optimizer import Optimizer, solve_in_place
+from fourwire.solvers.compiled.optimizer import Optimizer
 from fourwire.solvers.engine import Prior
 
 
@@ -78,17 +78,3 @@ def test_the_presolve_is_chosen_by_cost():
 
     assert is_dense(60, 30)
     assert not is_dense(60, 400)
-
-
-def test_blocks_can_share_a_variable():
-    """Two copies of one snapshot, tied together, have twice the objective of one."""
-    master = pyo.ConcreteModel()
-    master.first, master.second = (
-        fw.build_model(benchmark.network(), benchmark.readings()) for _ in range(2)
-    )
-    master.first.objective.deactivate()
-    master.second.objective.deactivate()
-    master.tie = pyo.Constraint(expr=master.first.v_pu["1", "a"] == master.second.v_pu["1", "a"])
-    master.total = pyo.Objective(expr=master.first.objective.expr + master.second.objective.expr)
-    solve_in_place(master)
-    assert master.total() == pytest.approx(2 * 6.15833, abs=1e-4)

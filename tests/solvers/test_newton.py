@@ -171,8 +171,8 @@ def test_the_exact_hessian_predicts_how_the_optimum_moves(presolve, reference):
     solution, up, down = engine.solve(np.vstack([values, values + change, values - change]), sigmas)
     at = engine.linearize(solution, exact=True)
     rows = dense(at.constraints)
-    matrix = np.block([[dense(at.exact_hessian), rows.T], [rows, np.zeros((len(rows),) * 2)]])
-    given = np.concatenate([at.exact_cross @ change[0], np.zeros(len(rows))])
+    matrix = np.block([[dense(at.exact.hessian), rows.T], [rows, np.zeros((len(rows),) * 2)]])
+    given = np.concatenate([at.exact.cross @ change[0], np.zeros(len(rows))])
     predicted, moved = np.linalg.solve(matrix, given)[: len(up.point)], (up.point - down.point) / 2
     assert np.abs(predicted - moved).max() < 1e-5 * np.abs(moved).max()
 

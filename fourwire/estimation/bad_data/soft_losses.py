@@ -1,16 +1,13 @@
 """The criteria `wlav` and `huber`: losses that grow only linearly beyond a knee."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from fourwire.arrays import Bools, Floats
-from fourwire.errors import InputError
 from fourwire.estimation.bad_data.deweighting import FLAG_SIGMAS, LeverageWeights
 from fourwire.estimation.bad_data.snapshot import Snapshot, standardized
-from fourwire.options import NUMPY_SOLVERS
-from fourwire.solvers.engine import CONVERGED, ITERATION_LIMIT, Engine, Solution
+from fourwire.solvers.engine import CONVERGED, ITERATION_LIMIT, Engine, ModelEngine, Solution
 
 WLAV_KNEE = 0.05  # sigmas; as in the model's objective
 SHARPENING = (400.0, 20.0, 1.0)  # a sharp knee is approached through blunter ones
@@ -28,35 +25,35 @@ class SoftLoss:
     """
 
     def __init__(self, engine: Engine) -> None:
-        self._engine: Any = engine
+        self._modelled = engine if isinstance(engine, ModelEngine) else None
         self._options = options = engine.problem.options
         self._leverage = LeverageWeights(engine.problem) if options.criterion == "huber" else None
         self._is_magnitude = engine.problem.probes.kinds == "i"
-        self._is_modelled = options.solver not in NUMPY_SOLVERS
-        if self._is_modelled and not hasattr(getattr(engine, "model", None), "knee"):
-            raise InputError(f"criterion '{options.criterion}' must be given to build_model")
 
     def solve(self, snapshot: Snapshot) -> Solution:
         knees = np.full(len(snapshot.values), WLAV_KNEE)
         if self._leverage:  # Schweppe's form: a leverage point leaves the square sooner
             knees = self._options.tp * self._leverage(snapshot.values, snapshot.sigmas)
-        solution = (self._direct if self._is_modelled else self._reweighted)(snapshot, knees)
+        solution = (self._direct if self._modelled else self._reweighted)(snapshot, knees)
         is_far = np.abs(standardized(solution)) > FLAG_SIGMAS
         return replace(solution, flagged=is_far & (solution.status == CONVERGED))
 
     def least_squares(self, snapshot: Snapshot, weights: Floats | None, start: Floats) -> Solution:
-        if self._is_modelled:
-            self._engine.set_parameter(self._engine.model.knee, SQUARE)
+        self._set_knees(SQUARE)
         return snapshot.solve(weights, start)
+
+    def _set_knees(self, knees: Floats | float) -> None:
+        if self._modelled:
+            self._modelled.set_knees(knees)
 
     def _direct(self, snapshot: Snapshot, knees: Floats) -> Solution:
         start = None
         for factor in SHARPENING[bool(self._leverage) :]:
-            self._engine.set_parameter(self._engine.model.knee, factor * knees)
+            self._set_knees(factor * knees)
             solution = snapshot.solve(None, start)
             if solution.status != CONVERGED or any(x.active for x in solution.constraints):
                 # Beyond the knee the loss has no curvature, and steps along a constraint fly off.
-                self._engine.set_parameter(self._engine.model.knee, SQUARE)
+                self._set_knees(SQUARE)
                 return self._reweighted(snapshot, knees)
             start = solution.point
         return solution

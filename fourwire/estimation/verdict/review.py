@@ -32,9 +32,6 @@ from fourwire.grid.readings import Readings
 from fourwire.solvers.engine import CONVERGED, Solution
 from fourwire.wording import topic_of
 
-# Under an objective of a user's own the squares are not at their least. Least absolute values,
-# which stray furthest, leave up to this many times as much.
-FOREIGN_OBJECTIVE = 2.0
 WILD_RATIO = 5.0  # a power that is so many times its estimate is the meter's own fault
 LARGEST = 1e50  # residual, so that its square stays finite
 
@@ -179,7 +176,8 @@ class Review:
                 found = self._units[k].power_warnings(values, sigmas)
                 mistakes = {topic_of(text): str(text) for text in found} | mistakes
             done = [solution for solution in own if solution.status == CONVERGED]
-            weak |= self._weak_powers[k](done) if done else {}
+            if done and not self._estimators[k].is_joint:
+                weak |= self._weak_powers[k](done)
             warnings += [solution.doubt for solution in done if solution.doubt][:1]
         evidence = replace(reviewed.evidence, mistakes=mistakes, weak_powers=weak)
         return Reviewed(reviewed.fit, evidence, warnings)
@@ -219,12 +217,9 @@ class Review:
 
 def _squares(snapshots: pd.DataFrame) -> tuple[Floats, Floats]:
     """The sum of squares that is χ² in each snapshot, and its degrees of freedom."""
-    whole = snapshots.get("chi_squared", snapshots["objective"]).to_numpy(float)
-    is_foreign = snapshots["p_value"].isna().to_numpy()
-    squares = np.where(
-        is_foreign, snapshots["objective"].to_numpy(float) / FOREIGN_OBJECTIVE, whole
+    return snapshots["chi_squared"].to_numpy(float), snapshots["dof"].to_numpy(
+        float, na_value=np.nan
     )
-    return squares, snapshots["dof"].to_numpy(float, na_value=np.nan)
 
 
 def _test(squares: Floats, dof: Floats, times: pd.Series) -> SquaresTest:

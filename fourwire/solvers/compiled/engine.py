@@ -1,5 +1,6 @@
 """One Pyomo model, compiled once, for any number of snapshots."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,53 +9,74 @@ import numpy as np
 import pyomo.environ as pyo
 import scipy.sparse as sp
 
-from fourwire.arrays import Complexes, Floats, Ints, Sparse
+from fourwire.arrays import Bools, Complexes, Floats, Sparse
+from fourwire.model.additions import value_at
+from fourwire.model.building import as_parameters
 from fourwire.model.record import record_of
 from fourwire.options import Options
-from fourwire.solvers.compiled.linearize import linearize
+from fourwire.solvers.compiled.linearize import Linearizer
 from fourwire.solvers.compiled.optimizer import Optimizer
-from fourwire.solvers.engine import CONVERGED, FAILED, Linearization, Prior, Solution
-from fourwire.solvers.start import ColdStart
+from fourwire.solvers.compiled.state_map import StateMap
+from fourwire.solvers.engine import CONVERGED, FAILED, AddedReading, Linearization, Prior, Solution
 
 
 class PyomoEngine:
     """An `Engine`. It sees the model as it stands now; later changes need a new engine.
 
-    Only Params may change: in the model, or faster through `set_parameter`. An entry of `z` or
-    `sigma` that a user has changed replaces that of every snapshot, and `weight` multiplies.
+    An entry of `z` or `sigma` that a user has changed replaces that of every snapshot, and `weight`
+    multiplies. For a joint model, one row of values holds all its snapshots in turn.
     """
 
-    def __init__(self, model: pyo.ConcreteModel, options: Options | None = None) -> None:
-        self.model, self._record = model, record_of(model)
-        self.problem = self._record.problem
-        options = options or self.problem.options
-        self._optimizer = Optimizer(model, options.solver, options.solver_options, options.presolve)
-        self._program, self._coordinates = self._optimizer.program, self._optimizer.coordinates
-        self._count = len(self.problem.probes)
-        self._cold = ColdStart(self.problem)
-        self._given = self._program.variable_values()
-        self._slots: dict[int, tuple[Ints, Ints]] = {}
-        self.reload_parameters()
-
-    def reload_parameters(self) -> None:
-        """Read every mutable Param from the model again."""
+    def __init__(
+        self,
+        model: pyo.ConcreteModel,
+        options: Options | None = None,
+        *,
+        from_variables: bool = False,
+        watched: Sequence[Any] = (),
+    ) -> None:
+        """`from_variables`: start from the values in the variables, and not from the readings."""
+        self.model, self.problem = model, record_of(model).problem
+        self.options = options = options or self.problem.options
+        self.optimizer = Optimizer(
+            model, options.solver, options.solver_options, options.presolve, watched
+        )
+        self._program, self._coordinates = self.optimizer.program, self.optimizer.coordinates
+        self.linearizer, self._map = Linearizer(self.optimizer), StateMap(self._coordinates)
+        self._from_variables = from_variables
+        records = [block.fourwire for block in self._program.blocks]
+        self._loaded = as_parameters(
+            np.concatenate([x.values for x in records]), np.concatenate([x.sigmas for x in records])
+        )
+        self._is_current = np.tile(self.problem.probes.kinds == "i", len(records))
+        self._varied = [varied for record in records for varied in record.varied]
+        self._added = [added.name for record in records for added in record.added]
         self._parameters = self._program.parameter_values()
-        values, sigmas, weights = self._parameters[: 3 * self._count].reshape(3, -1)
-        loaded_values, loaded_sigmas = self._record.loaded
-        self._set_values = np.where(values != loaded_values, values, np.nan)
-        self._set_sigmas = np.where(sigmas != loaded_sigmas, sigmas, np.nan)
-        was_read = np.isfinite(self.problem.channels.values)
-        self._set_weights = np.where(weights != 1.0 * was_read, weights, 1.0)
 
-    def set_parameter(self, component: Any, values: Any) -> None:
-        """Set a whole Param, in the order of its index, for the solves that follow."""
-        if id(component) not in self._slots:
-            slots = {id(parameter): k for k, parameter in enumerate(self._program.parameters)}
-            pairs = [(k, slots[id(x)]) for k, x in enumerate(component.values()) if id(x) in slots]
-            entries, places = np.array(pairs, int).reshape(-1, 2).T
-            self._slots[id(component)] = entries, places
-        entries, places = self._slots[id(component)]
-        self._parameters[places] = np.broadcast_to(np.ravel(values), len(component))[entries]
+    @property
+    def follows_time(self) -> bool:
+        return bool(self._varied)
+
+    def set_time(self, time: Any) -> None:
+        """Give each Param that varies its value at a time, for the solves that follow."""
+        for varied in self._varied:
+            self._parameters[self._program.slots[id(varied.parameter)]] = value_at(varied, time)
+
+    def set_knees(self, knees: Floats | float) -> None:
+        """Of the file's readings under `wlav` or `huber`, for the solves that follow."""
+        has_slot, slots = self._knee_slots
+        self._parameters[slots] = np.broadcast_to(knees, len(has_slot))[has_slot]
+
+    @property
+    def overrides(self) -> tuple[Floats, Floats, Floats]:
+        """The values and sigmas that the model puts in place of the file's, or NaN; and weights."""
+        values, sigmas, weights = self._of_readings(self._parameters)[:, : len(self._is_current)]
+        loaded_values, loaded_sigmas, was_read = self._loaded
+        return (
+            np.where(values != loaded_values, values, np.nan),
+            np.where(sigmas != loaded_sigmas, sigmas, np.nan),
+            np.where(weights != was_read, weights, 1.0),
+        )
 
     def solve(
         self,
@@ -66,142 +88,135 @@ class PyomoEngine:
         prior: Prior | None = None,
     ) -> list[Solution]:
         values, sigmas, weights = self._effective(values, sigmas, weights)
-        starts = (
-            self._cold_points(np.where(weights > 0, values, np.nan)) if starts is None else starts
-        )
+        warm = self._map.point_of_variables() if starts is None and self._from_variables else None
+        if starts is None:
+            starts = self._map.cold_points(np.where(weights > 0, values, np.nan))
         solutions = []
         for snapshot in zip(values, sigmas, weights, starts, strict=True):
-            begun = self._unsolved(*snapshot)
-            assert begun.parameters is not None
-            optimum = self._optimizer.solve(begun.point, begun.parameters, prior, len(values) > 1)
-            solutions.append(
-                replace(
-                    begun,
-                    **optimum._asdict(),
-                    estimates=self._estimates(optimum.point, begun.parameters),
-                    variables=self._own_variables(optimum.point, optimum.status),
-                    prior=prior,
-                )
-            )
+            begun, in_series = self._unsolved(*snapshot), len(values) > 1
+            solution = self._optimum(begun, begun.point if warm is None else warm, prior, in_series)
+            has_failed = solution.status != CONVERGED
+            if has_failed and warm is not None and not np.allclose(warm, begun.point):
+                cold = self._optimum(begun, begun.point, prior, in_series)
+                solution = replace(cold, iterations=cold.iterations + solution.iterations)
+            solutions.append(solution)
         return solutions
 
     def cold_start(self, values: Floats, sigmas: Floats) -> Solution:
         values, sigmas, weights = self._effective(values[None], sigmas[None], None)
-        begun = self._unsolved(values[0], sigmas[0], weights[0], self._cold_points(values)[0])
-        assert begun.parameters is not None
-        return replace(begun, estimates=self._estimates(begun.point, begun.parameters))
+        begun = self._unsolved(values[0], sigmas[0], weights[0], self._map.cold_points(values)[0])
+        return replace(begun, estimates=self._estimates(begun)[: values.shape[1]])
 
     def states(self, points: Floats) -> Complexes:
-        return np.asarray(self._state_changes(points.T).T + self._state_origin)
+        return self._map.states(points)
 
     def linearize(self, solution: Solution, *, exact: bool = False) -> Linearization:
-        return linearize(
-            self._optimizer,
+        return self.linearizer(
             solution,
-            lambda: self.states(solution.point[None])[0],
-            self._state_changes,
-            None if self._coordinates.is_dense else self._to_state,
             exact,
+            find_state=lambda: self.states(solution.point[None])[0],
+            to_state=self._map.changes,
+            state_matrix=None if self._coordinates.is_dense else self._map.matrix,
+            variables=self._own_variables,
         )
 
     def store(self, solution: Solution) -> None:
-        """Leave a solution in the model's variables."""
+        """Leave a solution in the model's variables, and its multipliers in a `dual` Suffix."""
         self._program.store(self._coordinates.expand(solution.point))
+        dual = self.model.component("dual")
+        if isinstance(dual, pyo.Suffix) and dual.import_enabled():
+            dual.clear()
+            rises = 0 - self._program.sense * self.optimizer.all_multipliers(solution)  # not −0.0
+            for row, rise in zip(self._program.rows, rises.tolist(), strict=True):
+                if not row.component.is_variable_type():
+                    dual[row.component] = rise
+
+    def _optimum(
+        self, begun: Solution, start: Floats, prior: Prior | None, in_series: bool
+    ) -> Solution:
+        assert begun.parameters is not None
+        optimum = self.optimizer.solve(start, begun.parameters, prior, in_series)
+        solution, count = replace(begun, **optimum._asdict(), prior=prior), len(begun.values)
+        estimates = self._estimates(solution)
+        if solution.status != CONVERGED:
+            return replace(solution, estimates=estimates[:count])
+        z, sigmas, weights = self._of_readings(begun.parameters)
+        statement, is_used = self.linearizer.statement, weights > 0
+        if not statement.is_plain:  # what stands in a residual may be more than h
+            form = self.linearizer.form(solution)
+            estimates, is_used = z - form.channels.residuals[: len(z)], form.uses(len(z))
+        elif not is_used.all():
+            is_used = statement.costs(begun.parameters) != 0
+        values = np.concatenate([begun.values, self._of_readings(self._parameters)[0, count:]])
+        if fault := self._unweighted(is_used & (weights == 0), values):
+            return replace(solution, status=FAILED, message=fault, estimates=estimates[:count])
+        added = zip(
+            self._added, *(x[count:].tolist() for x in (values, sigmas, estimates)), strict=True
+        )
+        own = [] if self._own_variables is None else (self._own_variables @ solution.point).tolist()
+        return replace(
+            solution,
+            estimates=estimates[:count],
+            added=tuple(AddedReading(*reading) for reading in added),
+            variables=dict(zip(self._own_names, own, strict=True)),
+        )
+
+    def _unweighted(self, is_wrongly_used: Bools, values: Floats) -> str:
+        """A blank is z = 0 with weight 0, and so is what a criterion removes."""
+        if self.options.criterion == "wls":
+            is_wrongly_used = is_wrongly_used & np.isnan(values)
+        for k in np.flatnonzero(is_wrongly_used)[:1]:
+            block, i = self._program.readings[k]
+            return (
+                f"{block.z[i].name} is {'blank' if np.isnan(values[k]) else 'removed'}, but the "
+                f"model still uses it: multiply its term by {block.weight[i].name}"
+            )
+        return ""
+
+    def _of_readings(self, parameters: Floats) -> Floats:
+        """Rows z, sigma and weight."""
+        return parameters[: 3 * len(self._program.readings)].reshape(3, -1)
 
     def _effective(
         self, values: Floats, sigmas: Floats, weights: Floats | None
     ) -> tuple[Floats, Floats, Floats]:
-        values = np.where(np.isnan(self._set_values), values, self._set_values)
-        sigmas = np.where(np.isnan(self._set_sigmas), sigmas, self._set_sigmas)
+        set_values, set_sigmas, set_weights = self.overrides
+        values = np.where(np.isnan(set_values), values, set_values)
+        sigmas = np.where(np.isnan(set_sigmas), sigmas, set_sigmas)
         is_read = np.isfinite(values) & np.isfinite(sigmas)
-        weights = np.where(is_read, self._set_weights * (1 if weights is None else weights), 0)
+        weights = np.where(is_read, set_weights * (1 if weights is None else weights), 0)
         return np.where(is_read, values, np.nan), np.where(np.isfinite(sigmas), sigmas, 1), weights
 
     def _unsolved(self, values: Floats, sigmas: Floats, weights: Floats, point: Floats) -> Solution:
+        parameters = self._parameters.copy()
+        of_readings = self._of_readings(parameters)
         # Noise can make a current read below zero, where the objective would have a kink.
-        z = np.where(self.problem.probes.kinds == "i", np.maximum(values, 0), values)
-        rest = self._parameters[3 * self._count :]
-        parameters = np.concatenate([np.nan_to_num(z), sigmas, weights, rest])
+        z = np.where(self._is_current, np.maximum(values, 0), values)
+        of_readings[:, : len(z)] = z, sigmas, weights
+        of_readings[:, ~np.isfinite(of_readings).all(axis=0)] = [[0], [1], [0]]
+        of_readings[1, : len(z)] = sigmas
         return Solution(FAILED, 0, point, values, values, sigmas, weights, parameters=parameters)
 
-    def _estimates(self, point: Floats, parameters: Floats) -> Floats:
-        return self._program.functions.estimates(self._coordinates.forms_at(point), parameters)[0]
-
-    def _own_variables(self, point: Floats, status: str) -> dict[str, float]:
-        """A user's variables are never eliminated, so they are the last independent ones."""
-        own = self._program.variables[self._program.phasor_count :]
-        end = len(self._coordinates.independent)
-        values = point[end - len(own) : end].tolist()
-        return {x.name: v for x, v in zip(own, values, strict=True) if status == CONVERGED}
-
-    def _cold_points(self, values: Floats) -> Floats:
-        """A user's own variables start from the values that the model gave them."""
-        coordinates = self._coordinates
-        emf, currents = self._cold(values)
-        points = np.zeros((len(values), coordinates.size))
-        columns = coordinates.independent
-        if coordinates.is_dense:
-            phasors = self._from_independent @ np.hstack([currents, emf]).T
-        else:
-            state = self.problem.circuit.solve(emf.T, currents.T)
-            phasors = self._from_state @ np.vstack([state, emf.T])
-        is_own = columns >= self._program.phasor_count
-        points[:, : len(columns)] = np.where(is_own, self._given[columns], phasors.real.T)
-        return points
+    def _estimates(self, solution: Solution) -> Floats:
+        u = self._coordinates.forms_at(solution.point)
+        return self._program.functions.estimates(u, solution.parameters)[0]
 
     @cached_property
-    def _from_state(self) -> Sparse:
-        """x = Re(this @ [state; emf])"""
-        layout = self.problem.network.layout
-        entries = [
-            (2 * k + part, position, factor * turn / unknown.size)
-            for k, unknown in enumerate(self._record.unknowns)
-            for position, factor in unknown.start
-            for part, turn in ((0, 1), (1, -1j))
-        ]
-        return _sparse(entries, (len(self._given), layout.size + len(layout.feeds)))
+    def _own_names(self) -> list[str]:
+        return [x.name for x in self._program.variables[self._program.phasor_count :]]
 
     @cached_property
-    def _from_independent(self) -> Sparse:
-        """The independent variables = Re(this @ [load currents; emf])"""
-        layout = self.problem.network.layout
-        positions = np.arange(layout.size + len(layout.feeds))
-        wanted = np.concatenate([positions[layout.load_currents], positions[layout.size :]])
-        return self._from_state[self._coordinates.independent][:, wanted]
-
-    @cached_property
-    def _to_state(self) -> Sparse:
-        """state = this @ x"""
-        columns, bases = self._program.columns, self._record.bases
-        entries = [
-            (position, columns[id(variable)], factor * turn)
-            for position, phasor in enumerate(self._record.state)
-            for factor, re, im in phasor.terms
-            for variable, turn in ((re, 1), (im, 1j))
-        ]
-        per_unit = _sparse(entries, (len(bases), len(self._given)))
-        return (sp.diags_array(bases) @ per_unit @ sp.diags_array(self._program.sizes)).tocsr()
-
-    @cached_property
-    def _state_origin(self) -> Complexes:
-        origin = self._coordinates.expand(np.zeros(self._coordinates.size))
-        return np.asarray(self._to_state @ origin)
-
-    @cached_property
-    def _state_basis(self) -> Floats | None:
-        """A state for each unknown, as real numbers: a complex product would do twice the work."""
-        basis = self._coordinates.basis
-        if basis is None or basis.dense is None:
+    def _own_variables(self) -> Sparse | None:
+        """From a point to a user's variables, which are the last independent ones."""
+        sizes = self._program.sizes[self._program.phasor_count :]
+        if not len(sizes):
             return None
-        return np.ascontiguousarray((self._to_state @ basis.dense).T).view(float)
+        first = len(self._coordinates.independent) - len(sizes)
+        shape = (len(sizes), self._coordinates.size)
+        return sp.csr_array(sp.diags_array(sizes, offsets=first, shape=shape))
 
-    def _state_changes(self, changes: Floats) -> Complexes:
-        basis = self._coordinates.basis
-        if self._state_basis is None:
-            return np.asarray(self._to_state @ (changes if basis is None else basis.times(changes)))
-        return np.asarray(changes.T @ self._state_basis).view(complex).T
-
-
-def _sparse(entries: list[tuple[int, int, complex]], shape: tuple[int, int]) -> Sparse:
-    rows, columns, values = zip(*entries, strict=True)
-    return sp.csr_array((np.array(values, complex), (rows, columns)), shape=shape)
+    @cached_property
+    def _knee_slots(self) -> tuple[Bools, list[int]]:
+        readings = self._program.readings[: self._program.file_count]
+        slots = [self._program.slots.get(id(block.knee[i])) for block, i in readings]
+        return np.array([k is not None for k in slots]), [k for k in slots if k is not None]

@@ -12,9 +12,9 @@ import pyomo.environ as pyo
 import scipy.sparse as sp
 from pyomo.common.errors import ApplicationError
 from pyomo.opt.solver import SystemCallSolver
-from scipy.sparse.linalg import spsolve
 
 from fourwire.arrays import Floats
+from fourwire.saddle_point import SaddlePoint
 from fourwire.solvers.compiled.ipopt import Outcome
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ITERATION_LIMIT
@@ -39,6 +39,8 @@ class ExternalSolver:
     ) -> None:
         self._model, self._nlp, self._options = model, nlp, dict(options)
         self._solver = external_solver(route)
+        if route == "ipopt-exe":  # by default it relaxes each limit, and may end beyond one
+            self._options.setdefault("bound_relax_factor", 0.0)
 
     def __call__(self, start: Floats, parameters: Floats) -> Outcome:
         """Solve the snapshot that the `Nlp` is prepared for. The model is left as it was."""
@@ -91,8 +93,6 @@ class ExternalSolver:
         if len(active):
             jacobian = sp.csr_array((nlp.jacobian(y), nlp.jacobianstructure()), (count, nlp.size))
             rows = sp.vstack([jacobian, sp.eye_array(nlp.size)], format="csr")[active]
-            damping = -1e-14 * sp.eye_array(len(active))
-            matrix = sp.block_array([[sp.eye_array(nlp.size), rows.T], [rows, damping]])
-            given = np.concatenate([-nlp.gradient(y), np.zeros(len(active))])
-            multipliers[active] = spsolve(matrix.tocsc(), given)[nlp.size :]
+            system = SaddlePoint(sp.eye_array(nlp.size), rows, may_repeat=True)
+            multipliers[active] = system.solve_all(-nlp.gradient(y))[nlp.size :]
         return multipliers[:count], multipliers[count:]

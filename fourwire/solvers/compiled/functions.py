@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from fourwire.arrays import Floats, Sparse
+from fourwire.arrays import Floats, Ints, Sparse
 
 
 class Pattern:
@@ -51,6 +51,11 @@ class Compiled:
         self._evaluate()
         return [array.copy() for array in self._outputs]
 
+    def matrices(self, *arguments: Any) -> list[Sparse]:
+        """Each output as a sparse matrix."""
+        outputs = zip(self.patterns, self(*arguments), strict=True)
+        return [pattern.matrix(entries).tocsr() for pattern, entries in outputs]
+
 
 class Functions:
     """Of the forms u and the parameters p, whose first entries are the readings z.
@@ -58,11 +63,17 @@ class Functions:
     Each is compiled when it is first needed.
     """
 
-    def __init__(self, u: Any, p: Any, f: Any, g: Any, h: Any, limits: Any) -> None:
-        self._u, self._p, self._f, self._g, self._h, self._limits = u, p, f, g, h, limits
-        self._z = p[: h.numel(), 0]
-        self._factors = ca.SX.sym("factors", 1 + g.numel())
-        self._lagrangian = ca.dot(self._factors, ca.vertcat(f, g))
+    def __init__(self, u: Any, p: Any, **columns: Any) -> None:
+        """`columns` are f, g, h, limits, kinks, and the objective's expressions and factors."""
+        self._u, self._p, self._columns = u, p, columns
+        self._f, self._g, self._h = columns["f"], columns["g"], columns["h"]
+        self._z = p[: self._h.numel(), 0]
+        self._factors = ca.SX.sym("factors", 1 + self._g.numel())
+        self._lagrangian = ca.dot(self._factors, ca.vertcat(self._f, self._g))
+
+    def hold_readings(self, *names: str) -> bool:
+        """Whether z stands in any of these columns."""
+        return any(ca.depends_on(self._columns[name], self._z) for name in names)
 
     @cached_property
     def values(self) -> Compiled:
@@ -82,24 +93,46 @@ class Functions:
         return Compiled([self._u, self._p, self._factors], [hessian])
 
     @cached_property
+    def curved_in_rows(self) -> Ints:
+        """The forms on which some g does not depend linearly."""
+        hessian, _ = ca.hessian(ca.dot(self._factors[1:, 0], self._g), self._u)
+        return np.unique(Pattern(hessian).rows)
+
+    @cached_property
     def estimates(self) -> Compiled:
         """h and ∂h/∂u."""
         return Compiled([self._u, self._p], [self._h, ca.jacobian(self._h, self._u)])
 
     @cached_property
-    def by_readings(self) -> Compiled:
-        """The diagonal of ∂²f/∂z², and ∂g/∂z."""
-        hessian, _ = ca.hessian(self._f, self._z)
-        diagonal = ca.densify(ca.diag(hessian)) if self._z.numel() > 1 else ca.densify(hessian)
-        return Compiled([self._u, self._p], [diagonal, ca.jacobian(self._g, self._z)])
+    def factors(self) -> Compiled:
+        """Those of the objective's terms; p is the only argument."""
+        return Compiled([self._p], [self._columns["factors"]])
 
     @cached_property
-    def cross(self) -> Compiled:
-        """∂²/∂u∂z of the same sum as `curvature`."""
-        mixed = ca.jacobian(ca.gradient(self._lagrangian, self._u), self._z)
-        return Compiled([self._u, self._p, self._factors], [mixed])
+    def expressions(self) -> Compiled:
+        """Those of the objective's terms, and their derivatives by u and by z."""
+        e = self._columns["expressions"]
+        return Compiled([self._u, self._p], [e, ca.jacobian(e, self._u), ca.jacobian(e, self._z)])
+
+    @cached_property
+    def kinks(self) -> Compiled:
+        """What is zero at each kink, and its derivative by u."""
+        kinks = self._columns["kinks"]
+        return Compiled([self._u, self._p], [kinks, ca.jacobian(kinks, self._u)])
 
     @cached_property
     def limits(self) -> Compiled:
         """Those limits of the rows that depend on p, which is the only argument."""
-        return Compiled([self._p], [self._limits])
+        return Compiled([self._p], [self._columns["limits"]])
+
+    @cached_property
+    def shifts(self) -> Compiled:
+        """The derivatives of g, of the limits and of h by p."""
+        moved = [self._g, self._columns["limits"], self._h]
+        return Compiled([self._u, self._p], [ca.jacobian(x, self._p) for x in moved])
+
+    @cached_property
+    def cross(self) -> Compiled:
+        """∂²/∂u∂p of the same sum as `curvature`."""
+        mixed = ca.jacobian(ca.gradient(self._lagrangian, self._u), self._p)
+        return Compiled([self._u, self._p, self._factors], [mixed])

@@ -1,125 +1,166 @@
 """The blocks of the KKT matrix, from the compiled model, so that a user's changes count."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from fourwire.arrays import Bools, Complexes, Floats, Sparse
-from fourwire.matrices import stack
+from fourwire.arrays import Bools, Floats, Ints, Sparse
+from fourwire.matrices import dense, row_norms
 from fourwire.solvers.compiled.optimizer import Optimizer
-from fourwire.solvers.engine import Linearization, Solution
+from fourwire.solvers.compiled.readings_form import Constraints, ReadingsForm, Statement
+from fourwire.solvers.engine import Channels, Exact, Linearization, Solution
+from fourwire.wording import some_names
 
-MET = 1e-7  # an inequality counts as met within this share of its gradient's length
-ROUNDING = 1e-9
-
-
-def linearize(
-    optimizer: Optimizer,
-    solution: Solution,
-    find_state: Callable[[], Complexes],
-    to_state: Callable[[Floats], Complexes],
-    state_matrix: Sparse,
-    exact: bool,
-) -> Linearization:
-    """Hachtel's form is the exact one with z = h and no multipliers."""
-    program, coordinates = optimizer.program, optimizer.coordinates
-    functions, forms = program.functions, coordinates.forms
-    assert solution.parameters is not None
-    u, parameters = coordinates.forms_at(solution.point), solution.parameters
-    estimates, slopes = functions.estimates(u, parameters)
-    noiseless = np.concatenate([estimates, parameters[len(estimates) :]])
-    curvatures, shifts = functions.by_readings(u, noiseless)
-
-    values = optimizer.row_values(solution.point, parameters)
-    lower, upper = optimizer.limits(parameters)
-    gradients = coordinates.linear
-    if len(values) > gradients.shape[0]:
-        _, entries = functions.slopes(u, parameters)
-        gradients = stack([gradients, functions.slopes.patterns[1].times(entries, forms)])
-    is_active = solution.is_active
-    if is_active is None:
-        reach = MET * np.asarray(abs(gradients).sum(axis=1)).ravel()
-        is_active = np.minimum(values - lower, upper - values) <= reach
-        is_active |= program.is_equality[coordinates.rows]
-    active = np.setdiff1d(np.flatnonzero(is_active), coordinates.redundant, assume_unique=True)
-
-    shift = None
-    if shifts.any():
-        linear = sp.csr_array((coordinates.linear.shape[0], len(estimates)))
-        shift = sp.vstack([linear, functions.by_readings.patterns[1].matrix(shifts)]).tocsr()[
-            active
-        ]
-    prior = _other_terms(optimizer, u, noiseless, slopes, curvatures / 2)
-    priors = [] if prior is None else [prior @ forms]
-    priors += [] if solution.prior is None else [solution.prior.rows]
-    jacobian = functions.estimates.patterns[1].times(slopes, forms)
-    hachtel = Linearization(
-        find_state=find_state,
-        estimates=estimates,
-        jacobian=jacobian if coordinates.is_dense else jacobian.tocsr(),
-        precisions=np.maximum(curvatures / 2, 0),
-        sigmas=solution.sigmas,
-        constraints=gradients[active],
-        violations=(values - np.clip(values, lower, upper))[active],
-        is_assumed=~program.is_law[coordinates.rows[active]],
-        to_state=to_state,
-        state_matrix=state_matrix,
-        prior=stack(priors) if priors else None,
-        constraint_shift=shift,
-    )
-    return _with_exact(hachtel, optimizer, solution, is_active) if exact else hachtel
+MET = 1e-7  # an inequality or a kink counts as met within this share of its gradient's length
 
 
-def _with_exact(
-    hachtel: Linearization, optimizer: Optimizer, solution: Solution, is_active: Bools
-) -> Linearization:
-    coordinates, functions = optimizer.coordinates, optimizer.program.functions
-    u, forms = coordinates.forms_at(solution.point), coordinates.forms
-    multipliers = np.zeros(len(is_active)) if solution.multipliers is None else solution.multipliers
-    halves = np.concatenate([[1.0], multipliers[coordinates.linear.shape[0] :]]) / 2
-    (curvature,) = functions.curvature(u, solution.parameters, halves)
-    (cross,) = functions.cross(u, solution.parameters, halves)
-    hessian = forms.T @ functions.curvature.patterns[0].times(curvature, forms)
-    if solution.prior is not None:
-        hessian += solution.prior.rows.T @ solution.prior.rows
-    mixed = -(functions.cross.patterns[0].matrix(cross).T @ forms).T
-    return replace(hachtel, exact_hessian=hessian, exact_cross=mixed)
+class Linearizer:
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._optimizer, self.statement = optimizer, Statement(optimizer)
+        self._program, self._coordinates = optimizer.program, optimizer.coordinates
+
+    def __call__(self, solution: Solution, exact: bool, **maps: Any) -> Linearization:
+        """`maps` are the fields that lead from the unknowns to the state and the variables."""
+        assert solution.parameters is not None
+        program, count = self._program, self._program.file_count
+        rows = self._constraints(solution)
+        form = self.statement.at(solution.point, solution.parameters, rows)
+        channels = form.channels
+        if (prior := solution.prior) is not None:
+            ones, off = np.ones(len(prior.target)), prior.target - prior.rows @ solution.point
+            root = np.sqrt(form.scale)
+            channels = channels.join(Channels(prior.rows / root, ones, ones, off / root))
+        is_optimum = solution.multipliers is not None
+        needs_exact = exact or (is_optimum and not form.is_least_squares)
+        has_own = len(channels.sigmas) > count
+        of_file = channels.take(slice(count)) if has_own else channels
+        return Linearization(
+            estimates=solution.parameters[:count] - of_file.residuals,
+            jacobian=of_file.jacobian,
+            precisions=of_file.precisions,
+            sigmas=of_file.sigmas,
+            own=channels.take(slice(count, None)) if has_own else None,
+            correlation=form.correlation,
+            constraints=form.constraints,
+            violations=form.violations,
+            is_assumed=form.is_assumed,
+            constraint_shift=form.shift,
+            direct=form.direct,
+            exact=self._exact_by_readings(solution, form, channels) if needs_exact else None,
+            other_terms=()
+            if form.is_least_squares
+            else tuple(program.terms.others) or ("objective",),
+            kink=self._kink(solution) if is_optimum and program.kink_owners else "",
+            noiseless_terms=tuple(program.terms.noiseless),
+            **maps,
+        )
+
+    def form(self, solution: Solution) -> ReadingsForm:
+        assert solution.parameters is not None
+        return self.statement.at(solution.point, solution.parameters, self._constraints(solution))
+
+    def exact(self, solution: Solution, scale: float) -> tuple[Exact, Ints]:
+        """The optimality conditions, differentiated by every parameter; and the active rows."""
+        assert solution.parameters is not None
+        coordinates, functions = self._coordinates, self._program.functions
+        u, forms = coordinates.forms_at(solution.point), coordinates.forms
+        rows, halves = self._constraints(solution), self._factors(solution) / (2 * scale)
+        (curvature,) = functions.curvature(u, solution.parameters, halves)
+        hessian = forms.T @ functions.curvature.patterns[0].times(curvature, forms)
+        if solution.prior is not None:
+            hessian += solution.prior.rows.T @ solution.prior.rows / scale
+        cross = functions.cross.matrices(u, solution.parameters, halves)[0]
+        shifts = self._shifts(solution)[rows.active]
+        may_repeat = ~self._program.is_law[coordinates.rows[rows.active]]
+        cross = -sp.csr_array(cross.T @ forms).T
+        return Exact(hessian, rows.gradients[rows.active], may_repeat, cross, shifts), rows.active
+
+    def _exact_by_readings(
+        self, solution: Solution, form: ReadingsForm, channels: Channels
+    ) -> Exact:
+        """A user's square has no z, but a change of its target pulls along its own row."""
+        count = len(self._program.readings)
+        exact, active = self.exact(solution, form.scale)
+        own = channels.take(slice(count, None))
+        pulls = sp.csr_array(own.jacobian).T @ sp.diags_array(1.0 * (own.sigmas > 0))
+        cross = sp.hstack([exact.cross[:, :count], pulls], format="csc")
+        shift = sp.hstack(
+            [exact.shift[:, :count], sp.csr_array((len(active), pulls.shape[1]))], "csc"
+        )
+        return exact._replace(cross=cross, shift=shift)
+
+    def _constraints(self, solution: Solution) -> Constraints:
+        """Without `solution.is_active`, an inequality is active where it is met or broken."""
+        assert solution.parameters is not None
+        optimizer, coordinates = self._optimizer, self._coordinates
+        values = optimizer.row_values(solution.point, solution.parameters)
+        gradients = optimizer.row_gradients(solution.point, solution.parameters)
+        lower, upper = optimizer.limits(solution.parameters)
+        is_active = solution.is_active
+        if is_active is None:
+            reach = MET * np.asarray(abs(gradients).sum(axis=1)).ravel()
+            is_active = np.minimum(values - lower, upper - values) <= reach
+            is_active |= self._program.is_equality[coordinates.rows]
+        defining, bounds = self.statement.epigraph_rows
+        is_active = is_active.copy()
+        is_active[defining], is_active[bounds], is_active[coordinates.redundant] = (
+            True,
+            False,
+            False,
+        )
+        shifts = None
+        if self.statement.has_readings_in_rows:
+            shifts = self._shifts(solution)[:, : len(self._program.readings)]
+        excess = values - np.where(_is_nearer_upper(values, lower, upper), upper, lower)
+        violations = values - np.clip(values, lower, upper)
+        return Constraints(gradients, violations, shifts, excess, np.flatnonzero(is_active))
+
+    def _shifts(self, solution: Solution) -> Sparse:
+        """∂/∂p of each row's value less its nearest limit."""
+        assert solution.parameters is not None
+        program, coordinates, parameters = self._program, self._coordinates, solution.parameters
+        u = coordinates.forms_at(solution.point)
+        of_g, of_limits, _ = program.functions.shifts.matrices(u, parameters)
+        values = self._optimizer.row_values(solution.point, parameters)
+        nearest = 2 * coordinates.rows + _is_nearer_upper(
+            values, *self._optimizer.limits(parameters)
+        )
+        rows = np.flatnonzero(np.isin(nearest, program.moving_limits))
+        places = (rows, np.searchsorted(program.moving_limits, nearest[rows]))
+        chosen = sp.csr_array((np.ones(len(rows)), places), (len(values), of_limits.shape[0]))
+        linear = sp.csr_array((coordinates.linear.shape[0], len(parameters)))
+        return sp.csr_array(sp.vstack([linear, of_g]) - chosen @ of_limits)
+
+    def _factors(self, solution: Solution) -> Floats:
+        """Of f and of each g in the Lagrangian."""
+        multipliers = solution.multipliers
+        if multipliers is None:
+            multipliers = np.zeros(len(self._coordinates.rows))
+        return np.concatenate([[1.0], multipliers[self._coordinates.linear.shape[0] :]])
+
+    def _kink(self, solution: Solution) -> str:
+        """The components whose slope jumps here. |r|² or Huber's loss passes a kink smoothly."""
+        functions, parameters = self._program.functions, solution.parameters
+        u, factors = self._coordinates.forms_at(solution.point), self._factors(solution)
+        distances, slopes = functions.kinks.matrices(u, parameters)
+        distances = np.abs(distances.toarray().ravel())
+        reach = 10 * MET * row_norms(slopes @ self._coordinates.forms, 0)
+
+        def jump(step: Floats) -> float:
+            sides = [functions.slopes.matrices(u + sign * step, parameters) for sign in (1, -1)]
+            first, second = (f.toarray().ravel() + factors[1:] @ g for f, g in sides)
+            return float(np.linalg.norm(first - second))
+
+        names = []
+        for k in np.flatnonzero((distances <= reach) & (reach > 0)):
+            slope = dense(slopes[[k]])[0]
+            step = slope / (slope @ slope) * max(2 * distances[k], 1e-4 * reach[k])
+            near = jump(step)  # where the slope is continuous, twice the step doubles this
+            if 2 * near - jump(2 * step) > 1e-3 * near > 0:
+                names.append(str(self._program.kink_owners[k].name))
+        return some_names(list(dict.fromkeys(names)), 5) if names else ""
 
 
-def _other_terms(
-    optimizer: Optimizer, u: Floats, noiseless: Floats, slopes: Floats, precisions: Floats
-) -> Sparse | None:
-    """Rows P on u such that PᵀP is the convex part of what the readings leave of ½ ∇²f."""
-    functions = optimizer.program.functions
-    of_h, of_f = functions.estimates.patterns[1], functions.curvature.patterns[0]
-    half = np.eye(1, 1 + functions.slopes.patterns[1].shape[0]).ravel() / 2
-    (curvature,) = functions.curvature(u, noiseless, half)
-
-    # Usually nothing is left, and one product with an arbitrary vector shows that.
-    probe = 2 + np.cos(np.arange(len(u)))
-    through = precisions * of_h.times(slopes, probe)
-    from_readings = np.bincount(of_h.columns, slopes * through[of_h.rows], len(u))
-    scale = of_f.times(np.abs(curvature), probe)
-    if (np.abs(of_f.times(curvature, probe) - from_readings) <= ROUNDING * scale).all():
-        return None
-
-    jacobian, whole = of_h.matrix(slopes), of_f.matrix(curvature)
-    rest = (whole - jacobian.T @ sp.diags_array(precisions) @ jacobian).tocoo()
-    size = np.sqrt(np.abs(whole.diagonal()))
-    rest.data[np.abs(rest.data) <= 1e-3 * ROUNDING * size[rest.row] * size[rest.col]] = 0
-    rest = rest.tocsr()
-    rest.eliminate_zeros()
-    _, labels = connected_components(rest, directed=False)
-    used = np.flatnonzero(np.diff(rest.indptr))
-    used = used[np.argsort(labels[used], kind="stable")]
-    blocks = []
-    for members in np.split(used, np.flatnonzero(np.diff(labels[used])) + 1) if len(used) else ():
-        eigenvalues, vectors = np.linalg.eigh(rest[members][:, members].toarray())
-        convex = eigenvalues > 1e-3 * ROUNDING * np.abs(eigenvalues).max()
-        blocks.append((vectors[:, convex] * np.sqrt(eigenvalues[convex])).T)
-    if not any(len(block) for block in blocks):
-        return None
-    return sp.csr_array(sp.block_diag(blocks)) @ sp.eye_array(len(u), format="csr")[used]
+def _is_nearer_upper(values: Floats, lower: Floats, upper: Floats) -> Bools:
+    return np.asarray(upper - values < values - lower)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from fourwire.arrays import Bools, Floats, Ints, Matrix, Sparse
 from fourwire.solvers.compiled.chart import Chart, Turning
 from fourwire.solvers.compiled.presolve import Coordinates
+from fourwire.solvers.compiled.structure import turning_groups
 from fourwire.solvers.engine import Prior
 
 USUAL_CURVATURE = 1e6  # of the objective in a voltage read to 0.15%; stiffer ones are scaled down
@@ -191,7 +192,7 @@ class Nlp:
     def _find_turning(self) -> Turning:
         """Only after the presolve: turning would make the network's laws nonlinear."""
         coordinates, program = self.coordinates, self.coordinates.program
-        groups = [x for record in program.records for x in record.turning if coordinates.is_dense]
+        groups = [x for b in program.blocks if coordinates.is_dense for x in turning_groups(b)]
         columns = coordinates.independent.tolist() if groups else []
         place = {id(program.variables[column]): k for k, column in enumerate(columns)}
         places = [(place[id(re)], place[id(im)], k) for k, x in enumerate(groups) for re, im in x]

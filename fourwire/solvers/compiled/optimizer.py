@@ -1,23 +1,24 @@
 """Any compiled model, solved by any route, with the answer checked against every row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
-from fourwire.arrays import Bools, Floats
-from fourwire.errors import ConvergenceError, ModelError
+from fourwire.arrays import Bools, Floats, Matrix
+from fourwire.errors import ModelError
+from fourwire.matrices import row_norms, stack
 from fourwire.solvers.compiled.external import ExternalSolver
 from fourwire.solvers.compiled.ipopt import TOLERANCE, Ipopt, start_ipopt
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.compiled.presolve import choose_coordinates
 from fourwire.solvers.compiled.program import Program
 from fourwire.solvers.compiled.warm_up import warm_up
-from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ConstraintReport, Prior
+from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ConstraintReport, Prior, Solution
 
-FEASIBLE = 1e-6  # of a row's limit or its own terms, whichever is larger, and at least of 1
+FEASIBLE = 1e-6  # of a row's value or its gradient's length, whichever is larger, and at least of 1
 
 
 class Optimum(NamedTuple):
@@ -38,9 +39,13 @@ class Optimizer:
         solver: str,
         solver_options: Mapping[str, Any],
         presolve: bool | None,
+        watched: Sequence[Any] = (),
     ) -> None:
-        self.program = program = Program(model)
-        self.coordinates = choose_coordinates(program, presolve)
+        self.program = program = Program(model, watched)
+        # The presolve's dense matrices would join snapshots that hardly touch.
+        self.coordinates = choose_coordinates(
+            program, presolve if len(program.blocks) == 1 else False
+        )
         self._route, self._solver_options = solver, solver_options
         self._reported = np.flatnonzero(~program.is_law[self.coordinates.rows])
         self._names = [program.rows[k].name for k in self.coordinates.rows[self._reported]]
@@ -79,6 +84,9 @@ class Optimizer:
 
         values = self.row_values(point, parameters)
         excess = np.maximum(lower - values, values - upper) / np.maximum(1, np.abs(values))
+        if excess.max(initial=0) > FEASIBLE:  # `v − 204 ≤ 0` is met as nearly as `v ≤ 204` is
+            lengths = np.nan_to_num(row_norms(self.row_gradients(point, parameters), 1), nan=1)
+            excess = np.minimum(excess, np.maximum(lower - values, values - upper) / lengths)
         if excess.max(initial=0) > FEASIBLE and status in (CONVERGED, INFEASIBLE, FAILED):
             status = FAILED if status == FAILED else INFEASIBLE
             worst = self.program.rows[self.coordinates.rows[np.argmax(excess)]]
@@ -90,7 +98,13 @@ class Optimizer:
                 FAILED,
                 "the objective or a constraint is not a number at the solution",
             )
-        columns = (values, lower, upper, is_active, 0 - multipliers)  # −λ, and never −0.0
+        columns = (
+            values,
+            lower,
+            upper,
+            is_active,
+            0 - self.program.sense * multipliers,
+        )  # not −0.0
         reported = zip(self._names, *(x[self._reported].tolist() for x in columns), strict=True)
         return Optimum(
             status,
@@ -114,19 +128,24 @@ class Optimizer:
         _, nonlinear = self.program.functions.values(coordinates.forms_at(point), parameters)
         return np.concatenate([coordinates.linear @ point + coordinates.linear_offset, nonlinear])
 
+    def row_gradients(self, point: Floats, parameters: Floats) -> Matrix:
+        coordinates, slopes = self.coordinates, self.program.functions.slopes
+        if len(coordinates.rows) == coordinates.linear.shape[0]:
+            return coordinates.linear
+        _, entries = slopes(coordinates.forms_at(point), parameters)
+        return stack([coordinates.linear, slopes.patterns[1].times(entries, coordinates.forms)])
 
-def solve_in_place(
-    model: pyo.ConcreteModel,
-    *,
-    solver: str = "ipopt",
-    solver_options: Mapping[str, Any] | None = None,
-) -> Optimum:
-    """Solve a model that holds several of ours as blocks, and leave the answer in its variables."""
-    optimizer = Optimizer(model, solver, solver_options or {}, None)
-    program, coordinates = optimizer.program, optimizer.coordinates
-    start = coordinates.select(program.variable_values())
-    optimum = optimizer.solve(start, program.parameter_values())
-    if optimum.status != CONVERGED:
-        raise ConvergenceError(optimum.message)
-    program.store(coordinates.expand(optimum.point))
-    return optimum
+    def all_multipliers(self, solution: Solution) -> Floats:
+        """λ in f + λᵀc for each of the program's rows, also the laws that the presolve took."""
+        program, coordinates = self.program, self.coordinates
+        point, parameters = solution.point, solution.parameters
+        every = np.zeros(len(program.rows))
+        every[coordinates.rows] = solution.multipliers
+        if coordinates.basis is not None:
+            count = program.linear.shape[0]
+            of_f, of_g = program.functions.slopes.matrices(coordinates.forms_at(point), parameters)
+            in_forms = of_f.toarray().ravel() + every[count:] @ of_g
+            gradient = in_forms @ program.forms + every[:count] @ program.linear
+            laws = np.setdiff1d(np.arange(len(every)), coordinates.rows)
+            every[laws] = coordinates.basis.multipliers(gradient)[: len(laws)]
+        return every

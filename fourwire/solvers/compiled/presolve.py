@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from fourwire.arrays import Floats, Ints, Matrix, Sparse
 from fourwire.solvers.compiled.program import Program
 from fourwire.solvers.compiled.redundancy import redundant_rows
+from fourwire.solvers.compiled.structure import independent_variables
 
 CHUNK = 64  # columns of N at a time
 KEPT_ENTRIES = 5_000_000  # a larger N is not stored: each product is a sparse solve
@@ -30,7 +31,7 @@ class Basis:
 
     def __init__(self, laws: Sparse, offset: Floats, independent: Ints, slacks: int) -> None:
         count = laws.shape[1]
-        scale = 1 / abs(laws).max(axis=1).toarray().ravel()
+        self._scale = scale = 1 / abs(laws).max(axis=1).toarray().ravel()
         laws = (sp.diags_array(scale) @ laws).tocsc()
         self._independent = independent
         self._dependent = np.setdiff1d(np.arange(count), independent)
@@ -63,6 +64,10 @@ class Basis:
 
     def select(self, x: Floats) -> Floats:
         return np.concatenate([x[self._independent], self._slack_rows @ x + self._slack_offset])
+
+    def multipliers(self, gradient: Floats) -> Floats:
+        """The λ of each law that makes gradient + lawsᵀ λ zero on the dependent variables."""
+        return np.asarray(-self._scale * self._factor.solve(gradient[self._dependent], trans="T"))
 
     def _times(self, changes: Floats) -> Floats:
         x = np.empty((self.shape[0], *changes.shape[1:]))
@@ -118,7 +123,7 @@ def choose_coordinates(program: Program, presolve: bool | None) -> Coordinates:
     """`presolve` None: eliminate unless the dense matrices would cost more than the sparse ones."""
     every_row, count = np.arange(len(program.rows)), len(program.variables)
     laws = program.steady_equalities[program.is_law[program.steady_equalities]]
-    hinted = [program.columns[id(x)] for record in program.records for x in record.independent]
+    hinted = [program.columns[id(x)] for b in program.blocks for x in independent_variables(b)]
     independent = np.array([*hinted, *range(program.phasor_count, count)], int)
     size = len(independent) + program.idle_laws.shape[0]
     if presolve is None:

@@ -6,10 +6,10 @@ IPOPT and the KKT matrix both need independent gradients.
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Bools, Floats, Ints, Matrix, Sparse
 from fourwire.matrices import dense, row_norms, scale_rows
+from fourwire.saddle_point import SaddlePoint, SingularError
 
 NEGLIGIBLE = 1e-12
 MOST_ENTRIES = 20_000_000  # of the dense test; beyond it IPOPT's own regularisation must cope
@@ -33,10 +33,9 @@ def redundant_rows(linear: Matrix, is_equality: Bools, is_law: Bools) -> Ints:
 
 def _beyond(laws: Sparse, gradients: Floats) -> Floats:
     """The part of each column that lies in the null space of the laws."""
-    size, weight = laws.shape[1], 1e-3
-    matrix = sp.block_array([[weight * sp.eye_array(size), laws.T], [laws, None]], format="csc")
-    given = np.vstack([weight * gradients, np.zeros((laws.shape[0], gradients.shape[1]))])
+    weight = 1e-3
     try:
-        return np.asarray(splu(matrix).solve(given)[:size])
-    except RuntimeError:
+        projector = SaddlePoint(weight * sp.eye_array(laws.shape[1]), laws)
+    except SingularError:
         return gradients
+    return projector.solve(weight * gradients)

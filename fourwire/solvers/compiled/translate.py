@@ -7,6 +7,7 @@ nonlinear uses one, it becomes a symbol u, and u = L x is a sparse matrix.
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -34,12 +35,18 @@ class Untranslatable(Exception):
 
 class Translator:
     def __init__(self, variables: Sequence[Any], parameters: Sequence[Any]) -> None:
-        """`variables` get the first columns, fixed or not; any other fixed one is a constant."""
-        self.variables = list(variables)
+        """`variables` get the first columns, fixed or not, and `parameters` the first slots.
+
+        Any other fixed variable is a constant, unless it is among the parameters.
+        """
+        self.variables, self.given_count = list(variables), len(variables)
+        self.constants: dict[int, float] = {}  # the values of those fixed variables, by id
+        self.kinks: list[tuple[Any, Term]] = []  # a component, and what is 0 at a kink of it
+        self.owner: Any = None  # the component that is being translated
         self.columns = {id(variable): k for k, variable in enumerate(variables)}
         self.parameters = list(parameters)
         self.parameter_symbols = ca.vertsplit(ca.SX.sym("p", len(parameters))) if parameters else []
-        self._slots = {id(parameter): k for k, parameter in enumerate(parameters)}
+        self.slots = {id(parameter): k for k, parameter in enumerate(parameters)}
         self.forms: dict[tuple[tuple[int, float], ...], Any] = {}
         self._named: dict[int, Term] = {}
         self._handlers: dict[type, Callable[[Any], Term]] = {}
@@ -80,8 +87,8 @@ class Translator:
             (nodes.NegationExpression, lambda x: _scaled(self(x.args[0]), -1.0)),
             (nodes.PowExpression, self._power),
             (nodes.UnaryFunctionExpression, self._function),
-            (nodes.MaxExpression, lambda x: reduce(ca.fmax, self._symbolic_args(x))),
-            (nodes.MinExpression, lambda x: reduce(ca.fmin, self._symbolic_args(x))),
+            (nodes.MaxExpression, lambda x: self._extreme(ca.fmax, x)),
+            (nodes.MinExpression, lambda x: self._extreme(ca.fmin, x)),
             (nodes.Expr_ifExpression, lambda x: ca.if_else(*map(ca.SX, self._symbolic_args(x)))),
             (relations.InequalityExpression, self._comparison),
             (relations.RangedExpression, self._comparison),
@@ -98,10 +105,12 @@ class Translator:
     def _variable(self, variable: Any) -> Term:
         column = self.columns.get(id(variable))
         if column is None:
+            if id(variable) in self.slots:
+                return self.parameter_symbols[self.slots[id(variable)]]
             if variable.fixed:
                 if variable.value is None:
                     raise Untranslatable(f"{variable.name} is fixed without a value")
-                return float(variable.value)
+                return self.constants.setdefault(id(variable), float(variable.value))
             column = self.columns[id(variable)] = len(self.variables)
             self.variables.append(variable)
         return {column: 1.0}
@@ -109,17 +118,19 @@ class Translator:
     def _parameter(self, parameter: Any) -> Term:
         if parameter.is_constant():
             return float(pyo.value(parameter))
-        if id(parameter) not in self._slots:
+        if id(parameter) not in self.slots:
             if pyo.value(parameter, exception=False) is None:
                 raise Untranslatable(f"{parameter.name} has no value")
-            self._slots[id(parameter)] = len(self.parameters)
+            self.slots[id(parameter)] = len(self.parameters)
             self.parameters.append(parameter)
             self.parameter_symbols.append(ca.SX.sym("p"))
-        return self.parameter_symbols[self._slots[id(parameter)]]
+        return self.parameter_symbols[self.slots[id(parameter)]]
 
     def _named_expression(self, node: Any) -> Term:
         if id(node) not in self._named:
+            around, self.owner = self.owner, node
             self._named[id(node)] = self(node.expr)
+            self.owner = around
         return self._named[id(node)]
 
     def _sum(self, node: Any) -> Term:
@@ -171,17 +182,31 @@ class Translator:
 
     def _function(self, node: Any) -> Term:
         (argument,) = self._symbolic_args(node)
+        if node.getname() == "abs":
+            self.kinks.append((self.owner, argument))
         if node.getname() in FUNCTIONS:
             return FUNCTIONS[node.getname()](argument)
         if isinstance(argument, float):
             return float(pyo.value(node))
         raise Untranslatable(f"{node.getname()}() is not differentiable")
 
+    def _extreme(self, choose: Callable[[Any, Any], Any], node: Any) -> Term:
+        chosen, *others = self._symbolic_args(node)
+        for other in others:
+            self.kinks.append((self.owner, chosen - other))
+            chosen = choose(chosen, other)
+        return chosen
+
     def _comparison(self, node: Any) -> Term:
         sides = [ca.SX(side) for side in self._symbolic_args(node)]
+        self.kinks += [(self.owner, first - second) for first, second in pairwise(sides)]
         strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
         tests = [(ca.lt if s else ca.le)(*sides[k : k + 2]) for k, s in enumerate(strict)]
         return reduce(ca.logic_and, tests)
+
+
+def as_column(terms: Sequence[Any]) -> Any:
+    return ca.densify(ca.SX(ca.vertcat(*terms))) if len(terms) else ca.SX(0, 1)
 
 
 def _scaled(term: Term, factor: float) -> Term:

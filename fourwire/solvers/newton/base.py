@@ -7,11 +7,11 @@ from numbers import Real
 import numpy as np
 import scipy.sparse as sp
 
-from fourwire.arrays import Complexes, Floats, Matrix
+from fourwire.arrays import Complexes, Floats
 from fourwire.errors import Fault, InputError
 from fourwire.grid.problem import Problem
 from fourwire.options import Options
-from fourwire.solvers.engine import FAILED, Linearization, Solution
+from fourwire.solvers.engine import FAILED, Exact, Linearization, Solution
 from fourwire.solvers.newton.descent import Outcome
 from fourwire.solvers.newton.equations import Equations
 from fourwire.solvers.start import ColdStart
@@ -66,8 +66,8 @@ class NumpyEngine(ABC):
         values, precisions = self._known(solution.values, solution.sigmas, solution.weights)
         estimates, jacobian = equations.estimates(point), equations.jacobian(point)
         constraints, violations = equations.constraints(point), equations.violations(point)
-        hessian: Matrix = None
-        cross: Matrix = None
+        is_assumed = np.arange(len(violations)) >= equations.space.laws.shape[0]
+        conditions = None
         if exact:
             multipliers = np.zeros(len(violations))
             blocks = equations.hachtel(point, precisions)
@@ -75,6 +75,7 @@ class NumpyEngine(ABC):
                 multipliers = factor.solve(values - estimates, violations, 0 * point)[1]
             cross = (sp.diags_array(precisions) @ jacobian).T
             hessian = cross @ jacobian + equations.curvature(point, precisions, values, multipliers)
+            conditions = Exact(hessian, constraints, is_assumed, cross)
         return Linearization(
             find_state=lambda: equations.space.states(point),
             estimates=estimates,
@@ -84,10 +85,9 @@ class NumpyEngine(ABC):
             constraints=constraints,
             violations=violations,
             to_state=equations.space.states,
-            is_assumed=np.arange(len(violations)) >= equations.space.laws.shape[0],
+            is_assumed=is_assumed,
             state_matrix=equations.space.state_matrix,
-            exact_hessian=hessian,
-            exact_cross=cross,
+            exact=conditions,
         )
 
     def _prepared(

@@ -1,0 +1,241 @@
+"""Readings and time-varying data that a user adds to a model."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from pyomo.core.expr.visitor import identify_variables
+
+from fourwire.errors import InputError, ModelError
+from fourwire.grid.readings import find_time
+from fourwire.model.formulation import state_reading
+from fourwire.model.record import Added, SnapshotRecord, Varied, is_joint, snapshots_of
+
+
+def add_reading(
+    model: Any,
+    expression: Any | Callable[[Any], Any],
+    *,
+    value: float | pd.Series,
+    sigma: float | pd.Series,
+    name: str,
+) -> None:
+    """Add a reading of any Pyomo expression to a model.
+
+    It is a reading like the file's: a row of `residuals`, a column of M_xz, and one more degree of
+    freedom. `model.z[name]`, `model.sigma[name]` and `model.weight[name]` find it again.
+
+    Parameters
+    ----------
+    model
+        From `build_model`, or as `extend` gets it, or one snapshot of a joint model.
+    expression
+        What a perfect instrument would read. It may also be a function that makes the expression
+        from a snapshot's block, which adds the reading to every snapshot of a joint model.
+    value
+        What was read, in the expression's unit; or a Series by time, where a time that is missing
+        or NaN is a blank.
+    sigma
+        The standard deviation of its error, in the same unit; or a Series by time.
+    name
+        Its `meter` in `residuals`, and its label in M_xz.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> model = fw.build_model("four-bus", "four-bus:synthetic")
+    >>> fw.add_reading(model, model.angle_deg["2", "b"], value=-122.5, sigma=0.05, name="pmu")
+    >>> int(fw.solve(model).snapshots["dof"][0])
+    10
+    """
+    blocks = snapshots_of(model)
+    if not isinstance(name, str) or not name:
+        raise InputError(f"a reading's name must be some text, not {name!r}")
+    values, sigmas = (
+        _checked(value, f"the value of {name}"),
+        _checked(sigma, f"the sigma of {name}"),
+    )
+    if (np.asarray(sigmas) <= 0).any():
+        raise InputError(f"the sigma of {name} must be positive")
+    if callable(expression) and not hasattr(expression, "is_indexed"):
+        for block in blocks:
+            _add(block, expression(block), values, sigmas, name)
+        return
+    owner = _owner(_scalar(expression, name), blocks)
+    if owner is None and isinstance(values, pd.Series):  # a shared unknown, read at many times
+        add_reading(model, lambda _: expression, value=values, sigma=sigmas, name=name)
+    else:
+        _add(blocks[0] if owner is None else owner, expression, values, sigmas, name)
+
+
+def vary(model: Any, param: Any, values: pd.Series | pd.DataFrame) -> None:
+    """Let a mutable Param take each snapshot's value from a Series by time.
+
+    Parameters
+    ----------
+    model
+        From `build_model`, or as `extend` gets it.
+    param
+        A mutable Param of that model, or one entry of it. In a joint model it belongs to a
+        snapshot's block, and the Params of that name in the other blocks are set too.
+    values
+        A value for every time that is estimated. For an indexed Param it may be a DataFrame with a
+        column for each index.
+
+    Examples
+    --------
+    >>> import pandas as pd, pyomo.environ as pyo, fourwire as fw
+    >>> one = fw.read_readings("four-bus:synthetic").table
+    >>> model = fw.build_model("four-bus", pd.concat([one.assign(time=t) for t in (0, 1)]))
+    >>> model.limit = pyo.Param(initialize=1.0, mutable=True)
+    >>> model.cap = pyo.Constraint(expr=model.v_pu["3", "b"] <= model.limit)
+    >>> fw.vary(model, model.limit, pd.Series({0: 1.0, 1: 0.885}))
+    >>> fw.solve(model).constraints["active"].tolist()
+    [False, True]
+    """
+    blocks = snapshots_of(model)
+    if not hasattr(param, "parent_component") or param.ctype is not pyo.Param:
+        raise ModelError(f"`vary` needs a Param with mutable=True, not {param!r}")
+    if not param.parent_component().mutable:
+        raise ModelError(f"{param.name}: `vary` needs a Param with mutable=True")
+    if param.model() is not model.model():
+        raise ModelError(f"{param.name} belongs to another model")
+    if param.is_indexed():
+        if not isinstance(values, pd.DataFrame):
+            raise InputError(f"{param.name} is indexed: give a column of values for each index")
+        for index, column in values.items():
+            if index not in param.index_set():
+                raise InputError(f"{param.name} has no index {index!r}")
+            vary(model, _entry(param, index), column)
+        return
+    if not isinstance(values, pd.Series):
+        raise InputError(f"the values of {param.name} must be a Series by time")
+    series = _checked(values, f"the values of {param.name}")
+    if not is_joint(model.model()):
+        _follow(blocks[0], Varied(param, series, False))
+        return
+    owner = _snapshot_of(param)
+    if owner is None:
+        raise ModelError(
+            f"{param.name} is shared by all snapshots of the joint model, so it cannot vary: "
+            "declare it in each model.at[time]"
+        )
+    place = pyo.ComponentUID(param.parent_component(), context=owner)
+    for block in blocks:
+        if (twin := place.find_component_on(block)) is not None:
+            _follow(block, Varied(_entry(twin, param.index()), series, False))
+
+
+def value_at(varied: Varied, time: Any) -> float:
+    """NaN for a blank reading."""
+    series = varied.values
+    try:
+        value = float(series.iloc[find_time(series.index, time)])
+    except InputError:
+        value = math.nan
+    if math.isnan(value) and not (varied.may_be_blank and time is not None):
+        when = "for readings without a time" if time is None else f"at {time}"
+        raise InputError(f"{varied.parameter.name} has no value {when}")
+    return value
+
+
+def _add(block: Any, expression: Any, values: Any, sigmas: Any, name: str) -> None:
+    record: SnapshotRecord = block.fourwire
+    if any(name.lower() == other.name.lower() for other in record.added):
+        raise InputError(f"there is a reading named {name} already")
+    measured, i = _scalar(expression, name), len(block.readings)
+    block.readings.add(i)
+    block.z[i], block.sigma[i], block.weight[i] = 0.0, 1.0, 1.0
+    record.added.append(Added(i, name))
+    for parameter, given in ((block.z[i], values), (block.sigma[i], sigmas)):
+        if isinstance(given, pd.Series):
+            _follow(block, Varied(parameter, given, True))
+        elif math.isfinite(given):
+            parameter.set_value(given)
+        else:
+            block.weight[i] = 0.0
+    state_reading(block, i, measured)
+    term = block.weight[i] * block.loss[i]
+    model = block.model()
+    active = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(active) != 1:
+        raise ModelError(f"{name} cannot join the objective: {len(active)} objectives are active")
+    if block is not model and any(x is block.objective for x in _top_terms(active[0].expr)):
+        block.objective.expr += term
+    else:
+        active[0].expr += term if active[0].is_minimizing() else -term
+
+
+def _follow(block: Any, varied: Varied) -> None:
+    """Until a solve sets it, the Param holds its block's value, or else the first."""
+    record: SnapshotRecord = block.fourwire
+    record.varied[:] = [x for x in record.varied if x.parameter is not varied.parameter]
+    if block is block.model():
+        record.varied.append(varied)
+        if len(known := varied.values.dropna()):
+            varied.parameter.set_value(float(known.iloc[0]))
+    elif math.isnan(value := value_at(varied, record.time)):
+        block.weight[varied.parameter.index()] = 0.0
+    else:
+        varied.parameter.set_value(value)
+
+
+def _checked(given: Any, what: str) -> Any:
+    """A float, or a Series of floats whose times are distinct."""
+    try:
+        if not isinstance(given, pd.Series):
+            return float(given)
+        series = given.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, or a Series of numbers by time") from None
+    if not pd.api.types.is_numeric_dtype(series.index) and series.index.dtype.kind not in "mM":
+        try:
+            series.index = pd.DatetimeIndex(pd.to_datetime(series.index, format="ISO8601"))
+        except (TypeError, ValueError):
+            raise InputError(f"{what} must be indexed by time, like 2026-03-04 12:00") from None
+    if series.empty or not series.index.is_unique:
+        raise InputError(f"{what} must have one entry for each time")
+    return series
+
+
+def _scalar(expression: Any, name: str) -> Any:
+    is_numeric = hasattr(expression, "is_numeric_type") and not expression.is_indexed()
+    if (
+        not is_numeric
+        or not expression.is_numeric_type()
+        or not any(True for _ in identify_variables(expression))
+    ):
+        raise ModelError(f"{name}: a reading is of one Pyomo expression that holds a variable")
+    return expression
+
+
+def _owner(expression: Any, blocks: list[Any]) -> Any:
+    """The snapshot whose variables an expression holds; None if it has only shared ones."""
+    variables = list(identify_variables(expression))
+    for stranger in (x for x in variables if x.model() is not blocks[0].model()):
+        raise ModelError(f"{stranger.name} belongs to another model")
+    if len(blocks) == 1:
+        return blocks[0]
+    return next((block for block in map(_snapshot_of, variables) if block is not None), None)
+
+
+def _snapshot_of(component: Any) -> Any:
+    block = component.parent_block()
+    while block is not None and not isinstance(getattr(block, "fourwire", None), SnapshotRecord):
+        block = block.parent_block()
+    return block
+
+
+def _entry(param: Any, index: Any) -> Any:
+    """Pyomo gives no entry of a Param that has no value yet."""
+    if param.is_indexed() and index not in param:
+        param[index] = 0.0
+    return param[index] if param.is_indexed() else param
+
+
+def _top_terms(expression: Any) -> list[Any]:
+    is_sum = expression.is_expression_type() and expression.getname() == "sum"
+    return list(expression.args) if is_sum else [expression]
