@@ -78,7 +78,10 @@ class Assignment:
 def _shares(curvature: Floats, slope: Floats, members: Bools) -> Floats:
     """The least of the form over shares that are not negative, and sum to one in each group."""
     largest = max(np.diagonal(curvature).max(), 1.0)
-    root = la.cholesky(curvature + (1 + 1e-9 * largest) * np.eye(len(slope)))
+    try:
+        root = la.cholesky(curvature + (1 + 1e-9 * largest) * np.eye(len(slope)))
+    except la.LinAlgError:  # rounding, under a fault so gross that no phase can be judged
+        root = np.sqrt(largest) * np.eye(len(slope))
     weight = 100 * np.sqrt(largest)
     target = np.append(la.solve_triangular(root, slope, trans="T"), np.full(len(members), weight))
     rows = np.vstack([root, weight * members])

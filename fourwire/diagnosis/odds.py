@@ -29,7 +29,7 @@ from fourwire.diagnosis.trial import Evidence, Request
 FALSE_ALARMS, FAMILIES = 0.05, 20
 ENTRY = 2 * math.log(FAMILIES / FALSE_ALARMS)  # the deviance that any family must first make good
 ALIKE = 2 * math.log(200)  # explanations within these odds fit alike
-FREE_SIGMAS = 5.0  # by which a free source must beat what its further unknowns gain by chance
+FREE_SIGMAS = 4.0  # by which a free source must beat what its further unknowns gain by chance
 STRAY = 16.0  # that of a reading which may be anything
 UNKNOWN_SPREAD = 3.0  # that of choosing an unmetered load's spread
 GUESSES = Crowd(GuessBias.crowd)

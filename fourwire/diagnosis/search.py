@@ -23,6 +23,7 @@ MOST_SOLVED, MOST_OF_A_FAMILY = 8, 3  # proposals that are confirmed for one cho
 SETTLED, POLISHED, BETTER = 0.5, 1e-3, 1.0  # in deviance
 STILL_POOR = 1.5  # squares for each degree of freedom
 FEW_PHASES = 2
+ROUGH = 0.005  # of the degrees of freedom: how well sizes are settled while the fit is poor
 
 
 class Review(NamedTuple):
@@ -90,11 +91,14 @@ class Search:
             self._recent = [fit, *self._recent[:2]]
         return fit
 
-    def _settle(self, fit: Fit, tolerance: float = SETTLED) -> Fit:
-        """Gauss–Newton steps on the sizes."""
+    def _settle(self, fit: Fit, tolerance: float = SETTLED, rival: float = math.inf) -> Fit:
+        """Gauss–Newton steps on the sizes, given up where they will not bring it near a rival."""
         for _ in range(MOST_STEPS if fit.sized and math.isfinite(fit.pooled) else 0):
             forecast = fit.forecast()
-            if fit.pooled - forecast.deviance < tolerance:
+            gain = fit.pooled - forecast.deviance
+            if gain < tolerance + ROUGH * fit.dof * _is_poor(fit):
+                break
+            if fit.pooled - 2 * gain > rival + ALIKE:
                 break
             for share in (1.0, 0.3):
                 steps = {x: share * (forecast.case[x] - size) for x, size in fit.case.items()}
@@ -106,10 +110,10 @@ class Search:
             fit = moved
         return fit
 
-    def _confirm(self, forecast: Forecast) -> Fit | None:
+    def _confirm(self, forecast: Forecast, rival: Fit) -> Fit | None:
         """None for a case that cannot be posed or solved, such as a switch that shorts a source."""
         try:
-            fit = self._settle(self.solve(forecast.case))
+            fit = self._settle(self.solve(forecast.case), rival=rival.pooled)
         except FourwireError:
             return None
         return fit if math.isfinite(fit.pooled) else None
@@ -132,23 +136,26 @@ class Search:
         """Solve those that may come within a margin of the best, given how forecasts have erred."""
         tried: dict[Suspect | None, Fit] = {}
         families, best, count = Counter[type](), held, 0
+        doubted: str | None = ""
         for forecast in forecasts:
             family = type(forecast.lead)
-            is_close = forecast.deviance < best.pooled + 2 * doubt + margin * (doubt > BETTER)
+            cause = forecast.lead.cause if forecast.lead else None
+            slack = doubt if cause == doubted else min(doubt, ALIKE / 2)
+            is_close = forecast.deviance < best.pooled + 2 * slack + margin * (doubt > BETTER)
             # Far from any linearisation, each family's best has a chance.
-            is_far = best.squares > STILL_POOR * best.dof and not families[family]
+            is_far = _is_poor(best) and not families[family]
             is_far &= base.pooled - forecast.deviance > (base.pooled - best.pooled) / 3
             is_due = (is_close or is_far) and families[family] < MOST_OF_A_FAMILY
             if math.isfinite(forecast.deviance) and not (is_due and count < MOST_SOLVED):
                 continue
             families[family] += math.isfinite(forecast.deviance)
             count += math.isfinite(forecast.deviance)
-            if (fit := self._confirm(forecast)) is None:
+            if (fit := self._confirm(forecast, best)) is None:
                 continue
             if fit.deviance < tried.setdefault(forecast.lead, fit).deviance:
                 tried[forecast.lead] = fit
             if fit.deviance < best.deviance:
-                best = fit
+                best, doubted = fit, cause
                 doubt = abs(fit.pooled - forecast.deviance) if forecast.deviance > -math.inf else 0
         return tried
 
@@ -212,3 +219,7 @@ class Search:
                 break
             fit = self.solve(case)
         return None if fit is start else self._settle(fit)
+
+
+def _is_poor(fit: Fit) -> bool:
+    return fit.squares > STILL_POOR * fit.dof + ALIKE

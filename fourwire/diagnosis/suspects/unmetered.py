@@ -89,7 +89,12 @@ def unmetered_suspects(network: Network, channels: Channels, runs: Runs) -> Iter
     elements = channels.readings.table["element"].to_numpy(object)
     summed = set(channels.bus[(elements == "") & np.isin(channels.kind, FLOWS)])
     no_load, index = np.abs(network.no_load), network.layout.node_index
+    # A load at a source that is not metered is part of the grid above.
+    metered = {x.name for name in set(elements) for x in network.find_elements(name)}
+    outside = {source.bus for source in network.sources if source.name not in metered}
     for bus, covers in _places(network, runs).items():
+        if bus in outside:
+            continue
         volt, present = network.nominal_volt[bus], network.layout.conductors[bus]
         live = [x for x in PHASES if x in present and no_load[index[Node(bus, x)]] > volt / 2]
         returns = network.layout.reference(bus)
