@@ -118,7 +118,9 @@ class Day:
                 raise RuntimeError(f"OpenDSS finds no solution in minute {minute}")
             rows = list(self._meters(dss))
             values.append([row[-2] for row in rows])
-        table = pd.DataFrame(rows, columns="meter kind bus element phase value sigma".split())
+        table = pd.DataFrame(
+            rows, columns=["meter", "kind", "bus", "element", "phase", "value", "sigma"]
+        )
         table["unit"] = table["kind"].map({"v": "V", "p": "kW", "q": "kvar"})
         times = pd.Timestamp("2026-01-05") + pd.to_timedelta(np.arange(snapshots) * step, "min")
         table = pd.DataFrame({"time": times.round("s")}).merge(table, how="cross")

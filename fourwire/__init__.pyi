@@ -8,7 +8,9 @@ from .data_io.networks import read_network
 from .data_io.profiles import read_profiles
 from .data_io.readings import read_plan, read_readings
 from .data_io.states import read_state
+from .diagnosis.diagnose import diagnose
 from .diagnosis.phase_labels import match_phases
+from .diagnosis.result import Diagnosis
 from .diagnosis.screening import screen_readings
 from .diagnosis.taps import estimate_taps
 from .diagnosis.validate import validate
@@ -50,6 +52,7 @@ from .tracking.tracker import Tracker
 __all__ = [
     "ConvergenceError",
     "DelayModel",
+    "Diagnosis",
     "EstimationError",
     "FourwireError",
     "FourwireWarning",
@@ -71,6 +74,7 @@ __all__ = [
     "crosscheck",
     "default_chain",
     "default_plan",
+    "diagnose",
     "estimate",
     "estimate_feeders",
     "estimate_taps",
