@@ -15,7 +15,7 @@ from fourwire.errors import FourwireWarning
 from fourwire.grid.problem import Problem
 from fourwire.solvers.engine import CONVERGED, FAILED, ITERATION_LIMIT
 from fourwire.solvers.newton.base import NumpyEngine
-from fourwire.solvers.newton.descent import Outcome
+from fourwire.solvers.newton.descent import LastIterate
 from fourwire.solvers.newton.hachtel import REGULAR_SHARE, Factor, Hachtel
 from fourwire.solvers.newton.meters import TINY, parts
 from fourwire.solvers.newton.stacks import Mixer, equal_rows
@@ -53,8 +53,8 @@ class CurrentBasedEngine(NumpyEngine):
         self._last: tuple[Floats, Hachtel, Factor | None, bool] | None = None
         self._has_warned = False
 
-    def _iterate(self, starts: Floats, values: Floats, precisions: Floats) -> list[Outcome]:
-        outcomes: dict[int, Outcome] = {}
+    def _iterate(self, starts: Floats, values: Floats, precisions: Floats) -> list[LastIterate]:
+        outcomes: dict[int, LastIterate] = {}
         size = max(1, ENTRIES_AT_ONCE // self.equations.space.size)
         for group in equal_rows(precisions):
             for first in range(0, len(group), size):
@@ -63,13 +63,13 @@ class CurrentBasedEngine(NumpyEngine):
                 outcomes.update(zip(rows.tolist(), found, strict=True))
         return [outcomes[row] for row in range(len(starts))]
 
-    def _settle(self, reduced: Floats, values: Floats, precisions: Floats) -> list[Outcome]:
+    def _settle(self, reduced: Floats, values: Floats, precisions: Floats) -> list[LastIterate]:
         """Snapshots that have the same weights, and so the same gain matrix."""
         blocks, factor, has_full_rank = self._factorise(precisions)
         if factor is None:
-            return [Outcome(FAILED, 0, row, "the gain matrix is singular") for row in reduced]
+            return [LastIterate(FAILED, 0, row, "the gain matrix is singular") for row in reduced]
         space, size = self.equations.space, reduced.shape[1]
-        outcomes: dict[int, Outcome] = {}
+        outcomes: dict[int, LastIterate] = {}
         active, mixer = np.arange(len(reduced)), Mixer()
         for iteration in range(1, self.max_iter + 1):
             points = space.lift(reduced.T)
@@ -85,9 +85,9 @@ class CurrentBasedEngine(NumpyEngine):
             goes_on = ~is_small & np.isfinite(lengths)
             for k in np.flatnonzero(~goes_on):
                 outcomes[int(active[k])] = (
-                    Outcome(CONVERGED, iteration, reduced[k] + steps[k], "", has_full_rank)
+                    LastIterate(CONVERGED, iteration, reduced[k] + steps[k], "", has_full_rank)
                     if is_small[k]
-                    else Outcome(FAILED, iteration, reduced[k], "the iteration diverges")
+                    else LastIterate(FAILED, iteration, reduced[k], "the iteration diverges")
                 )
             mixer.keep(goes_on)
             active, reduced = active[goes_on], reduced[goes_on]
@@ -96,7 +96,7 @@ class CurrentBasedEngine(NumpyEngine):
             reduced = mixer.advance(reduced, steps[goes_on])
         message = f"not converged after {self.max_iter} iterations"
         for row, point in zip(active.tolist(), reduced, strict=True):
-            outcomes[row] = Outcome(ITERATION_LIMIT, self.max_iter, point, message)
+            outcomes[row] = LastIterate(ITERATION_LIMIT, self.max_iter, point, message)
         return [outcomes[row] for row in range(len(values))]
 
     def _residuals(self, points: Floats, values: Floats, precisions: Floats) -> Floats:

@@ -12,7 +12,7 @@ from fourwire.errors import Fault, InputError
 from fourwire.grid.problem import Problem
 from fourwire.options import Options
 from fourwire.solvers.engine import FAILED, Exact, Linearization, Solution
-from fourwire.solvers.newton.descent import Outcome
+from fourwire.solvers.newton.descent import LastIterate
 from fourwire.solvers.newton.equations import Equations
 from fourwire.solvers.start import ColdStart
 
@@ -33,7 +33,7 @@ class NumpyEngine(ABC):
         self._start = ColdStart(problem)
 
     @abstractmethod
-    def _iterate(self, starts: Floats, values: Floats, precisions: Floats) -> list[Outcome]:
+    def _iterate(self, starts: Floats, values: Floats, precisions: Floats) -> list[LastIterate]:
         """From rows of points of `Unknowns`. What was not read has a value and precision of 0."""
 
     def solve(
@@ -55,7 +55,7 @@ class NumpyEngine(ABC):
 
     def cold_start(self, values: Floats, sigmas: Floats) -> Solution:
         values, sigmas, weights = self._prepared(values, sigmas, None)
-        outcome = Outcome(FAILED, 0, self._cold_points(values)[0], "not solved")
+        outcome = LastIterate(FAILED, 0, self._cold_points(values)[0], "not solved")
         return self._solutions([outcome], values, sigmas, weights)[0]
 
     def states(self, points: Floats) -> Complexes:
@@ -101,7 +101,7 @@ class NumpyEngine(ABC):
         return self.equations.unknowns.from_start(*self._start(values))
 
     def _solutions(
-        self, outcomes: Sequence[Outcome], values: Floats, sigmas: Floats, weights: Floats
+        self, outcomes: Sequence[LastIterate], values: Floats, sigmas: Floats, weights: Floats
     ) -> list[Solution]:
         equations = self.equations
         points = equations.space.lift(np.array([outcome.reduced for outcome in outcomes]).T).T

@@ -12,7 +12,7 @@ import numpy as np
 
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.solvers.engine import CONVERGED
-from fourwire.solvers.newton.descent import LARGEST_TURN, Outcome
+from fourwire.solvers.newton.descent import LARGEST_TURN, LastIterate
 from fourwire.solvers.newton.equations import Equations
 from fourwire.solvers.newton.gains import Gain, Gains, Preconditioner
 from fourwire.solvers.newton.polar import Polar
@@ -42,7 +42,7 @@ class Batch:
 
     def solve(
         self, starts: Floats, values: Floats, precisions: Floats, max_iter: int, tol: float
-    ) -> dict[int, Outcome]:
+    ) -> dict[int, LastIterate]:
         """The snapshots that converged, by row."""
         outcomes = {}
         for rows, gains in self._chunks(precisions):
@@ -97,7 +97,7 @@ class _Run:
         self._lengths, self._best = np.full((2, count), np.inf)
         self._reaches = np.full(count, LARGEST_TURN)
 
-    def outcomes(self, max_iter: int, tol: float) -> Iterator[tuple[int, Outcome]]:
+    def outcomes(self, max_iter: int, tol: float) -> Iterator[tuple[int, LastIterate]]:
         for iteration in range(1, max_iter + 1):
             costs, gradients = self._polar.gradients(self._points, self._values, self._precisions)
             if (is_moving := self._lengths > SETTLED_LENGTH).any():
@@ -115,7 +115,7 @@ class _Run:
             is_small = (np.abs(lengths) < tol**2) & ~self._is_doubtful
             done = np.flatnonzero(is_small & is_minimum)
             for row, reduced in zip(done, self._polar.to_reduced(self._points[done]), strict=True):
-                yield self._numbers[row], Outcome(CONVERGED, iteration, reduced, "", True)
+                yield self._numbers[row], LastIterate(CONVERGED, iteration, reduced, "", True)
             goes_on = ~is_small & (costs < 2 * self._best + 10) & np.isfinite(lengths)
             if not goes_on.any():
                 return

@@ -20,7 +20,7 @@ ROUNDING = 1e-9  # of the objective; a smaller fall cannot be checked
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LastIterate:
     status: str
     iterations: int
     reduced: Floats  # a point of `Unknowns`
@@ -44,7 +44,7 @@ class Descent:
         self._brake = 0.0
         self._penalty = 0.0  # on the angle reference's errors, in the line search
 
-    def run(self, reduced: Floats, max_iter: int, tol: float) -> Outcome:
+    def run(self, reduced: Floats, max_iter: int, tol: float) -> LastIterate:
         equations = self._equations
         point = equations.space.lift(reduced)
         multipliers = None
@@ -53,24 +53,24 @@ class Descent:
             blocks = equations.hachtel(point, self._precisions)
             step = self._step(point, blocks, multipliers)
             if step is None:
-                return Outcome(FAILED, iteration, reduced, "Hachtel's matrix is singular")
+                return LastIterate(FAILED, iteration, reduced, "Hachtel's matrix is singular")
             change = step.change[-self._size :]
             if step.length < tol**2 or np.abs(change).max() < 1e-5 * tol:
-                return _verdict(Outcome(CONVERGED, iteration, reduced + change), blocks)
+                return _verdict(LastIterate(CONVERGED, iteration, reduced + change), blocks)
             self._penalty = 4 * np.abs(step.multipliers[equations.space.laws.shape[0] :]).sum()
             before = self._merit(point)
             found = self._search(reduced, change, before, step.length)
             if found is None:
-                stuck = Outcome(FAILED, iteration, reduced, "no step lowers the objective")
+                stuck = LastIterate(FAILED, iteration, reduced, "no step lowers the objective")
                 return _verdict(stuck, blocks)
             point, after = found
             multipliers = step.multipliers if after > FAST_FALL * before else None
             if iteration == max_iter:
                 message = f"not converged after {max_iter} iterations"
                 return _verdict(
-                    Outcome(ITERATION_LIMIT, iteration, point[-self._size :], message), blocks
+                    LastIterate(ITERATION_LIMIT, iteration, point[-self._size :], message), blocks
                 )
-        return Outcome(ITERATION_LIMIT, 0, reduced, "no iteration was allowed")
+        return LastIterate(ITERATION_LIMIT, 0, reduced, "no iteration was allowed")
 
     def _step(self, point: Floats, blocks: Hachtel, multipliers: Floats | None) -> _Step | None:
         """Newton's step if `multipliers` are given and it leads downhill, else Gauss–Newton's."""
@@ -149,14 +149,14 @@ class Descent:
         return float(self._precisions @ residuals**2 + self._penalty * errors)
 
 
-def _verdict(outcome: Outcome, blocks: Hachtel) -> Outcome:
+def _verdict(outcome: LastIterate, blocks: Hachtel) -> LastIterate:
     """The outcome in the light of the rank. A doubtful rank is left to the layer above."""
     # Second derivatives can hide a singular gain matrix, so the test is made without them.
     factor = blocks.factorise()
     share = blocks.undetermined_share(factor) if factor else np.nan
     if share > SINGULAR_SHARE:
         message = "the readings do not determine the state"
-        return Outcome(UNOBSERVABLE, outcome.iterations, outcome.reduced, message)
-    return Outcome(
+        return LastIterate(UNOBSERVABLE, outcome.iterations, outcome.reduced, message)
+    return LastIterate(
         outcome.status, outcome.iterations, outcome.reduced, outcome.message, share < REGULAR_SHARE
     )

@@ -6,7 +6,7 @@ from functools import cached_property
 from fourwire.arrays import Floats
 from fourwire.solvers.newton.base import NumpyEngine
 from fourwire.solvers.newton.batch import Batch
-from fourwire.solvers.newton.descent import Descent, Outcome
+from fourwire.solvers.newton.descent import Descent, LastIterate
 from fourwire.solvers.newton.equations import Equations
 
 # So many snapshots repay a dense basis of up to so many unknowns, where one snapshot would not.
@@ -28,7 +28,7 @@ class NewtonEngine(NumpyEngine):
         options = replace(self.problem.options, presolve=True)
         return Batch(Equations(replace(self.problem, options=options)))
 
-    def _iterate(self, starts: Floats, values: Floats, precisions: Floats) -> list[Outcome]:
+    def _iterate(self, starts: Floats, values: Floats, precisions: Floats) -> list[LastIterate]:
         batch, limits = self.batch, (self.max_iter, self.tol)
         may_choose = self.problem.options.presolve is None and self.equations.space.laws.shape[0]
         if batch and may_choose and len(starts) >= SERIES and starts.shape[1] <= SERIES_UNKNOWNS:
