@@ -19,6 +19,7 @@ from fourwire.tracking.coordinates import PowerCoordinates
 from fourwire.tracking.load_statistics import LoadStatistics
 
 SMALLEST_Y = 0.05  # eq. 17 tends to zero while a meter is silent
+COLLAPSED = 0.6  # of a voltage's reading
 REPLAYED_CYCLES = 4
 
 
@@ -103,19 +104,24 @@ class Deweighted(LatestReadings):
         known = out_of_date[np.isfinite(self._values)]
         y = max(known.mean() / known.max(), SMALLEST_Y) if len(known) else 1.0  # eq. 17
         sigmas = np.sqrt(variances * out_of_date)  # eq. 16
-        snapshot = Snapshot(self._estimator.engine, self._values, sigmas, self._start)
         omegas = self._deweighting.leverage_weights(self._values, self._sigmas)
         if not self.forgives_age:
             omegas = omegas / np.sqrt(out_of_date)
-        solution = self._deweighting.deweight(
-            snapshot, omegas, self._estimator.problem.options.y or y
-        )
+        problem, iterations = self._estimator.problem, 0
+        for start in (self._start, None):
+            snapshot = Snapshot(self._estimator.engine, self._values, sigmas, start)
+            solution = self._deweighting.deweight(snapshot, omegas, problem.options.y or y)
+            iterations += snapshot.iterations
+            # An old voltage counts so little that a warm start may end at a power's low root.
+            is_low = (problem.probes.kinds == "v") & (solution.estimates < COLLAPSED * self._values)
+            if start is None or not (is_low & (self._values > 10 * self._sigmas)).any():
+                break
         self._is_trusted = ~np.asarray(solution.flagged, bool) & (solution.status == CONVERGED)
         self._observe_others(step)
         # The same precisions, but OD as a weight: the result's sigmas then follow from eq. 13.
         factors = np.nan_to_num(out_of_date, nan=1)
         own = {"sigmas": solution.sigmas / np.sqrt(factors), "weights": solution.weights / factors}
-        return replace(solution, iterations=snapshot.iterations, **own)
+        return replace(solution, iterations=iterations, **own)
 
 
 class StrictlyDeweighted(Deweighted):

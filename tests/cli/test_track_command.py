@@ -53,6 +53,9 @@ def test_the_study_sets_its_results_beside_the_papers(files, tmp_path, capsys):
     trace = runs["filter"]["trace"]
     assert trace["estimate_volt"] == pytest.approx(trace["true_volt"], abs=1)
     assert trace["latest_reading_volt"] == pytest.approx(trace["true_volt"], abs=3)
+    # The traced customer's error from phase to neutral is one of those that are scored.
+    worst = max(abs(x - y) for x, y in zip(trace["estimate_volt"], trace["true_volt"], strict=True))
+    assert worst <= 231 * runs["filter"]["errors"]["phase_to_neutral_pu"]["max"] + 1e-3
     assert "ranking" in capsys.readouterr().out
     gross = results["gross_errors"]
     assert (gross["types"][0], gross["types"][2]) == ("leverage", "outlier")  # as in Table II
