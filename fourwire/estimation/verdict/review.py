@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fourwire.analysis.residuals import p_values
 from fourwire.arrays import Bools, Floats, Ints
@@ -33,6 +34,7 @@ from fourwire.solvers.engine import CONVERGED, Solution
 from fourwire.wording import topic_of
 
 WILD_RATIO = 5.0  # a power that is so many times its estimate is the meter's own fault
+SKEWED_SIGMAS = 5.0
 LARGEST = 1e50  # residual, so that its square stays finite
 
 
@@ -49,6 +51,7 @@ class _Residuals(NamedTuple):
     is_kept: Bools
     is_removed: Bools
     is_unbalanced: Bools
+    is_skewed: Bools  # a magnitude near zero, whose residual has a mean even if all is well
     sigmas: Floats
     surplus: Floats  # for each snapshot: the squares of the estimate, less those of `kept`
     surplus_dof: Floats
@@ -130,7 +133,7 @@ class Review:
         times, kept = snapshots["time"].iloc[done[rows]], residuals.kept[rows]
         sums = ChannelSums(
             kept=residuals.is_kept[rows].sum(axis=0),
-            residuals=kept.sum(axis=0),
+            residuals=kept.sum(axis=0, where=~residuals.is_skewed[rows]),
             squares=np.einsum("ij,ij->j", kept, kept),
             removed=residuals.is_removed[rows].sum(axis=0),
             unbalanced=residuals.is_unbalanced[rows].sum(axis=0),
@@ -184,7 +187,7 @@ class Review:
 
     def _residuals(self, islands: Sequence[Sequence[Solution]]) -> _Residuals:
         parts = [
-            _island_residuals(own, problem.probes.kinds == "p")
+            _island_residuals(own, problem.probes.kinds)
             for own, problem in zip(islands, self._problems, strict=True)
         ]
         if len(parts) == 1:
@@ -217,9 +220,8 @@ class Review:
 
 def _squares(snapshots: pd.DataFrame) -> tuple[Floats, Floats]:
     """The sum of squares that is χ² in each snapshot, and its degrees of freedom."""
-    return snapshots["chi_squared"].to_numpy(float), snapshots["dof"].to_numpy(
-        float, na_value=np.nan
-    )
+    dof = snapshots["dof"].to_numpy(float, na_value=np.nan)
+    return snapshots["chi_squared"].to_numpy(float), dof
 
 
 def _test(squares: Floats, dof: Floats, times: pd.Series) -> SquaresTest:
@@ -244,8 +246,8 @@ def _rows(solutions: Sequence[Solution], name: str, count: int) -> Floats:
     return np.array(rows, float).reshape(len(solutions), count)
 
 
-def _island_residuals(solutions: Sequence[Solution], is_power: Bools) -> _Residuals:
-    count = len(is_power)
+def _island_residuals(solutions: Sequence[Solution], kinds: NDArray[np.str_]) -> _Residuals:
+    count = len(kinds)
     values, estimates, sigmas, weights = (
         _rows(solutions, name, count) for name in ("values", "estimates", "sigmas", "weights")
     )
@@ -267,7 +269,8 @@ def _island_residuals(solutions: Sequence[Solution], is_power: Bools) -> _Residu
         # Where least squares was not solved, or failed, this estimate bounds its squares.
         relief[k] = np.fmin(solution.squares_before - kept[k] @ kept[k], own**2 @ is_removed[k])
         is_tame = (values[k] * plain >= 0) & (np.abs(values[k]) < WILD_RATIO * np.abs(plain))
-        is_unbalanced[k] = is_removed[k] & is_power & is_tame
+        is_unbalanced[k] = is_removed[k] & (kinds == "p") & is_tame
+    is_skewed = np.isin(kinds, ("v", "i", "s")) & (estimates < SKEWED_SIGMAS * sigmas)
     return _Residuals(
-        kept, is_kept, is_removed, is_unbalanced, sigmas, surplus, surplus_dof, relief
+        kept, is_kept, is_removed, is_unbalanced, is_skewed, sigmas, surplus, surplus_dof, relief
     )
