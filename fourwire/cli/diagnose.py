@@ -60,7 +60,7 @@ def diagnose(
     for row in found.fit.itertuples():
         squares = f"objective {row.objective:,.0f} on {row.dof:,} degrees of freedom"
         say(f"fit {row.stage}: {row.fit or 'no estimate'}, {squares}")
-    say_notes([*table.notes, *found.notes])
+    say_notes(found.notes)
     say(f"written to {out}")
 
 

@@ -29,6 +29,7 @@ from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.options import Options
 from fourwire.progress import Progress
+from fourwire.pseudo.unmetered import with_guesses
 from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE
 from fourwire.wording import counted, some_names
 from fourwire.workers import worker_pool
@@ -65,6 +66,7 @@ def diagnose(
         Called with the snapshots solved so far, and 0: their total is not known ahead.
     **options
         Those of `estimate`. The solver is `newton`, unless an option needs the Pyomo model.
+        Customers that most snapshots leave open are guessed, unless `unmetered="refuse"`.
 
     Returns
     -------
@@ -83,18 +85,23 @@ def diagnose(
     wanted, chosen = _causes(causes), _options(options)
     given = read_network(network, **dialect)
     readings = read_readings(readings, network=given, **dialect)
-    sample = spread_snapshots(readings, snapshots)
     # The source's model is one of the things that may be mended, so it goes with the network.
     network = replace(given, default_source=chosen.source or given.default_source)
-    chosen = replace(chosen, source=None)
+    may_guess, must_guess = options.get("unmetered") != "refuse", chosen.unmetered == "pseudo"
+    chosen = replace(chosen, source=None, unmetered="refuse")
     judge = partial(_estimate, options=chosen)
+    sample = spread_snapshots(readings, snapshots)
     before = judge(network, sample)
+    if must_guess or (may_guess and (before.snapshots["status"] == UNOBSERVABLE).mean() > 0.5):
+        readings = with_guesses(network, readings, replace(chosen, unmetered="pseudo"))
+        sample = spread_snapshots(readings, snapshots)
+        before = judge(network, sample)
     usable = np.flatnonzero(before.snapshots["status"] != UNOBSERVABLE)
     if not len(usable):
         before.raise_on_failure()
     grouped = group_snapshots(sample)
     channels = Channels(network, grouped.channels)
-    subject = Subject(network, channels, grouped.values, grouped.sigmas, chosen)
+    subject = Subject(network, channels, grouped.times, grouped.values, grouped.sigmas, chosen)
     solved = 0
     with worker_pool(
         Examiner.examine, setup=partial(Examiner, subject), jobs=jobs, scheduler=scheduler
@@ -119,9 +126,9 @@ def diagnose(
         readings=mended if len(sample) == len(readings) else corrected(network, readings, fit.case),
         given=given,
         fit=pd.DataFrame([_verdict("before", before), _verdict("after", after)]),
-        residuals=_residuals(before, after),
+        residuals=_residuals(before, after, len(sample)),
         lines=_lines(fit.case),
-        notes=(*notes, *_unexplained(search, fit, after)),
+        notes=(*readings.notes, *notes, *_unexplained(search, fit, after)),
         case=fit.case,
     )
 
@@ -176,8 +183,8 @@ def _verdict(stage: str, result: Result) -> dict[str, Any]:
     }
 
 
-def _residuals(before: Result, after: Result) -> pd.DataFrame:
-    table = before.residuals
+def _residuals(before: Result, after: Result, count: int) -> pd.DataFrame:
+    table = before.residuals.iloc[:count]
     names = [x for x in ("time", "meter", "kind", "bus", "element", "phase") if x in table]
     mended = after.residuals["normalized"].to_numpy()[: len(table)]
     return table[names].assign(before=table["normalized"], after=mended)

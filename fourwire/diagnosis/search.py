@@ -13,9 +13,10 @@ from fourwire.diagnosis.noise import Components
 from fourwire.diagnosis.odds import ALIKE, GUESSES, Fit, Forecast, is_in_crowd
 from fourwire.diagnosis.proposals import proposals
 from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect, mend
+from fourwire.diagnosis.suspects.cables import Joint
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.diagnosis.trial import Evidence, Request, Subject
-from fourwire.errors import FourwireError
+from fourwire.errors import FourwireError, WorkerError
 
 BATCH = 48  # snapshots in one piece of work
 MOST_CHANGES, MOST_STEPS, MOST_NOISE_ROUNDS = 80, 10, 30
@@ -23,6 +24,7 @@ MOST_SOLVED, MOST_OF_A_FAMILY = 8, 3  # proposals that are confirmed for one cho
 SETTLED, POLISHED, BETTER = 0.5, 1e-3, 1.0  # in deviance
 STILL_POOR = 1.5  # squares for each degree of freedom
 FEW_PHASES = 2
+NEARLY_OPEN_OHM = 0.5
 ROUGH = 0.005  # of the degrees of freedom: how well sizes are settled while the fit is poor
 
 
@@ -114,7 +116,9 @@ class Search:
         """None for a case that cannot be posed or solved, such as a switch that shorts a source."""
         try:
             fit = self._settle(self.solve(forecast.case), rival=rival.pooled)
-        except FourwireError:
+        except WorkerError:
+            raise
+        except (FourwireError, KeyError):  # the latter from an extension that names a moved phase
             return None
         return fit if math.isfinite(fit.pooled) else None
 
@@ -140,7 +144,8 @@ class Search:
         for forecast in forecasts:
             family = type(forecast.lead)
             cause = forecast.lead.cause if forecast.lead else None
-            slack = doubt if cause == doubted else min(doubt, ALIKE / 2)
+            is_clean = best.squares < best.dof + 4 * math.sqrt(2 * best.dof)
+            slack = doubt if cause == doubted and not is_clean else min(doubt, ALIKE / 2)
             is_close = forecast.deviance < best.pooled + 2 * slack + margin * (doubt > BETTER)
             # Far from any linearisation, each family's best has a chance.
             is_far = _is_poor(best) and not families[family]
@@ -196,6 +201,9 @@ class Search:
             x._replace(deviance=x.deviance + error) if type(x.lead) is type(suspect) else x
             for x in others
         ]
+        if isinstance(suspect, Joint) and fit.case[suspect] > NEARLY_OPEN_OHM:
+            breaks = [x for x in base.lineup.passing if x.slot == suspect.slot]
+            others += [Forecast(-math.inf, base.changed([x]), x) for x in breaks]
         others.sort(key=lambda x: x.deviance)
         tried = self._try(others, fit, base, min(abs(error), 3 * ALIKE) / 4, ALIKE)
         best = min(tried.values(), key=lambda x: x.deviance, default=fit)

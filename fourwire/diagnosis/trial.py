@@ -5,11 +5,13 @@ absorb, r its residuals and D the suspects' columns, it adds DᵀN Nᵀr to the 
 to the information. That is the Schur complement of the joint program, and also the score test.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.linalg as la
 import scipy.sparse as sp
 
@@ -22,13 +24,14 @@ from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid.network import Network
 from fourwire.grid.probes import Probes
-from fourwire.matrices import dense, scale_rows
+from fourwire.matrices import dense
 from fourwire.options import Options
-from fourwire.solvers.engine import CONVERGED, Solution
+from fourwire.solvers.engine import CONVERGED, Linearization, ModelEngine, Solution
 
 SPREADS = 2.0 ** np.arange(-12, 2)  # that a passing fault may have, of what is large for its kind
 ENTRIES_AT_ONCE = 12_000_000  # of the suspects' columns
 LEAST_PIVOT = 1e-7
+WILDEST = 1e6  # sigmas; a snapshot with a larger residual says nothing of any slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class Subject:
 
     network: Network
     channels: Channels
+    times: pd.Index
     values: Floats
     sigmas: Floats
     options: Options
@@ -83,6 +87,14 @@ class _Eliminated(NamedTuple):
     residuals: Floats  # in that basis
     gradient: Sparse
 
+    def padded(self, rows: int) -> "_Eliminated":
+        """A user's inequalities are active in some snapshots only."""
+        if not (more := rows - len(self.basis)):
+            return self
+        blank = sp.csr_array((more, self.gradient.shape[1]))
+        basis = np.pad(self.basis, ((0, more), (0, 0)))
+        return self._replace(basis=basis, gradient=sp.vstack([self.gradient, blank], format="csr"))
+
 
 class _Posed:
     """What is built once for a case, and serves all its batches of snapshots."""
@@ -90,8 +102,19 @@ class _Posed:
     def __init__(self, subject: Subject, case: Case) -> None:
         self.case, self.draft = case, mend(subject.network, subject.channels, case)
         self.estimator = Estimator(self.draft.network, self.draft.all_channels, subject.options)
+        self.has_model = isinstance(self.estimator.engine, ModelEngine)
         self._transfer: Transfer | None = None
         self._pushes: Complexes | None = None
+
+    @cached_property
+    def linearize(self) -> Callable[[Solution], tuple[Linearization, Sparse | None]]:
+        """With a Pyomo model, also its rows by the state, so that a user's changes count."""
+        engine = self.estimator.engine
+        if not self.has_model:
+            return lambda solution: (engine.linearize(solution), None)
+        from fourwire.solvers.compiled.by_state import ByState
+
+        return ByState(engine)  # type: ignore[arg-type]
 
     def transfer(self, seen: Ints) -> Transfer:
         if self._transfer is None or not np.array_equal(self._transfer.seen, seen):
@@ -119,7 +142,7 @@ class Examiner:
         values, sigmas = posed.draft.arrays(*given)
         for snapshot, channel in posed.draft.set_aside:
             values[request.snapshots == snapshot, channel] = np.nan
-        solutions = posed.estimator.solve(values, sigmas)
+        solutions = posed.estimator.solve(values, sigmas, subject.times[request.snapshots])
         tally = _Tally(posed, request, values, sigmas)
         entries = len(solutions[0].values) * (len(request.suspects) + values.shape[1])
         size = max(ENTRIES_AT_ONCE // max(entries, 1), 1)
@@ -133,7 +156,6 @@ class _Tally:
         self._posed, estimator, draft = posed, posed.estimator, posed.draft
         self._estimator, self._draft, self._request = estimator, draft, request
         self._inside = np.flatnonzero(estimator.inside)
-        self._row = np.where(estimator.inside, np.cumsum(estimator.inside) - 1, -1)
         count, (times, channels) = len(request.suspects), values.shape
         network = estimator.problem.network
         # A meter on a dead bus should read nothing.
@@ -164,18 +186,25 @@ class _Tally:
         for k, solution in enumerate(solutions):
             if not np.isfinite(solution.objective + solution.point.sum()):
                 continue
-            kkt = factorize(engine.linearize(solution))
-            if kkt.is_observable:
-                kept.append(self._eliminate(first + k, solution, kkt, states[:, k]))
+            at, gradient = self._posed.linearize(solution)
+            if (kkt := factorize(at)).is_observable:
+                if gradient is None:
+                    gradient = _gradient(engine.problem.probes, states[:, k])
+                kept.append(
+                    _Eliminated(first + k, *self._eliminate(first + k, solution, kkt), gradient)
+                )
         if not kept or not (request.suspects or request.passing):
             return
+        kept = [x.padded(max(len(x.basis) for x in kept)) for x in kept]
         transfer = self._transfer_for([x.gradient for x in kept])
         gradients = [x.gradient[:, transfer.seen] for x in kept]
         own = [x.snapshot - first for x in kept]
         read = (
             np.array([getattr(solutions[k], x) for k in own]).T for x in ("estimates", "values")
         )
-        at = Response(transfer, self._draft, self._row, states[:, own], gradients, *read)
+        at = Response(
+            transfer, self._draft, self._estimator.position, states[:, own], gradients, *read
+        )
         if request.suspects:
             columns = np.empty((len(kept), len(request.suspects), gradients[0].shape[0]))
             for k, suspect in enumerate(request.suspects):
@@ -186,22 +215,37 @@ class _Tally:
         if request.passing:
             self._add_passing(kept, gradients, self._posed.pushes(transfer, request.passing))
 
-    def _eliminate(self, k: int, solution: Solution, kkt: Kkt, state: Complexes) -> _Eliminated:
+    def _eliminate(self, k: int, solution: Solution, kkt: Kkt) -> tuple[Floats, Floats]:
+        """The basis for its rows by the state, and its residuals in that basis."""
         at, evidence, count = kkt.linearization, self.evidence, len(self._inside)
-        weights = np.sqrt(at.precisions)
-        rows = dense(scale_rows(weights, at.jacobian))
-        errors = np.where(weights > 0, weights * (solution.values - solution.estimates), 0)
-        projector = np.diag(1.0 * (weights > 0)) - rows @ kkt.solve(rows.T)
+        errors = np.nan_to_num(solution.values - solution.estimates)
+        errors = errors if at.own is None else np.append(errors, at.own.residuals)
+        used, rows = kkt.row_channels, dense(kkt.rows)
+        roots = np.sqrt(kkt.channels.precisions)
+        weighting = sp.csr_array((roots, np.arange(len(roots)), np.arange(len(roots) + 1)))
+        if kkt.correlation is not None:
+            weighting = kkt.correlation.mixing @ weighting
+        weighting = weighting if len(used) == len(roots) else weighting[used]
+        errors = weighting @ errors
+        projector = np.eye(len(used)) - rows @ kkt.solve(rows.T)
         factor, order, rank, _ = la.lapack.dpstrf(projector, LEAST_PIVOT, lower=1)
-        basis = np.tril(factor[:, : min(rank, kkt.dof)])[np.argsort(order)]
-        shares = np.maximum(np.diagonal(projector), 0)
+        is_wild = np.abs(errors).max(initial=0) > WILDEST
+        rank = 0 if is_wild else min(rank, kkt.dof)
+        basis, errors = np.tril(factor[:, :rank])[np.argsort(order)], errors.clip(-WILDEST, WILDEST)
+        shares, given = np.maximum(np.diagonal(projector), 0), np.searchsorted(used, count)
+        channels = self._inside[used[:given]]
         evidence.is_solved[k], evidence.is_observable[k] = solution.status == CONVERGED, True
-        evidence.residuals[k, self._inside] = errors[:count]
-        evidence.redundancy[k, self._inside] = shares[:count]
-        evidence.other[:] += errors[count:] @ errors[count:], shares[count:].sum()
-        evidence.overlap[np.ix_(self._inside, self._inside)] += projector[:count, :count] ** 2
-        gradient = _gradient(self._estimator.problem.probes, state)
-        return _Eliminated(k, weights[:, None] * basis, basis.T @ errors, gradient)
+        evidence.residuals[k, channels] = errors[:given]
+        evidence.redundancy[k, channels] = shares[:given]
+        evidence.other[:] += errors[given:] @ errors[given:], shares[given:].sum()
+        evidence.overlap[np.ix_(channels, channels)] += projector[:given, :given] ** 2
+        by_rows = [weighting.T @ basis]
+        if self._posed.has_model and np.any(at.is_assumed):
+            # What moves a constraint's row moves the unknowns that must make up for it.
+            shifts = np.eye(len(at.violations))[:, at.is_assumed]
+            moves = kkt.solve(np.zeros((rows.shape[1], shifts.shape[1])), shifts)
+            by_rows.append(-(rows @ moves).T @ basis)
+        return np.vstack(by_rows), basis.T @ errors
 
     def _transfer_for(self, gradients: list[Sparse]) -> Transfer:
         layout = self._estimator.problem.network.layout
