@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +35,12 @@ class WideLayout:
     """Decided on a file's first block. It is false for a table without such columns."""
 
     def __init__(
-        self, table: Table, network: Network | None, meters: MeterTable | None, is_plan: bool
+        self,
+        table: Table,
+        network: Network | None,
+        meters: MeterTable | None,
+        is_plan: bool,
+        understood: Container[str],
     ) -> None:
         self._has_site = any(name in table for name in ("bus", "meter", "element"))
         self._places = {} if "bus" in table else _places(network, meters)
@@ -57,7 +63,7 @@ class WideLayout:
             header
             for name, header in table.headers.items()
             if name not in self._named and not _is_fixed(table, name)
-            if not words.QUALITY_HEADER.search(name)
+            if name not in understood and not words.QUALITY_HEADER.search(name)
         ]
         if rest and self:
             self._refuse_directions(table)
@@ -84,8 +90,8 @@ class WideLayout:
         }
         has_powers = {"p", "q"} <= {q.kind for q in self.quantities.values() if q.is_terse}
         for name, column in table.columns.items():
-            # Beside P and Q, a power factor or an energy is only a remark.
-            is_remark = has_powers and name in self.quantities and _is_indirect(self._named[name])
+            # Beside P and Q, a power factor or an energy may be only a remark.
+            is_remark = has_powers and name in self.quantities and not self._named[name].is_terse
             if (name not in self._named or is_remark) and name not in long:
                 long[name] = take(column, rows)
         lengthened = table.with_columns(long, table.rows[rows])
@@ -111,10 +117,11 @@ class WideLayout:
         ]
         if words.GENERATION.search(name):
             return not any(other.flow in ("", words.NET, words.EXPORT) for other in rivals)
+        is_half = quantity.flow in (words.IMPORT, words.EXPORT)
+        if not quantity.unit and quantity.kind in _EXAMPLES and rivals and not is_half:
+            return False
         if quantity.flow or _is_indirect(quantity):
             return True
-        if not quantity.unit and quantity.kind in _EXAMPLES and rivals:
-            return False
         return not any(
             other.is_terse and clean_phase(other.phase) == clean_phase(quantity.phase)
             for key, other in found.items()

@@ -32,6 +32,8 @@ TARIFF, FACTOR, EXPONENT, INVALID = "\x1ftariff", "\x1ffactor", "\x1fexponent", 
 IGNORE = "ignore"
 # The first letter of an Australian data stream, such as E1.
 _SUFFIXES = {"E": "p import", "B": "p export", "Q": "q import", "K": "q export"}
+_VAGUE_FACTORS = ("ratio", "factor", "faktor", "scale", "constant")
+_ROUND_FACTOR = re.compile(r"-?\d+( ?[/:] ?\d+)?|0[.,]0*1|1e-?\d+")
 _HEADERS = (words.METER_HEADER, words.UNIT_HEADER, words.VALUE_HEADER, words.LOAD_HEADER)
 
 
@@ -69,6 +71,7 @@ class Columns:
 
     def __init__(self, table: Table, network: Network | None, meters: MeterTable | None) -> None:
         self.notes: list[str] = []
+        self.directions: list[str] = []  # they are kept too, in case they change no value
         self._roles: dict[str, str] = {}
         self._unit = ""  # of all values, where their header names it
         self._quality: list[str] = []
@@ -89,7 +92,10 @@ class Columns:
     def apply(self, table: Table) -> Table:
         table = self._days.apply(table) if self._days else table
         for name, role in self._roles.items():
+            column = table.columns[name]
             table.rename(name, role)
+            if name in self.directions:
+                table.put(name, column)
         self._time.apply(table)
         if self._unit:
             table.put("unit", pa.repeat(self._unit, len(table)))
@@ -211,6 +217,7 @@ class Columns:
                 if role in table:
                     self._refuse(name, "is a second column of directions", "direction")
                 self._give(name, role)
+                self.directions.append(name)
             elif is_worded and None in flows and (any(is_spelled) or self._varies(name)):
                 unknown = shown(texts[flows.index(None)])
                 cause = f"holds '{unknown}', which is neither import nor export: write those"
@@ -237,6 +244,8 @@ class Columns:
         elif words.FACTOR_HEADER.search(word) and any(re.search(r"\d", text) for text in texts):
             if name == "magn" or table.headers[name].lower() in _asked_factors(table.dialect):
                 self._give(name, FACTOR)
+            elif name in _VAGUE_FACTORS and not all(map(_ROUND_FACTOR.fullmatch, texts)):
+                self.notes.append(f"{self._said(name)} is kept, but scales no value")
             elif not all(re.fullmatch(r"1([.,]0*)?", text) for text in texts):
                 self._refuse(name, "may or may not be in the values already", "multiplier")
         elif words.TARIFF_HEADER.fullmatch(word) and self._has_energy():

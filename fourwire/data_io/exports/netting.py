@@ -41,7 +41,8 @@ class Netting:
         self._leader = np.full(count, -1)  # the signal that stands for the sum
         self._signs, self._bits = np.ones(count), np.zeros(count, np.int64)
         self._needed, self._active = np.zeros((2, count), np.int64)  # bits, by leader
-        groups, members = part_groups(signals), dict[tuple[int, bool], list[int]]()
+        self._groups = groups = part_groups(signals)
+        members: dict[tuple[int, bool], list[int]] = {}
         for k in np.flatnonzero(is_used).tolist():
             if signals[k].kind in POWERS:
                 members.setdefault((groups[k], is_register[k]), []).append(k)
@@ -63,6 +64,11 @@ class Netting:
             self.notes.append(
                 f"only import is read at {listed(one_way)}, so a zero there may hide an export"
             )
+
+    @property
+    def has_effect(self) -> bool:
+        leaders = self._leader[self._leader >= 0]
+        return bool((self._signs < 0).any() or self._survey.is_shared[self._groups[leaders]].any())
 
     def stands(self, number: int) -> bool:
         """Whether a signal is still there once the parts are summed."""
@@ -103,11 +109,15 @@ class Netting:
             own = [k for k in used if self._signals[k].kind == kind]
             out = [k for k in own if FLOW_SIGNS[self._signals[k].flow] < 0]
             is_named = all(self._signals[k].is_directed for k in out)
-            if not sums["negatives"][out].any() or (len(out) == len(own) and not is_named):
+            if (
+                kind in signed
+                or not sums["negatives"][out].any()
+                or (len(out) == len(own) and not is_named)
+            ):
                 continue
             label = shown(self._signals[out[0]].label)
             if not sums["positives"][out].any():
-                signed.add(kind)
+                signed |= {"p", "q"} if kind == "p" and is_named else {kind}
                 self.notes.append(f"'{label}' is negative already, and keeps its sign")
             elif any(sums["negatives"][k] > 0.02 * sums["values"][k] for k in out):
                 cause = f"'{label}' flows out, but has both signs: say what it is with `columns`"
@@ -138,7 +148,7 @@ class Netting:
                 cause = (
                     f'{pair} give the same quantity: leave one out with `columns="HEADER=ignore"`'
                 )
-                if self._survey.is_shared[part_groups(signals)[parts[0]]]:
+                if self._survey.is_shared[self._groups[parts[0]]]:
                     raise InputError(Fault(cause, self._file))
         return parts
 

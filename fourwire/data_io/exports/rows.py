@@ -85,6 +85,11 @@ class RowReader:
         return self.dialect.time_marks or (self._columns.marks if self._columns else "") or "end"
 
     @property
+    def directions(self) -> list[str]:
+        """The file's own columns of them."""
+        return self._columns.directions if self._columns else []
+
+    @property
     def notes(self) -> list[str]:
         notes = list(self._columns.notes if self._columns else ())
         lists = {
@@ -162,7 +167,9 @@ class RowReader:
 
     def _long(self, table: Table) -> Table:
         if self._wide is None and "kind" not in table and "value" not in table:
-            self._wide = WideLayout(table, self._network, self.meters, self.is_plan)
+            self._wide = WideLayout(
+                table, self._network, self.meters, self.is_plan, self.directions
+            )
         if self._wide:
             table = self._wide.lengthen(table)
         elif not self._index.words:

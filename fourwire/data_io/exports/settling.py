@@ -56,6 +56,8 @@ class Settler:
         self._derivations = Derivations(list(signals), standing, dialect.power_factor)
         self._signs = np.array([x.device.sign if x.kind in ("p", "q") else 1 for x in signals])
         self._is_leading = np.array([x.kind == "pf" and x.flow == "leading" for x in signals])
+        # A direction that was applied must not be applied again by whoever reads the result.
+        self._spent = [SIGNAL, LENGTH, *(reader.directions if chosen.netting.has_effect else ())]
         self._events: dict[int, Counter[str]] = {event: Counter() for event in _EVENTS}
         longest = np.max(chosen.steps[chosen.is_register], initial=0)
         self.reach = int((2 * energy.LONGEST_GAP + 3) * longest * NS) + 3 * self.clock.step
@@ -153,7 +155,7 @@ class Settler:
         values = rows["value"].to_numpy()
         is_counted = self._chosen.is_energy.any() & (np.abs(values) < 1e12)
         values = np.where(is_counted, np.round(values * is_counted, 6), values) + 0.0  # never -0
-        table = frame.drop(columns=[SIGNAL, LENGTH]).iloc[rows["place"]]
+        table = frame.drop(columns=self._spent).iloc[rows["place"]]
         table = table.assign(
             **{name: coded(signals, name, codes) for name in (*CHANNEL, "unit")},
             value=values / sizes,

@@ -183,7 +183,8 @@ class TimeColumns:
             texts = table.sample(name)
             if words.ZONE_HEADER.fullmatch(name) and texts and self._is_local():
                 is_named = len(texts) == 1 and re.fullmatch(r"[A-Z]\w+/[\w/+-]+", texts[0])
-                if is_named or all(map(_OFFSET.fullmatch, texts)):
+                is_vague = name == "offset" and not all(":" in text for text in texts)
+                if is_named or (all(map(_OFFSET.fullmatch, texts)) and not is_vague):
                     self._zone = name
             is_worded = words.LENGTH_HEADER.search(name) and not words.HOUR_HEADER.fullmatch(name)
             if is_worded and texts and self._forms[name] != CLOCK and not self._varies_much(name):

@@ -19,6 +19,7 @@ PLAIN = pd.DataFrame({"bus": 2, "phase": list("abc"), "kind": "p", "value": [4, 
         ("direction", ["north", "south", "east"]),
         ("install_date", ["2019-01-20", "2020-02-21", "2021-03-22"]),
         ("Read Time", ["12:00:01", "12:00:02", "12:00:03"]),
+        ("ratio", [0.5, 0.7, 0.2]),
         ("load", [0.5, 0.7, 0.2]),
     ],
 )
@@ -50,6 +51,14 @@ def test_a_column_that_only_shares_a_name_is_kept_with_a_note(name, cells):
 def test_what_is_ambiguous_is_refused_by_name(tmp_path, header, rows, cause):
     with pytest.raises(fw.InputError, match=cause):
         read(tmp_path, export(f"time,meter,{header}", *("{t},{m}," + row for row in rows)))
+
+
+def test_a_direction_is_kept_only_where_it_changes_nothing():
+    described = PLAIN.assign(direction=["import", "export", "import"])
+    for table, is_kept in ((described, True), (described.assign(value=[4, 3, 2]), False)):
+        readings = fw.read_readings(table)
+        assert list(readings.values) == [4000, -3000, 2000]
+        assert ("direction" in readings.table) == is_kept
 
 
 def test_the_option_columns_settles_it(tmp_path):
