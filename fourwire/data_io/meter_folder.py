@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.exports.quantities import parse_quantity, spell
+from fourwire.data_io.exports.quantities import Quantity, parse_quantity, spell
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, clean_word
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
@@ -155,7 +155,7 @@ def _channels(
     times = table.times("time" if "time" in table else next(iter(table.columns), "time"))
     usual_units = {"v": meter["voltage_unit"], "i": "A", "p": meter["power_unit"]}
     usual_units["q"] = _REACTIVE[meter["power_unit"]]
-    channels, worded = [], {}
+    channels, worded = [], dict[str, Quantity]()
     for name in table.columns:
         quantity = parse_quantity(name)
         if name in named:

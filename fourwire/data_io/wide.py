@@ -195,18 +195,18 @@ class WideLayout:
             given = self._places[quantity.place][0] if quantity.place else ("", "", "")
             for key, text in zip(("meter", "bus", "element"), given, strict=True):
                 is_own = quantity.place and (text or key == "element")
-                part[key] = text if is_own else _texts(table, key)
+                part[key] = text if is_own else table.strings(key)
         if "phase" in table:
-            part["phase"] = "" if quantity.phase and quantity.is_terse else _texts(table, "phase")
+            part["phase"] = "" if quantity.phase and quantity.is_terse else table.strings("phase")
         if "voltage_phase" in table:
             is_power = quantity.kind in ("p", "q")
-            part["voltage_phase"] = _texts(table, "voltage_phase") if is_power else ""
+            part["voltage_phase"] = table.strings("voltage_phase") if is_power else ""
         unit = quantity.unit or OBVIOUS_UNITS.get(quantity.kind, "")
         part["unit"] = unit
         if not quantity.unit and "unit" in helpers:
-            part["unit"] = _texts(table, helpers["unit"])
+            part["unit"] = table.strings(helpers["unit"])
         elif not unit and quantity.kind in _EXAMPLES:
-            part["unit"] = _texts(table, "unit")
+            part["unit"] = table.strings("unit")
         blank = np.full(len(table), np.nan)
         part["value"] = table.numbers(name) if quantity.role == "value" else blank
         for role in _ROLES:
@@ -305,10 +305,6 @@ def _has_meter(part: Part, kind: str) -> Bools:
         )
         has_meter &= ~(is_total[coded.indices.to_numpy()] & np.isnan(numbers[0]))
     return np.asarray(has_meter)
-
-
-def _texts(table: Table, name: str) -> Column:
-    return pa.array(np.asarray(table.text(name), object), pa.string())
 
 
 def _arrow(column: Floats | Column | str, count: int) -> Column:

@@ -5,7 +5,7 @@ count as much as its header: one that only shares such a name is kept, with a no
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,15 @@ from fourwire.arrays import Ints
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.exports import vocabulary as words
 from fourwire.data_io.exports.day_rows import DayRows, is_clock
+from fourwire.data_io.exports.directions import DIRECTION, P_DIRECTION, judge_directions
 from fourwire.data_io.exports.meters import MeterTable
 from fourwire.data_io.exports.quantities import is_unrelated, parse_quantity, quantity_in
-from fourwire.data_io.exports.time_columns import TimeColumns
+from fourwire.data_io.exports.time_columns import (
+    TimeColumns,
+    is_time_header,
+    join_time_parts,
+    time_parts,
+)
 from fourwire.data_io.names import FILE_UNITS, clean_unit
 from fourwire.data_io.tables.cells import column_name
 from fourwire.data_io.tables.table import Table
@@ -26,8 +32,6 @@ from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, row_codes
 from fourwire.wording import shown
 
-# No header gives these names, so a user's own column can never take such a role.
-DIRECTION, P_DIRECTION, Q_DIRECTION = "\x1fdirection", "\x1fp direction", "\x1fq direction"
 TARIFF, FACTOR, EXPONENT, INVALID = "\x1ftariff", "\x1ffactor", "\x1fexponent", "\x1finvalid"
 IGNORE = "ignore"
 # The first letter of an Australian data stream, such as E1.
@@ -57,21 +61,12 @@ def renamings(dialect: Dialect) -> dict[str, str]:
     return {old.strip().lower(): new.strip() for old, _, new in pairs}
 
 
-def flow_of(text: str) -> str | None:
-    """What a cell of a column of directions says; None if it is no direction."""
-    word = text.strip().lower().removesuffix(".0")
-    if not word or word in words.DIRECTION_CODES or word == "1":
-        return words.DIRECTION_CODES.get(word, words.IMPORT if word else "")
-    quantity = quantity_in(text)
-    return quantity.flow if quantity and quantity.flow else None
-
-
 class Columns:
     """Decided on a file's first block; `apply` then gives the columns of any block their roles."""
 
     def __init__(self, table: Table, network: Network | None, meters: MeterTable | None) -> None:
         self.notes: list[str] = []
-        self.directions: list[str] = []  # they are kept too, in case they change no value
+        self._directions: dict[str, tuple[str, Callable[[str], str]]] = {}  # by role
         self._roles: dict[str, str] = {}
         self._unit = ""  # of all values, where their header names it
         self._quality: list[str] = []
@@ -81,6 +76,8 @@ class Columns:
         self._name_places(network, meters)
         self._name_values()
         self._find_direction()
+        self._time_parts = time_parts(table)
+        join_time_parts(table, self._time_parts)
         self._time = TimeColumns(table, self._free(), self._varies, self.notes)
         self.marks = self._days.marks if self._days else self._time.marks
         self._time.apply(table)
@@ -89,13 +86,19 @@ class Columns:
             self._judge(name)
         del self._table
 
+    @property
+    def directions(self) -> list[str]:
+        """The file's own columns of them. They are kept too, in case they change no value."""
+        return list(dict.fromkeys(name for name, _ in self._directions.values()))
+
     def apply(self, table: Table) -> Table:
         table = self._days.apply(table) if self._days else table
         for name, role in self._roles.items():
-            column = table.columns[name]
             table.rename(name, role)
-            if name in self.directions:
-                table.put(name, column)
+        for role, (name, words_of) in self._directions.items():
+            table.put(role, table.columns[name])
+            table.rewrite(role, words_of)
+        join_time_parts(table, self._time_parts)
         self._time.apply(table)
         if self._unit:
             table.put("unit", pa.repeat(self._unit, len(table)))
@@ -121,15 +124,16 @@ class Columns:
         return [name for name in self._free() if header.fullmatch(words.plain(name))]
 
     def _give(self, name: str, role: str) -> None:
-        first = next((old for old, new in self._roles.items() if new == name), name)
-        self._roles[first] = role
+        self._roles[name] = role
         self._table.rename(name, role)
 
     def _said(self, name: str) -> str:
         return f"column '{shown(self._table.headers[name])}'"
 
     def _refuse(self, name: str, cause: str, meaning: str) -> None:
-        advice = f'give `columns="HEADER={meaning}"`, or HEADER={IGNORE}'
+        advice = f'give `columns="HEADER={meaning or IGNORE}"`' + f", or {IGNORE} it" * bool(
+            meaning
+        )
         raise InputError(Fault(f"{self._said(name)} {cause}: {advice}", self._table.file))
 
     def _name_places(self, network: Network | None, meters: MeterTable | None) -> None:
@@ -200,41 +204,23 @@ class Columns:
 
     def _find_direction(self) -> None:
         table = self._table
-        for name in self._free():
-            texts = table.sample(name, keeps={"-"})
-            flows = [flow_of(text) for text in texts]
-            is_worded = bool(words.DIRECTION_HEADER.search(words.plain(name)))
-            is_spelled = [
-                flow is not None and len(x) > 1 for flow, x in zip(flows, texts, strict=True)
-            ]
-            if not is_worded:  # then only plain words count, and only if something flows out
-                is_plain = any(re.search("(?i)export|einspeis|[ap]-$|^-[ap]$", x) for x in texts)
-                is_split = words.EXPORT in flows and self._varies(name)
-                if not (all(is_spelled) and (is_plain or is_split) and not table.has_numbers(name)):
-                    continue
-            if texts and None not in flows and flows != [words.IMPORT] * (texts == ["1"]):
-                role = {"p": P_DIRECTION, "q": Q_DIRECTION}.get(name.split("_")[0], DIRECTION)
+        for name in [x for x in table.columns if x in self._free() or "port" in x]:
+            found = judge_directions(table, name, self._varies)
+            self.notes += [found.note] * bool(found.note)
+            for role, words_of in found.roles.items():
                 if role in table:
                     self._refuse(name, "is a second column of directions", "direction")
-                self._give(name, role)
-                self.directions.append(name)
-            elif is_worded and None in flows and (any(is_spelled) or self._varies(name)):
-                unknown = shown(texts[flows.index(None)])
-                cause = f"holds '{unknown}', which is neither import nor export: write those"
-                raise InputError(
-                    Fault(
-                        f'{self._said(name)} {cause}, or give `columns="HEADER={IGNORE}"`',
-                        table.file,
-                    )
-                )
-            elif is_worded and None in flows:
-                self.notes.append(f"{self._said(name)} is kept, but holds no import or export")
+                self._directions[role] = name, words_of
+                table.put(role, table.columns[name])
+                table.rewrite(role, words_of)
+        for name in self.directions:
+            table.drop(name)
 
     def _judge_direction(self) -> None:
         """In a wide table with one row a time, a direction is that of the active power."""
         is_wide = {"value", P_DIRECTION}.isdisjoint(self._table.columns)
         if DIRECTION in self._table and is_wide and not self._varies(DIRECTION, ["time"]):
-            self._give(DIRECTION, P_DIRECTION)
+            self._directions[P_DIRECTION] = self._directions.pop(DIRECTION)
 
     def _judge(self, name: str) -> None:
         table, word = self._table, words.plain(name)
@@ -254,10 +240,36 @@ class Columns:
             self._quality.append(name)
             if any(column_name(words.plain(text)) in words.ESTIMATED_WORDS for text in texts):
                 self.notes.append(f"values that {self._said(name)} calls estimated count as read")
-        elif not table.has_numbers(name) and self._varies(name, ["time"]):
-            self.notes.append(
-                f"rows that differ in {self._said(name)} count as repeated readings of one quantity"
-            )
+        elif self._varies(name, ["time"]):
+            self._judge_split(name)
+        elif "value" in table and (quantity := parse_quantity(name)) and table.has_numbers(name):
+            is_aside = quantity.place or words.GENERATION.search(name)
+            is_signed = any(text.startswith("-") for text in table.sample("value"))
+            if quantity.flow == words.EXPORT and not (is_aside or is_signed):
+                self._refuse(name, "may be the other half of the values, but has no rows", "")
+
+    def _judge_split(self, name: str) -> None:
+        """A column that tells apart the rows of one channel at one time."""
+        table = self._table
+        if self._channels(name, ["time"]).max() >= 0.75 * len(table):
+            return  # a few repeats, such as those of the hour that comes twice
+        is_series = len(table.sample(name)) > 2 and not words.REPEAT_HEADER.search(name)
+        if is_time_header(name) and "time" in table:
+            self._refuse(name, "looks like a further part of the time", "time")
+        is_own = 2 * len(set(table.codes(name))) > len(table)
+        if table.has_numbers(name) and (is_own or not all(map(str.isdigit, table.sample(name)))):
+            return  # a number of each row's own, such as its residual
+        powers = [x for x in table.columns if (q := parse_quantity(x)) and q.kind == "p"]
+        for values in ["value"] if "value" in table else powers[:1]:
+            is_zero = np.asarray(table.text(values, lambda x: x.strip("0.,\x1a ")) == "")
+            shares = pd.Series(is_zero).groupby(self._channels(name, ["time"])).mean()
+            if shares.between(0, 1, inclusive="neither").mean() > 0.25:
+                self._refuse(name, "tells apart rows that look like import and export", "direction")
+        if is_series and "time" not in table:
+            self._refuse(name, "repeats every reading, as a time would", "time")
+        self.notes.append(
+            f"rows that differ in {self._said(name)} count as repeated readings of one quantity"
+        )
 
     def _has_energy(self) -> bool:
         table = self._table
@@ -266,12 +278,16 @@ class Columns:
 
     def _varies(self, name: str, also: list[str] | None = None) -> bool:
         """Whether some channel has more than one value in a column."""
+        channels = self._channels(name, also or [])
+        pairs = pd.DataFrame({"channel": channels, "cell": self._table.codes(name)})
+        return bool(row_codes(pairs, list(pairs)).max(initial=0) > channels.max(initial=0))
+
+    def _channels(self, without: str, also: list[str]) -> Ints:
         table = self._table
-        keys = [*CHANNEL, "unit", DIRECTION, P_DIRECTION, *(also or [])]
-        keys = [key for key in keys if key in table and key != name]
-        frame = pd.DataFrame({key: table.codes(key) for key in [*keys, name]})
-        channels: Ints = row_codes(frame, keys)
-        return bool(row_codes(frame, [*keys, name]).max(initial=0) > channels.max(initial=0))
+        keys = [*CHANNEL, "unit", DIRECTION, P_DIRECTION, TARIFF, *also]
+        keys = [key for key in keys if key in table and key != without]
+        frame = pd.DataFrame({key: table.codes(key) for key in keys}, index=range(len(table)))
+        return row_codes(frame, keys)
 
 
 def _asked_factors(dialect: Dialect) -> set[str]:

@@ -47,7 +47,7 @@ def interval_seconds(
         cause = ""
         if survey.has_length[own].all():
             continue
-        if np.isnan(step) or (not clock.is_dated and step < 10):
+        if np.isnan(step) or (not clock.is_dated and step % 60):
             cause = "the times do not show how long an energy's interval is"
         elif others and max(others.values()) > max(spacings.total() / 3, 5 * len(own)):
             lengths = f"{step_words(step)} and {step_words(max(others, key=others.__getitem__))}"

@@ -52,6 +52,12 @@ class Netting:
             if not any(signals[k].is_energy or signals[k].flow not in ("", NET) for k in own):
                 continue
             parts = self._choose(own)
+            if twice := [signals[k] for k in parts if survey.has_conflict[k]]:
+                cause = (
+                    f"{twice[0].name} has two different values of {labels(twice)} at one time: "
+                    "leave one out, or give each its own meter, direction or tariff"
+                )
+                raise InputError(Fault(cause, file))
             is_used[[k for k in own if k not in parts]] = False
             self._join(parts, counts_on, bool(survey.is_shared[group]), is_signed)
             if {signals[k].flow for k in parts} == {IMPORT} and signals[own[0]].kind == "p":

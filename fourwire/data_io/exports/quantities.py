@@ -140,7 +140,7 @@ def _terse(name: str) -> Quantity | None:
             is_terse=True,
         )
         for form in _FORMS
-        if (match := form.fullmatch(name))
+        if (match := form.fullmatch(re.sub("(?<=_a)_a$", "_amp", name)))
     ]
     return min(quantities, key=lambda quantity: len(quantity.place), default=None)
 

@@ -24,11 +24,15 @@ class Derivations:
 
     def __init__(self, signals: list[Signal], used: Sequence[int], convention: str | None) -> None:
         self.signals, self._convention = signals, convention or "lagging"
+        if any(signals[k].kind == "pf" and signals[k].flow for k in used):
+            self._convention = "signed"  # the file says which factors lead
         self._at: dict[tuple[object, ...], int] = {}
+        self._firsts: dict[int, int] = {}  # of the signals that read the same, as in W and in kW
         for k in used:
             x = signals[k]
             if not x.voltage_phase:
-                self._at.setdefault((x.kind, x.site[: 2 if x.kind == "v" else 3], x.leg), k)
+                key = x.kind, x.site[: 2 if x.kind == "v" else 3], x.leg
+                self._firsts[k] = self._at.setdefault(key, k)
         self._said: dict[str, list[str]] = {}
         self._steps: list[tuple[str, int, int, int]] = []  # a formula, its inputs and its result
         self._spent = [k for k in used if signals[k].kind in ("s", "pf")]
@@ -60,7 +64,10 @@ class Derivations:
             steps = [step[1:] for step in self._steps if step[0] == formula.__name__]
             if not steps:
                 continue
-            single = rows.drop_duplicates(["signal", "tick"])
+            firsts = np.array([self._firsts.get(k, k) for k in range(len(self.signals))])
+            single = rows.assign(signal=firsts[rows["signal"]])
+            single = single.sort_values("value", key=np.isnan, kind="stable")
+            single = single.drop_duplicates(["signal", "tick"])
             pairs = single.merge(pd.DataFrame(steps, columns=["signal", "other", "result"]))
             others = single[["signal", "tick", "value", "sigma"]]
             pairs = pairs.merge(others.set_axis(["other", "tick", "second", "its_sigma"], axis=1))

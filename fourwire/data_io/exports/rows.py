@@ -20,6 +20,7 @@ from fourwire.data_io.exports.sigmas import DEFAULTS, chosen_sigmas
 from fourwire.data_io.exports.signal_index import SignalIndex
 from fourwire.data_io.exports.signals import Signal, coded, listed
 from fourwire.data_io.exports.sites import Sites
+from fourwire.data_io.exports.stray_units import StrayUnits
 from fourwire.data_io.exports.time_columns import LENGTH
 from fourwire.data_io.tables.cells import TIME_ALIASES, Cells, Schema
 from fourwire.data_io.tables.table import Table
@@ -65,6 +66,7 @@ class RowReader:
         self._index = SignalIndex(Sites(network, self.meters, is_plan), self._rename)
         self.signals = self._index.signals
         self._columns: Columns | None = None
+        self._units: StrayUnits | None = None
         self._wide: WideLayout | None = None
         self._has_sigmas = False
         self._unused_names = set(self._renamed)
@@ -114,7 +116,11 @@ class RowReader:
         cells = replace(
             cells, headers=[headers[k] for k in kept], columns=[cells.columns[k] for k in kept]
         )
-        table = Table(cells, SCHEMA, self.dialect, self.clues)
+        if self._units is None and len(cells.rows):
+            self._units = StrayUnits(cells)
+        table = Table(
+            self._units.apply(cells) if self._units else cells, SCHEMA, self.dialect, self.clues
+        )
         if not len(table) and self._columns is None:
             return table
         self._columns = self._columns or Columns(table, self._network, self.meters)
@@ -173,7 +179,14 @@ class RowReader:
         if self._wide:
             table = self._wide.lengthen(table)
         elif not self._index.words:
-            table.require(["kind"] * ("unit" not in table or "value" not in table))
+            if "kind" not in table and "value" not in table:
+                found = shown(", ".join(table.headers.values()), 200)
+                cause = (
+                    f"no column kind and value, nor a known quantity: the header has {found}"
+                    '. Say what a column is, such as `columns="HEADER=P(kW)"`'
+                )
+                raise InputError([Fault(cause, table.file), *table.faults])
+            table.require(["kind"] * ("unit" not in table))
             table.require(["value"] * (not self.is_plan))
             sources = ("sigma", "class", "accuracy_percent")
             self._has_sigmas = any(table.sample(name) for name in sources)
@@ -234,7 +247,9 @@ class RowReader:
         if is_bare.any():  # a row with no number in it needs no unit
             has_number = ~np.isnan(values) | (self.is_plan & ~np.isnan(sigmas))
             cause = (
-                "unit is empty" if "unit" in table else "no column unit says what the value is in"
+                "unit is empty"
+                if "unit" in table
+                else "no column unit says what the value is in: add one, or name it with `columns`"
             )
             table.fault(is_bare[codes] & has_number, cause)
         is_kindless = np.array([not x.quantity.kind for x in said], bool)

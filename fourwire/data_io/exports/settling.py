@@ -24,6 +24,7 @@ from fourwire.data_io.exports.selection import Selection
 from fourwire.data_io.exports.signals import coded, listed
 from fourwire.data_io.exports.survey import Survey
 from fourwire.data_io.exports.time_columns import LENGTH
+from fourwire.data_io.exports.vocabulary import FLOW_SIGNS
 from fourwire.grid.readings import CHANNEL, UNITS
 from fourwire.wording import counted
 
@@ -55,7 +56,9 @@ class Settler:
         standing = [k for k in chosen.used(is_read) if chosen.netting.stands(k)]
         self._derivations = Derivations(list(signals), standing, dialect.power_factor)
         self._signs = np.array([x.device.sign if x.kind in ("p", "q") else 1 for x in signals])
-        self._is_leading = np.array([x.kind == "pf" and x.flow == "leading" for x in signals])
+        self._pf_signs = np.array(
+            [FLOW_SIGNS[x.flow] * bool(x.kind == "pf" and x.flow) for x in signals]
+        )
         # A direction that was applied must not be applied again by whoever reads the result.
         self._spent = [SIGNAL, LENGTH, *(reader.directions if chosen.netting.has_effect else ())]
         self._events: dict[int, Counter[str]] = {event: Counter() for event in _EVENTS}
@@ -85,8 +88,9 @@ class Settler:
         rows = self._snapshots(self._powers(self._rows(frame)), span)
         rows = _averaged(rows) if self.clock.step else rows
         signal, values = rows["signal"].to_numpy(), rows["value"].to_numpy()
+        stated = self._pf_signs[signal]
         rows = rows.assign(
-            value=np.where(self._is_leading[signal], -np.abs(values), values * self._signs[signal]),
+            value=np.where(stated, stated * np.abs(values), values * self._signs[signal]),
             sigma=self._allowances.sigmas(rows, frame),
         )
         for event, counts in self._events.items():

@@ -10,6 +10,7 @@ import pandas as pd
 from fourwire.arrays import Floats, Ints
 from fourwire.data_io.exports import columns as roles
 from fourwire.data_io.exports import vocabulary as words
+from fourwire.data_io.exports.directions import DIRECTION, P_DIRECTION, Q_DIRECTION, flow_of
 from fourwire.data_io.exports.quantities import Quantity, is_unrelated, quantity_in
 from fourwire.data_io.exports.signals import KINDS, POWERS, Signal, Words
 from fourwire.data_io.exports.sites import Sites
@@ -28,7 +29,7 @@ from fourwire.wording import shown
 LEFT_OUT = -1
 _CLEANERS: dict[str, Callable[[str], str]] = {
     **dict.fromkeys([*CHANNEL, roles.TARIFF], clean_optional_name),
-    **dict.fromkeys([roles.DIRECTION, roles.P_DIRECTION, roles.Q_DIRECTION], str.strip),
+    **dict.fromkeys([DIRECTION, P_DIRECTION, Q_DIRECTION], str.strip),
     "bus": clean_name,
     "unit": clean_unit,
 }
@@ -103,12 +104,19 @@ class SignalIndex:
         is_any_power = quantity.kind == "p" and not _SURELY_ACTIVE.search(label)
         if is_any_power and unit in FILE_UNITS and FILE_UNITS[unit].kind in POWERS:
             quantity = replace(quantity, kind=FILE_UNITS[unit].kind)  # as in `usage` in kvarh
-        own = {"p": roles.P_DIRECTION, "q": roles.Q_DIRECTION}.get(quantity.kind, roles.DIRECTION)
-        direction = cells[own] or cells[roles.DIRECTION]
-        flow = roles.flow_of(direction)
+        own = {"p": P_DIRECTION, "q": Q_DIRECTION, "pf": Q_DIRECTION}.get(quantity.kind, DIRECTION)
+        direction = cells[own] or cells[DIRECTION]
+        flow = flow_of(direction)
         flow = direction if flow is None else flow  # which is then a fault of its rows
-        if flow and quantity.kind in POWERS and quantity.flow in ("", words.IMPORT, words.NET):
-            quantity = replace(quantity, flow=flow, is_directed=True)
+        if quantity.kind == "pf":
+            flow = {words.IMPORT: "lagging", words.EXPORT: "leading"}.get(flow, flow) * bool(
+                cells[own]
+            )
+        is_open = quantity.flow in ("", words.IMPORT, words.NET)
+        if flow and quantity.kind in (*POWERS, "pf") and is_open:
+            # Further words, as in `import by night`, make it one part of the import.
+            tariff = quantity.tariff or direction * (" " in direction)
+            quantity = replace(quantity, flow=flow, tariff=tariff, is_directed=True)
             label = label if direction in label else f"{label} {direction}"
         quantity = replace(quantity, tariff=quantity.tariff or cells[roles.TARIFF])
         place = cells["meter"], cells["bus"], cells["element"]

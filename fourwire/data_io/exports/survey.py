@@ -28,6 +28,7 @@ class Survey:
         self.first = np.full(self._count, np.iinfo(np.int64).max)
         self.last = np.full(self._count, np.iinfo(np.int64).min)
         self.is_shared = np.zeros(self._count, bool)  # by group: parts come at one time
+        self.has_conflict = np.zeros(self._count, bool)  # two values at one time
         self.has_length = np.ones(self._count, bool)
         self._spacings = [Counter[float]() for _ in groups]
         self._rates = [Counter[float]() for _ in groups]  # of rises, by powers of two
@@ -36,6 +37,8 @@ class Survey:
     def add(self, rows: pd.DataFrame) -> None:
         signal, ticks = rows["signal"].to_numpy(), rows["tick"].to_numpy()
         self.has_length[signal[np.isnan(rows["length"].to_numpy())]] = False
+        counted = rows[np.isfinite(rows["value"])].drop_duplicates(["signal", "tick", "value"])
+        self.has_conflict[counted["signal"][counted.duplicated(["signal", "tick"])]] = True
         parts = pd.DataFrame({"tick": ticks, "signal": signal}).drop_duplicates()
         parts["signal"] = self._groups[parts["signal"]]
         self.is_shared[parts["signal"][parts.duplicated()]] = True

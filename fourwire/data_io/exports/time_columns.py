@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fourwire.data_io.dialect import Dialect, step_seconds
 from fourwire.data_io.exports import vocabulary as words
@@ -22,6 +23,7 @@ LARGE_SNAPSHOT_ROWS = 10_000  # a first block of more may show each channel only
 # Periods in a day, by their length in seconds. A change of the clocks adds or takes an hour.
 _PERIODS = {48: 1800, 46: 1800, 50: 1800, 96: 900, 92: 900, 100: 900, 288: 300, 144: 600}
 _PERIODS |= {24: 3600, 23: 3600, 25: 3600}
+_SINCE_1970 = re.compile(r"1[4-9]\d{8}(\d{3})?(\.\d+)?")
 _OFFSET = re.compile(r"(?i)(utc|gmt)? ?[+-]\d\d?(:?\d\d)?|z|utc|gmt|[wce]es?t|mes?z")
 
 
@@ -48,7 +50,7 @@ class TimeColumns:
             listed = " and ".join(f"'{shown(table.headers[name])}'" for name in used)
             notes.append(f"the time is taken from {listed}")
         for name in [] if used else others:
-            if self._forms[name] in (STAMP, DATE, CLOCK) or _is_worded(name):
+            if self._forms[name] in (STAMP, DATE, CLOCK) or is_time_header(name):
                 notes.append(
                     f"column '{shown(table.headers[name])}' is kept, but not as the time, "
                     "since it gives no quantity a second one"
@@ -61,7 +63,7 @@ class TimeColumns:
             table.put(LENGTH, pa.array(np.array(lengths.categories, float)[lengths.codes]))
         elif self._end:
             table.put(LENGTH, pa.array(_lengths(table, self._time or self._date, self._end)))
-        if self._end:
+        if self._end and self._time != "time":
             table.drop(self._end)
         if self._period_s:
             self._count_periods(table)
@@ -85,7 +87,8 @@ class TimeColumns:
                 self._end, self.marks = ends[0], "start"
             return
         stamps = [name for name in self._having(STAMP) if name == "date" or self._is_time(name)]
-        if stamps and own != CLOCK:
+        moves = any(map(self._varies, self._having(CLOCK))) and not any(map(self._varies, stamps))
+        if stamps and own != CLOCK and not moves:
             self._time = self._one_of(["date"] if "date" in stamps else stamps)
             return
         dates, clocks = self._having(DATE), self._having(CLOCK)
@@ -96,7 +99,7 @@ class TimeColumns:
         dates = named[:1] or [
             name
             for name in dates
-            if self._is_time(name) or (is_partner and _is_worded(name) and own != CLOCK)
+            if self._is_time(name) or (is_partner and is_time_header(name) and own != CLOCK)
         ]
         self._date = self._one_of(dates) if dates else ""
         if "date" in self._forms and not dates and own is None:
@@ -107,7 +110,7 @@ class TimeColumns:
             self._time = self._one_of(counts)
             self._find_period()
         elif not self._date:
-            labels = [x for x in self._having(LABEL) if _is_worded(x) and self._varies(x)]
+            labels = [x for x in self._having(LABEL) if is_time_header(x) and self._varies(x)]
             found = ["time"] if own is not None else counts or labels
             self._time = self._one_of(found) if found else ""
 
@@ -120,10 +123,11 @@ class TimeColumns:
     def _is_time(self, name: str) -> bool:
         """One that merely differs from meter to meter, in one snapshot, is none."""
         is_constant = len(self._table.sample(name)) == 1 or len(self._table) > LARGE_SNAPSHOT_ROWS
-        return self._varies(name) or (is_constant and _is_worded(name))
+        return self._varies(name) or (is_constant and is_time_header(name))
 
     def _is_counter(self, name: str) -> bool:
-        is_worded = _is_worded(name) or words.HOUR_HEADER.search(name) or name in ("hh", "sp")
+        is_worded = is_time_header(name) or words.HOUR_HEADER.search(name) or name in ("hh", "sp")
+        is_worded = is_worded or all(map(_SINCE_1970.fullmatch, self._table.sample(name)))
         return name == "time" or (bool(is_worded) and self._varies(name))
 
     def _one_of(self, names: list[str]) -> str:
@@ -131,7 +135,7 @@ class TimeColumns:
         starts = [name for name in names if words.START_HEADER.search(words.plain(name))]
         ends = [x for x in names if x not in starts and words.END_HEADER.search(words.plain(x))]
         names = starts or [name for name in names if name not in ends] or ends
-        for is_better in (re.compile("utc|gmt").search, self._varies, _is_worded):
+        for is_better in (re.compile("utc|gmt").search, self._varies, is_time_header):
             names = [name for name in names if is_better(name)] or names
         if len(names) > 1:
             listed = " and ".join(f"'{shown(self._table.headers[name])}'" for name in names)
@@ -201,7 +205,34 @@ class TimeColumns:
         return is_text and not has_offset and self._forms[self._time or self._date] != NUMBER
 
 
-def _is_worded(name: str) -> bool:
+def time_parts(table: Table) -> set[str]:
+    """Those of `day`, `clock` and `packed` (as in 1215) that `join_time_parts` must see to."""
+    names, texts = table.columns.keys(), table.sample("time")
+    is_packed = all(re.fullmatch("([01][0-9]|2[0-4])[0-5][0-9]", text) for text in texts)
+    found = {
+        "day": {"year", "month", "day"} <= names and all(":" in text[:3] for text in texts),
+        "clock": {"hour", "minute"} <= names and "time" not in names,
+        "packed": is_packed and any(text[0] == "0" or int(text) % 60 for text in texts),
+    }
+    return {part for part in found if found[part]} - {"day" if "date" in names else "packed"}
+
+
+def join_time_parts(table: Table, parts: set[str]) -> None:
+    if "day" in parts:
+        texts = [table.strings(name) for name in ("year", "month", "day")]
+        table.put("date", pc.binary_join_element_wise(*texts, "-"))
+    if "clock" in parts:
+        minutes = pc.utf8_lpad(table.strings("minute"), 2, "0")
+        table.put("time", pc.binary_join_element_wise(table.strings("hour"), minutes, ":"))
+    if "packed" in parts:
+        table.rewrite("time", lambda text: f"{text.strip()[:2]}:{text.strip()[2:]}")
+    for name in ("year", "month", "day") * ("day" in parts) + ("hour", "minute") * (
+        "clock" in parts
+    ):
+        table.drop(name)
+
+
+def is_time_header(name: str) -> bool:
     return bool(words.TIME_HEADER.search(words.plain(name))) and not words.HANDLED_HEADER.search(
         name
     )

@@ -40,8 +40,8 @@ FLOW_WORDS = _meanings(
         EXPORT: "minus export exports exported exp out neg negative reverse rev received rec "
         "returned feedin injection injected einspeisung eingespeist lieferung abgabe exportada "
         "exportacion esportata saliente vertida excedentes injectee immessa immissione "
-        "teruglevering injectie oddana generation generated production produced erzeugung "
-        "generacion generada produzione",
+        "teruglevering injectie injecao oddana gen generation generated production produced "
+        "erzeugung generacion generada produzione",
         NET: "net netto neta saldo",
     },
     lagging="lagging lag inductive ind induktiv inductiva induttiva",
@@ -52,7 +52,7 @@ FLOW_WORDS = _meanings(
     q4="qiv",
 )
 # What a plant makes is not what its site exports, where a file has both.
-GENERATION = re.compile("generat|generac|generad|produ[cz]|erzeug")
+GENERATION = re.compile("(^|_)gen(_|$)|generat|generac|generad|produ[cz]|erzeug")
 NATURE_WORDS = _meanings(
     **{
         INSTANT: "inst instant instantaneous currently momentan instantanea instantanee istantanea",
@@ -65,7 +65,7 @@ NATURE_WORDS = _meanings(
 TOTAL_WORDS = _words("total tot sum abc gesamt summe totale totaal")
 FILLERS = _words(
     "of de di du la the rms meter reading read wert valor valeur lectura grid netz "
-    "line magnitude mag phase fase ph"
+    "registado registada line magnitude mag phase fase ph"
 )
 # Things that meters report beside their readings.
 UNRELATED = re.compile("freq|temperat|thd|harmonic|flicker|(^|_)(hz|gas|water|max|min)(imum)?(_|$)")
@@ -77,6 +77,7 @@ PHRASES = {
     r"power_factor|cos_(phi|fi|φ)|cosφ|(facteur|factor|fator|fattore)_d[ei]_p[a-z]+": "pf",
     r"to_grid|feed_in": EXPORT,
     r"from_grid": IMPORT,
+    r"per_(half_hour|interval)": INTERVAL,
     r"p_u": "pu",
     r"ri_plus|plus_ri": "q_qi",
     r"rc_plus|plus_rc": "q_qii",
@@ -122,7 +123,7 @@ DIRECTION_HEADER = re.compile(
     "|imp(ort)?_?(or_)?exp"
 )
 DIRECTION_CODES = _meanings(
-    **{IMPORT: "+ +1 i d f c inbound incoming", EXPORT: "- -1 e r outbound outgoing"}
+    **{IMPORT: "+ +1 1 i d f c inbound incoming", EXPORT: "- -1 19 e r outbound outgoing"}
 )
 TARIFF_HEADER = re.compile("tarif+[ae]?(_?(id|code|period))?|rate|tou(_period)?")
 FACTOR_HEADER = re.compile(
@@ -138,7 +139,7 @@ ESTIMATED_WORDS = _words(
 
 TIME_HEADER = re.compile(
     "time|date|stamp|zeit|datum|fecha|hora|heure|tijd|czas|epoch|unix|clock|snapshot|interval"
-    "|period|(^|_)(t|ts|dt|fh|utc|day|dia|tag|data|ora|hour|step|instant|when|seconds|minutes?)(_|$)"
+    "|period|(^|_)(t|ts|dt|fh|utc|day|dia|tag|data|ora|hour|start|end|step|instant|when|seconds?|minutes?)(_|$)"
 )
 START_HEADER = re.compile("start|begin|inici|inizio|debut|(^|_)(from|von|van|desde|ab)(_|$)")
 END_HEADER = re.compile(
@@ -146,8 +147,9 @@ END_HEADER = re.compile(
 )
 # When a record was handled, which is not when it was measured.
 HANDLED_HEADER = re.compile(
-    "receiv|creat|insert|upload|updat|modif|import|export|process|instal|calibr|commission|ingest"
+    "revis|receiv|creat|insert|upload|updat|modif|import|export|process|instal|calibr|commission|ingest"
 )
+REPEAT_HEADER = re.compile("repe|trial|copy|device|sensor|source|serial|meter|row|name|(^|_)id$")
 HOUR_HEADER = re.compile("hour|hora|heure|stunde|uur|^(ora|hr|he)$")
 PERIOD_HEADER = re.compile("period|interval|slot|^(hh|sp)$")
 LENGTH_HEADER = re.compile("duration|dauer|interval|resolution|period|length")

@@ -107,6 +107,11 @@ class Table:
         codes, texts = self._distinct(name)
         self.columns[name] = pa.array(map(change, texts), pa.string()).take(codes)
 
+    def strings(self, name: str) -> Column:
+        """`text` as a column for another table."""
+        coded = self.text(name)
+        return pa.array(list(coded.categories), pa.string()).take(coded.codes)
+
     def codes(self, name: str) -> Ints:
         """Equal cells have equal numbers."""
         return self._distinct(name)[0]

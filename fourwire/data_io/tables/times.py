@@ -24,7 +24,9 @@ _CLOCK = (
 )
 _DATE = r"(?P<x>\d{1,4}|[a-z]{3,9})(?P<mark>[./ -]) ?(?P<y>\d\d?|[a-z]{3,9})[./, -]+(?P<z>\d{1,4})"
 _STAMP = re.compile(rf"(?:[a-z]{{3,9}},? )??{_DATE}(?:[t ,_]+{_CLOCK})?", re.ASCII)
-_COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?(\d\d)(\d\d)(\d\d)?(z|[+-]\d+)?)?")
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?(\d\d):?(\d\d):?(\d\d)?(z|[+-]\d+)?)?"
+)
 # Spanish concentrators and Dutch P1 ports: Central European summer or winter time.
 _SEASONAL = re.compile(r"(?:(20\d{12})(?:\d{3})?|(\d{12}))([sw])")
 _TIME_OF_DAY = re.compile(_CLOCK, re.ASCII)

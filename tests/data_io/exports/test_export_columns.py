@@ -40,6 +40,10 @@ def test_a_column_that_only_shares_a_name_is_kept_with_a_note(name, cells):
         ("A+ (kWh),Vienti (kWh)", ["{imp},{exp}"], r"'Vienti \(kWh\)' may be an import or an"),
         ("A+ (kWh),A- (kWh)", ["{imp},({exp})"], "is not a number"),
         ("1.7.0 (x1000 W)", ["{imp}"], "names no unit"),
+        ("suunta,kW", ["tuonti,{imp}", "vienti,{exp}"], "'suunta' tells apart rows that look like"),
+        ("second,kW", ["1,{p}", "2,{p}"], "'second' looks like a further part of the time"),
+        ("kWh", ["{p}", "{q}"], "M1 has two different values of 'kWh' at one time"),
+        ("kind,value,unit,export", ["p,{imp},kW,{exp}"], "'export' may be the other half"),
         ("AE_kWh", ["{p}"], "column 'AE_kWh' may be an import or an export"),
         ("A+,A-", ["{imp},{exp}"], r"column 'A\+' names no unit"),
         ("P+ (kW),import_w", ["{imp},{imp}"], "give the same quantity"),
@@ -59,6 +63,18 @@ def test_a_direction_is_kept_only_where_it_changes_nothing():
         readings = fw.read_readings(table)
         assert list(readings.values) == [4000, -3000, 2000]
         assert ("direction" in readings.table) == is_kept
+
+
+def test_a_column_says_which_power_factors_lead(tmp_path):
+    text = export("time,meter,kW,PF,lead_lag", "{t},{m},{p},{abs(p)/s},{'lead' if k else 'lag'}")
+    assert_allclose(channel(read(tmp_path, text), "q", "house2"), [200, -200, -200])
+
+
+def test_a_counter_that_repeats_every_reading_may_be_the_time(tmp_path):
+    text = export("sample,meter,kW", "{k},{m},{p+k}")
+    with pytest.raises(fw.InputError, match="column 'sample' repeats every reading"):
+        read(tmp_path, text)
+    assert list(channel(read(tmp_path, text, columns="sample=time"), "p")) == [4000, 5000, 6000]
 
 
 def test_the_option_columns_settles_it(tmp_path):

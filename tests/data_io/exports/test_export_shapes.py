@@ -147,6 +147,28 @@ SHAPES = {
     "spaced units": export(
         "time,meter,V,1.29.0 (K Wh),2.29.0 (k Wh),Q (k var)", "{t},{m},{v},{imp/4},{exp/4},{q}"
     ),
+    "units in the cells": export(
+        "meter,time,obis,value",
+        "{m},{t},32.7.0,{v}*V",
+        "{m},{t},16.7.0,{p:06.3f}*kW",
+        "{m},{t},3.7.0,{q}*kvar",
+    ),
+    "units in a wide table's cells": export("meter,time,U,Power,Q", "{m},{t},{v} V,{p} kW,{q}kvar"),
+    "a row of units": export("meter,time,U,P,Q\n,,V,[kW],kvar", "{m},{t}," + VPQ),
+    "the parts of a time": export(
+        f"meter,year,month,day,hour,minute,{WIDE}", "{m},2026,3,14,12,{t.minute}," + VPQ
+    ),
+    "a time without its colon": export(
+        "meter,date,time,V,kWh,kvarh", "{m},20260314,{t:%H%M},{v},{p/4},{q/4}"
+    ),
+    "a quadrant": export(f"meter,time,quadrant,{WIDE}", "{m},{t},{1+(p<0)},{v},{abs(p)},{q}"),
+    "a flag for export": export(f"meter,time,is_export,{WIDE}", "{m},{t},{p<0},{v},{abs(p)},{q}"),
+    "directions among other words": export(
+        "EAN,Van (datum),Van (tijdstip),Telwerk,Volume,Eenheid",
+        *("{m},{t:%d-%m-%Y,%H:%M},Afname Dag,{imp/8},kWh", "{m},{t:%d-%m-%Y,%H:%M},,{v},V"),
+        *("{m},{t:%d-%m-%Y,%H:%M},Afname Nacht,{imp/8},kWh", "{m},{t:%d-%m-%Y,%H:%M},,{q},kvar"),
+        "{m},{t:%d-%m-%Y,%H:%M},Injectie Dag,{exp/4},kWh",
+    ),
     "per unit": export("time,meter,V (pu),kW,kvar", "{t},{m},{v/400*3**.5},{p},{q}"),
 }
 

@@ -1,0 +1,79 @@
+"""Columns that say which way a power flows."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fourwire.data_io.exports import vocabulary as words
+from fourwire.data_io.exports.quantities import quantity_in
+from fourwire.data_io.tables.cells import column_name
+from fourwire.data_io.tables.table import Table
+from fourwire.errors import Fault, InputError
+from fourwire.wording import shown
+
+# No header gives these names, so a user's own column can never take such a role.
+DIRECTION, P_DIRECTION, Q_DIRECTION = "\x1fdirection", "\x1fp direction", "\x1fq direction"
+_IN, _OUT = words.IMPORT, words.EXPORT
+_QUADRANTS = {
+    name: number
+    for number, roman in enumerate(["i", "ii", "iii", "iv"], 1)
+    for name in (str(number), roman, f"q{number}", f"q{roman}")
+}
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_PLAIN = re.compile("(?i)export|^import$|einspeis|^[ap][+-]$|^[+-][ap]$")
+
+
+class Directions(NamedTuple):
+    """For each role that a column fills, what its cells are in words that `flow_of` knows."""
+
+    roles: dict[str, Callable[[str], str]]
+    note: str = ""
+
+
+def flow_of(text: str) -> str | None:
+    """What a cell of a column of directions says; None if it is no direction."""
+    if not (word := text.strip().lower().removesuffix(".0")):
+        return ""
+    if word in words.DIRECTION_CODES:
+        return words.DIRECTION_CODES[word]
+    if quantity := quantity_in(text):
+        return quantity.flow or None
+    parts = column_name(words.plain(word)).split("_")
+    flows = {words.FLOW_WORDS[x] for x in parts if x in words.FLOW_WORDS and len(x) > 5}
+    return flows.pop() if len(flows) == 1 and not re.search(r"\.[a-z]", word) else None
+
+
+def judge_directions(table: Table, name: str, splits: Callable[[str], bool]) -> Directions:
+    """`splits` tells whether a column has several values within one channel."""
+    texts, header = table.sample(name, keeps={"-"}), words.plain(name)
+    said, lower = f"column '{shown(table.headers[name])}'", {text.lower() for text in texts}
+    if not texts:
+        return Directions({})
+    if "quadrant" in header and lower <= _QUADRANTS.keys():
+        return Directions({P_DIRECTION: _by_quadrant(1, 4), Q_DIRECTION: _by_quadrant(1, 2)})
+    flag = re.fullmatch("(?:is_)?(export|import)(?:ing|ed)?(?:_flag)?", header)
+    is_flag = flag and lower <= _TRUTHS.keys() and (name != flag[1] or not table.has_numbers(name))
+    if flag and is_flag:
+        meanings = {x: _OUT if truth == (flag[1] == _OUT) else _IN for x, truth in _TRUTHS.items()}
+        return Directions({DIRECTION: lambda text: meanings.get(text.strip().lower(), text)})
+    flows = [flow_of(text) for text in texts]
+    if set(flows) <= {"lagging", "leading"}:
+        return Directions({Q_DIRECTION: str})
+    is_spelled = [flow is not None and len(x) > 2 for flow, x in zip(flows, texts, strict=True)]
+    if not words.DIRECTION_HEADER.search(header):  # then only plain words count
+        is_plain = any(map(_PLAIN.search, texts))
+        is_used = is_plain or (_OUT in flows and all(is_spelled) and splits(name))
+        return Directions({DIRECTION: str} if is_used and None not in flows else {})
+    if None not in flows:
+        role = {"p": P_DIRECTION, "q": Q_DIRECTION}.get(name.split("_")[0], DIRECTION)
+        return Directions({} if texts == ["1"] else {role: str})
+    if any(is_spelled) or splits(name):
+        cause = f"holds '{shown(texts[flows.index(None)])}', which is neither import nor export"
+        advice = 'write those, or give `columns="HEADER=ignore"`'
+        raise InputError(Fault(f"{said} {cause}: {advice}", table.file))
+    return Directions({}, f"{said} is kept, but holds no import or export")
+
+
+def _by_quadrant(*positive: int) -> Callable[[str], str]:
+    flows = {name: _IN if number in positive else _OUT for name, number in _QUADRANTS.items()}
+    return lambda text: flows.get(text.strip().lower().removesuffix(".0"), text)
