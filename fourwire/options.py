@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,46 @@ UNMETERED = ("refuse", "pseudo", "partial")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class Limits:
+    """What counts as a violation. No estimate depends on these."""
+
+    voltage_limits: tuple[float, float] = (0.9, 1.1)  # per unit, across a customer
+    loading_limit: float = 100.0  # percent of the rated current
+    neutral_limit: float = 10.0  # volts to earth
+    unbalance_limit: float = 2.0  # negative sequence, in percent of the positive
+
+    def __post_init__(self) -> None:
+        faults = []
+        try:
+            low, high = map(float, self.voltage_limits)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not (0 <= low < min(high, 2)):
+            faults.append(
+                "`voltage_limits` must be a lower and a higher voltage in per unit, such as "
+                f"0.9,1.1: not {self.voltage_limits}"
+            )
+        object.__setattr__(self, "voltage_limits", (low, high))
+        for name in LIMITS[1:]:
+            value = getattr(self, name)
+            if isinstance(value, Real) and float(value) > 0:
+                object.__setattr__(self, name, float(value))
+            else:
+                faults.append(f"`{name}` must be a positive number, not {value}")
+        if faults:
+            raise InputError(map(Fault, faults))
+
+    @classmethod
+    def among(cls, keywords: Mapping[str, Any]) -> "Limits":
+        """From any keywords. One that is None has its default."""
+        return cls(**{name: keywords[name] for name in LIMITS if keywords.get(name) is not None})
+
+
+LIMITS = tuple(limit.name for limit in fields(Limits))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Limits):
     """Keyword options of `estimate`, `build_model` and their relatives; see docs/python.md."""
 
     solver: str = "ipopt"
@@ -37,6 +77,7 @@ class Options:
     presolve: bool | None = None  # None: whichever is cheaper
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         faults = []
         solvers = (*PYOMO_SOLVERS, *NUMPY_SOLVERS)
         if self.solver not in solvers and not self.solver.startswith("pyomo:"):
@@ -54,6 +95,10 @@ class Options:
             faults.append("`reference_angles` must be two numbers: b and c, in degrees from a")
         if faults:
             raise InputError(map(Fault, faults))
+
+    @property
+    def limits(self) -> Limits:
+        return Limits.among(vars(self))
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":

@@ -41,7 +41,7 @@ def some_names(names: Sequence[str], most: int) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Like `1 bus` and `1,200 buses`."""
-    ending = "" if count == 1 else "es" if noun.endswith("s") else "s"
+    ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
     return f"{count:,} {noun}{ending}"
 
 

@@ -84,6 +84,15 @@ ESTIMATOR = {
         bool, "Eliminate the network's laws. Default: if cheaper.", "--presolve/--no-presolve"
     ),
 }
+LIMITS = {
+    name: _option(kind, "Limits", text, metavar=metavar)
+    for name, kind, metavar, text in (
+        ("voltage_limits", str, "LOW,HIGH", "In per unit, at a customer. Default: 0.9,1.1."),
+        ("loading_limit", float, "PERCENT", "Of the rated current. Default: 100."),
+        ("neutral_limit", float, "VOLT", "From the neutral to earth. Default: 10."),
+        ("unbalance_limit", float, "PERCENT", "Of the negative sequence. Default: 2."),
+    )
+}
 DIALECT = {
     "decimal": _option(str, "Files", "Where a file is ambiguous.", metavar="point|comma"),
     "date_order": _option(str, "Files", "Where a file is ambiguous.", metavar="dmy|mdy|ymd"),
@@ -106,7 +115,7 @@ EXPORTS = {
 
 
 def shared_options(*without: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Turn a command's parameters `options` and `dialect` into the flags of each group.
+    """Turn a command's parameters `options`, `limits` and `dialect` into the flags of each group.
 
     The command gets each as a dictionary of keywords, with only those that the user gave.
     """
@@ -114,11 +123,12 @@ def shared_options(*without: str) -> Callable[[Callable[..., None]], Callable[..
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         own = inspect.signature(command, eval_str=True).parameters
         files = DIALECT | (EXPORTS if {"readings", "feeders", "candidates"} & set(own) else {})
+        estimator = ESTIMATOR | (LIMITS if "tables" in own else {})
         groups = {
             name: {
                 key: kind for key, kind in group.items() if key not in without and key not in own
             }
-            for name, group in (("options", ESTIMATOR), ("dialect", files))
+            for name, group in (("options", estimator), ("limits", LIMITS), ("dialect", files))
             if name in own
         }
 
@@ -148,12 +158,13 @@ def parse_options(flags: Mapping[str, Any]) -> dict[str, Any]:
     parsed = dict(given)
     if "solver_options" in given:
         parsed["solver_options"] = dict(map(_solver_option, given["solver_options"]))
-    if "reference_angles" in given:
-        try:
-            parts = given["reference_angles"].replace(",", " ").replace("−", "-").split()
-            parsed["reference_angles"] = tuple(map(float, parts))
-        except ValueError:
-            raise InputError("--reference-angles takes two numbers, such as -123,120") from None
+    for name, example in (("reference_angles", "-123,120"), ("voltage_limits", "0.9,1.1")):
+        if name in given:
+            try:
+                parts = given[name].replace(",", " ").replace("−", "-").split()
+                parsed[name] = tuple(map(float, parts))
+            except ValueError:
+                raise InputError(f"`{name}` takes two numbers, such as {example}") from None
     return parsed
 
 

@@ -8,7 +8,7 @@ from fourwire.cli import common
 from fourwire.cli.console import say, say_notes, say_size
 from fourwire.errors import InputError
 
-TABLES = ("voltages", "branches", "loads", "losses", "unbalance")
+TABLES = ("voltages", "branches", "loads", "losses", "unbalance", "violations")
 
 
 @common.shared_options()
@@ -18,15 +18,16 @@ def powerflow(
     out: common.Out = common.DEFAULT_OUT,
     tables: Annotated[
         str, typer.Option(metavar="A,B", help=f"Of {', '.join(TABLES)}.")
-    ] = "voltages,branches",
+    ] = "voltages,branches,violations",
     report: common.Report = False,
+    limits: dict[str, Any],
     dialect: dict[str, Any],
 ) -> None:
     """Solve the unbalanced power flow with the network's own loads."""
-    from fourwire.cli.summary import say_voltage_range
+    from fourwire.cli.summary import say_limits
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.estimation.summary import Summary, customer_voltage_range
+    from fourwire.estimation.summary import Summary, customer_voltage_range, limit_checks
     from fourwire.simulation.powerflow import powerflow as run
 
     wanted = {name.strip().lower().removesuffix(".csv") for name in tables.split(",")} - {""}
@@ -35,7 +36,7 @@ def powerflow(
     names = [name for name in TABLES if name in wanted]
     grid = read_network(network, **dialect)
     folder = OutputFolder(out, inputs=[grid], names=[*names, *["report.html"] * report])
-    result = run(grid)
+    result = run(grid, **limits)
     for name in names:
         folder.write(name, getattr(result, name))
     if report:
@@ -43,10 +44,12 @@ def powerflow(
 
         folder.write_text("report.html", powerflow_report(result))
 
+    extremes = customer_voltage_range(grid, {"loads": result.loads, "voltages": result.voltages})
+    checks = limit_checks(grid, {"violations": result.violations}, result.limits)
+    summary = Summary(customers=len(grid.loads), **extremes, **checks)
+    say_limits(summary)
     say_size(grid.name, len(grid.buses), len(grid.loads))
     load, losses = result.loads["p_kw"].sum(), result.losses["loss_kw"].sum()
     say(f"load {load:,.3f} kW, losses {losses:,.3f} kW")
-    extremes = customer_voltage_range(grid, {"loads": result.loads, "voltages": result.voltages})
-    say_voltage_range(Summary(customers=len(grid.loads), **extremes))
-    say_notes(common.network_notes(grid))
+    say_notes([*common.network_notes(grid), *summary.unchecked.values()])
     say(f"written to {out}")

@@ -21,6 +21,8 @@ MEANINGS = {
 def summarize(outcome: Result | Summary) -> None:
     summary = outcome if isinstance(outcome, Summary) else Summary.of(outcome)
     _verdict(summary)
+    if summary.estimated:
+        say_limits(summary)
     say_size(summary.network, summary.buses, summary.customers)
     why = " (blank, switched off, or outside the estimated part)" * bool(summary.skipped)
     say(f"{counted(summary.readings, 'reading')} used, {summary.skipped:,} skipped{why}")
@@ -29,14 +31,13 @@ def summarize(outcome: Result | Summary) -> None:
         line += f"; {'mean ' * (done > 1)}objective {summary.objective_sum / done:.6g}"
         line += f" with {summary.dof_sum / done:.6g} degrees of freedom"
     say(line)
-    say_voltage_range(summary)
     if summary.flagged:
         say(f"{counted(summary.flagged, 'reading')} flagged in the residuals")
     _active_constraints(summary)
     if done == 1:
         for name, value in summary.variables.items():
             say(f"variable {name} = {value:.6g}")
-    say_notes(summary.notes)
+    say_notes([*summary.notes, *summary.unchecked.values()])
     for failure in summary.failures:
         say(failure)
     if more := summary.snapshots - done - len(summary.failures):
@@ -55,7 +56,13 @@ def exit_status(summary: Summary, strict: bool) -> int:
     return int(not summary.converged or (strict and summary.fit == POOR))
 
 
-def say_voltage_range(summary: Summary) -> None:
+def say_limits(summary: Summary) -> None:
+    if not summary.checks_limits:
+        say("violations: not checked (add violations to --tables)")
+    elif not summary.breaches:
+        say("violations: none" + " of those checked (see the notes)" * bool(summary.unchecked))
+    for limit, breach in summary.breaches.items():
+        say(f"{limit}: {breach.extent(summary.snapshots > 1)}; worst {breach}")
     if summary.lowest_voltage:
         what = "customer voltage" if summary.customers else "voltage"
         say(f"lowest {what} {summary.lowest_voltage[0]:.4f} pu ({summary.lowest_at})")

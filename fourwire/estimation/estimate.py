@@ -18,12 +18,12 @@ from fourwire.estimation.expressions import model_engine
 from fourwire.estimation.result import Result, choose_tables, in_file_order, join_times
 from fourwire.estimation.runner import Runner
 from fourwire.grid.readings import Readings, group_snapshots
-from fourwire.options import NUMPY_SOLVERS, Options
+from fourwire.options import LIMITS, NUMPY_SOLVERS, Options
 from fourwire.progress import Progress
 from fourwire.solvers.engine import CONVERGED
 from fourwire.workers import ordered_map
 
-SOLVE_OPTIONS = ("solver", "solver_options", "presolve")
+SOLVE_OPTIONS = ("solver", "solver_options", "presolve", *LIMITS)
 
 
 def estimate(
@@ -92,7 +92,7 @@ def solve(
     """Solve a model from `build_model` as it now stands, and leave the estimate in its variables.
 
     One snapshot, or a joint model, starts from the values in the variables. Of the options, only
-    `solver`, `solver_options` and `presolve` can still be chosen.
+    `solver`, `solver_options`, `presolve` and the limits can still be chosen.
     """
     from fourwire.model.record import is_joint, record_of
 

@@ -15,11 +15,12 @@ from fourwire.estimation.verdict.judgement import Judgement
 from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings, find_time
+from fourwire.options import Limits
 from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Solution
 
 TABLES = (
     *("voltages", "branches", "loads", "residuals", "snapshots"),
-    *("losses", "unbalance", "constraints", "variables"),
+    *("losses", "unbalance", "violations", "constraints", "variables"),
 )
 
 
@@ -54,6 +55,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     solved: Sequence[Solved] = field(default=(), repr=False)
     evidence: Evidence = field(default_factory=Evidence, repr=False)
+    limits: Limits = field(default_factory=Limits)
 
     def __repr__(self) -> str:
         count = int((self.snapshots["status"] == CONVERGED).sum())
@@ -96,6 +98,11 @@ class Result:
     @property
     def unbalance(self) -> pd.DataFrame:
         return self._table("unbalance")
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """What is past one of `limits` with a probability of 5% or more."""
+        return self._table("violations")
 
     @property
     def constraints(self) -> pd.DataFrame:
@@ -156,7 +163,7 @@ def join_times(results: Sequence[Result]) -> Result:
         (warning for result in results for warning in result.warnings),
     )
     solved = [solved for result in results for solved in result.solved]
-    return Result(results[0].network, tables, notes, warnings, solved, evidence)
+    return Result(results[0].network, tables, notes, warnings, solved, evidence, results[0].limits)
 
 
 def residual_table(readings: Readings, by_row: Mapping[str, Any]) -> pd.DataFrame:

@@ -101,7 +101,7 @@ class Runner:
         warnings += [warning for part in parts for warning in part.warnings]
         said = restate(evidence, (*readings.notes, *self._notes()), warnings)
         chosen = {name: tables[name] for name in self._tables}
-        return Result(self.network, chosen, *said, solved, evidence)
+        return Result(self.network, chosen, *said, solved, evidence, self._options.limits)
 
     def _learn(self, channels: Readings) -> Ints:
         """The column of each channel among all that were seen."""

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fourwire.estimation.breaches import Breach, add_breaches, breaches, credible, vague_unbalance
 from fourwire.estimation.result import Result
 from fourwire.estimation.verdict.evidence import Evidence
 from fourwire.estimation.verdict.judgement import Judgement
 from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.elements import PHASES, Node
+from fourwire.grid.limits import unrated_note
 from fourwire.grid.network import Network
 from fourwire.grid.readings import first_rows, row_codes
+from fourwire.options import Limits
 from fourwire.solvers.engine import CONVERGED
 from fourwire.wording import Message, topic_of
 
@@ -39,6 +42,9 @@ class Summary:
     highest_pu: float | None = None
     lowest_at: str = ""  # in volts, with its customer and time
     highest_at: str = ""
+    checks_limits: bool = False
+    unchecked: dict[str, str] = field(default_factory=dict)  # by limit: what it leaves out
+    breaches: dict[str, Breach] = field(default_factory=dict)  # by limit
     active: dict[str, int] = field(default_factory=dict)  # snapshots, for each of a user's limits
     multipliers: dict[str, float] = field(default_factory=dict)  # where each was first active
     has_constraints: bool = False
@@ -79,6 +85,11 @@ class Summary:
             notes=list(result.notes),
             warnings=list(result.warnings),
             evidence=result.evidence,
+            **(
+                limit_checks(result.network, tables, result.limits)
+                if "violations" in tables
+                else {}
+            ),
             **customer_voltage_range(result.network, tables),
             **(_constraints(tables["constraints"]) if "constraints" in tables else {}),
         )
@@ -86,7 +97,12 @@ class Summary:
     def record(self) -> dict[str, Any]:
         """As JSON can hold it."""
         topics = {text: topic_of(text) for text in self.notes + self.warnings}
-        return vars(self) | {"topics": topics, "evidence": self.evidence.record()}
+        found = {limit: vars(breach) for limit, breach in self.breaches.items()}
+        return vars(self) | {
+            "topics": topics,
+            "evidence": self.evidence.record(),
+            "breaches": found,
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Summary":
@@ -94,6 +110,7 @@ class Summary:
         topics = given.pop("topics", {})
         for name in ("notes", "warnings"):
             given[name] = [Message(text, topics.get(text, "")) for text in given.get(name, [])]
+        given["breaches"] = {limit: Breach(**x) for limit, x in given.get("breaches", {}).items()}
         if "evidence" in given:
             given["evidence"] = Evidence.from_record(given["evidence"])
         return cls(**given)
@@ -116,6 +133,9 @@ class Summary:
             highest_pu=high.highest_pu,
             lowest_at=low.lowest_at,
             highest_at=high.highest_at,
+            checks_limits=later.checks_limits,
+            unchecked=later.unchecked | self.unchecked,
+            breaches=add_breaches(self.breaches, later.breaches),
             active={n: sum(x.active.get(n, 0) for x in both) for n in self.active | later.active},
             multipliers=later.multipliers | self.multipliers,
             has_constraints=self.has_constraints or later.has_constraints,
@@ -134,6 +154,24 @@ def failure_lines(snapshots: pd.DataFrame) -> list[str]:
         f"{status}: {message}" if pd.isna(time) else f"{time}: {status}: {message}"
         for time, status, message in failed[["time", "status", "message"]].to_numpy()
     ]
+
+
+def limit_checks(
+    network: Network, tables: Mapping[str, pd.DataFrame], limits: Limits
+) -> dict[str, Any]:
+    """The fields of a `Summary` for the violations."""
+    unbalance, sigmas = tables.get("unbalance", pd.DataFrame()), pd.Series(dtype=float)
+    if "negative_sigma_percent" in unbalance:
+        sigmas = unbalance.groupby("time", dropna=False)["negative_sigma_percent"].max()
+    notes = {
+        "overload": unrated_note(network),
+        "unbalance": vague_unbalance(sigmas.max(), limits.unbalance_limit),
+    }
+    return {
+        "checks_limits": True,
+        "breaches": breaches(credible(tables["violations"], sigmas)),
+        "unchecked": {limit: note for limit, note in notes.items() if note},
+    }
 
 
 def customer_voltage_range(network: Network, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:

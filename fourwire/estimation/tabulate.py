@@ -14,7 +14,7 @@ from fourwire.analysis.residuals import ResidualTest, normalize_residuals, p_val
 from fourwire.analysis.uncertainty import Deviations, variable_sigmas
 from fourwire.arrays import Complexes, Floats
 from fourwire.estimation.estimator import Estimator
-from fourwire.grid import quantities
+from fourwire.grid import limits, quantities
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import Quantities
@@ -58,7 +58,19 @@ class Tabulator:
     @cached_property
     def _quantities(self) -> dict[str, Quantities]:
         network = self.estimator.problem.network
-        return {name: make(network) for name, make in QUANTITIES.items() if name in self._tables}
+        needed = {*self._tables, *(limits.CHECKED_TABLES if "violations" in self._tables else ())}
+        return {name: make(network) for name, make in QUANTITIES.items() if name in needed}
+
+    @cached_property
+    def _rated_amperes(self) -> Floats:
+        labels = self._quantities["branches"].labels
+        return limits.rated_amperes(self.estimator.problem.network, labels)
+
+    @cached_property
+    def _gauges(self) -> list[limits.Gauge]:
+        problem = self.estimator.problem
+        labels = {name: table.labels for name, table in self._quantities.items()}
+        return list(limits.gauges(problem.network, problem.options, labels))
 
     @cached_property
     def _uncertain(self) -> list[tuple[str, quantities.Column]]:
@@ -117,6 +129,10 @@ class Tabulator:
             tables[name] = table.frame(states, times[done], of_table)
         if "loads" in tables and "pseudo" in self.estimator.problem.channels.table:
             tables["loads"]["pseudo"] = self._pseudo_legs([judged[k] for k in done])
+        if "branches" in self._tables:
+            tables["branches"] = limits.with_loading(tables["branches"], self._rated_amperes)
+        if "violations" in self._tables:
+            tables["violations"] = limits.violation_table(self._gauges, tables, times[done])
         if {"constraints", "variables"} & set(self._tables):
             made = user_tables([analysed[k] for k in done], times[done])
             if not self._uncertainty:

@@ -69,6 +69,8 @@ class Branch:
     cable_type: str | None = field(default=None, compare=False)
     rating_amp: float | None = field(default=None, compare=False)  # of each phase conductor
     rating_va: tuple[float, ...] = field(default=(), compare=False)  # of each winding, by side
+    # Each winding's rated voltage, as from phase to neutral; without it, that of its bus.
+    rating_volt: tuple[float, ...] = field(default=(), compare=False)
     when_closed: "Branch | None" = field(default=None, compare=False)  # of one that is open
 
     def __post_init__(self) -> None:

@@ -138,6 +138,7 @@ def transformer(
         shunt=magnetized.T @ magnetized * magnetizing_pu * phase_va + np.diag(stray),
         is_transformer=True,
         rating_va=(kva * 1e3, kva * 1e3),
+        rating_volt=(coil_volt, low.kv * 1e3 / math.sqrt(3)),
     )
 
 

@@ -54,6 +54,7 @@ def sequence_transformer(
     zero_impedance: Complexes,
     phase_va: float,
     rating_va: tuple[float, ...],
+    rating_volt: tuple[float, ...] = (),
 ) -> Branch:
     """All in per unit of `phase_va`. `zero_impedance` is among the earthed windings."""
     coils = block_diag(*(_rotation(side.lag) @ CLARKE / side.volt for side in sides))
@@ -74,6 +75,7 @@ def sequence_transformer(
         shunt=(coils.T * np.repeat(shunts, 2) @ coils + np.diag(stray)) * phase_va,
         is_transformer=True,
         rating_va=rating_va,
+        rating_volt=rating_volt,
     )
 
 

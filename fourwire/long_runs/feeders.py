@@ -127,6 +127,7 @@ def _estimate(
         "v_min_pu": summary.lowest_voltage[0] if summary.lowest_voltage else float("nan"),
         "v_max_pu": summary.highest_pu or float("nan"),
         "fit": summary.fit,
+        "violations": " ".join(summary.breaches),
         "message": message,
         "notes": "\n".join(summary.notes),
     }

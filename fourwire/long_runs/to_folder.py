@@ -189,7 +189,7 @@ class LongRun:
 
     def _chunk_size(self, network: Network) -> int:
         size = batch_size(self.options)
-        if set(self.tables).isdisjoint(QUANTITIES):
+        if set(self.tables).isdisjoint([*QUANTITIES, "violations"]):
             return size
         return max(min(size, CHUNK_PHASORS // network.layout.size), 1)
 
@@ -227,6 +227,8 @@ class _ChunkWorker:
         self._run, self._channels = run, channels
         self._encoded, self._is_shuffled = encoded, is_shuffled
         wanted = {*run.tables, "constraints"}  # the summary names the active ones
+        if "violations" in wanted:
+            wanted.add("unbalance")  # and tells a real one from noise
         self._runner = Runner(
             network,
             run.options,

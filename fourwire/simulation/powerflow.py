@@ -1,7 +1,7 @@
 """The unbalanced power flow, for one operating point or many at once."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,13 @@ from fourwire.arrays import Bools, Complexes, Floats, Ints
 from fourwire.data_io.networks import read_network
 from fourwire.errors import ConvergenceError, FourwireWarning, InputError
 from fourwire.grid.circuit import Circuit
+from fourwire.grid.limits import (
+    CHECKED_TABLES,
+    gauges,
+    rated_amperes,
+    violation_table,
+    with_loading,
+)
 from fourwire.grid.load_laws import VoltageLaw
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import (
@@ -22,6 +29,7 @@ from fourwire.grid.quantities import (
     unbalance_quantities,
     voltage_quantities,
 )
+from fourwire.options import Limits
 
 TOLERANCE = 1e-12  # of a load's rated voltage
 ROUNDING_FLOOR = 1e-8  # accepted where rounding stops Newton's method short of the tolerance
@@ -247,6 +255,7 @@ class PowerFlowResult:
 
     network: Network
     state: Complexes
+    limits: Limits = field(default_factory=Limits)
 
     def __repr__(self) -> str:
         return f"<PowerFlowResult of {self.network.name}>"
@@ -275,7 +284,8 @@ class PowerFlowResult:
 
     @cached_property
     def branches(self) -> pd.DataFrame:
-        return branch_quantities(self.network).frame(self.state[None], [None])
+        table = branch_quantities(self.network).frame(self.state[None], [None])
+        return with_loading(table, rated_amperes(self.network, table))
 
     @cached_property
     def loads(self) -> pd.DataFrame:
@@ -289,11 +299,55 @@ class PowerFlowResult:
     def unbalance(self) -> pd.DataFrame:
         return unbalance_quantities(self.network).frame(self.state[None], [None])
 
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        """What is past one of `limits`. Nothing is uncertain here, so each probability is 1."""
+        tables = {name: getattr(self, name) for name in CHECKED_TABLES}
+        checks = gauges(self.network, self.limits, tables)
+        return violation_table(checks, tables, pd.Index([None])).assign(probability=1.0)
 
-def powerflow(network: Any) -> PowerFlowResult:
-    """The state with the network's own source voltages and load powers."""
+
+def powerflow(
+    network: Any,
+    *,
+    voltage_limits: tuple[float, float] = (0.9, 1.1),
+    loading_limit: float = 100.0,
+    neutral_limit: float = 10.0,
+    unbalance_limit: float = 2.0,
+) -> PowerFlowResult:
+    """Solve the unbalanced power flow with the network's own source voltages and load powers.
+
+    Parameters
+    ----------
+    network
+        Whatever `read_network` takes.
+    voltage_limits
+        The lowest and highest voltage across a customer, in per unit.
+    loading_limit
+        In percent of a branch's rated current.
+    neutral_limit
+        In volts from the neutral to earth.
+    unbalance_limit
+        The negative sequence, in percent of the positive.
+
+    Returns
+    -------
+    PowerFlowResult
+        With `voltages`, `branches`, `loads`, `losses`, `unbalance` and `violations`.
+
+    Examples
+    --------
+    >>> powerflow("four-bus").violations.query("limit == 'neutral'")["bus"].tolist()
+    ['3', '4']
+    """
+    limits = Limits(
+        voltage_limits=voltage_limits,
+        loading_limit=loading_limit,
+        neutral_limit=neutral_limit,
+        unbalance_limit=unbalance_limit,
+    )
     network = read_network(network)
-    result = PowerFlowResult(network, PowerFlow(network).states()[0])
+    result = PowerFlowResult(network, PowerFlow(network).states()[0], limits)
     for warning in result.warnings:
         warnings.warn(warning, FourwireWarning, stacklevel=2)
     return result

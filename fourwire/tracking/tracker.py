@@ -169,7 +169,11 @@ class Tracker:
         snapshots.insert(len(snapshots.columns) - 1, "fit", fit)
         notes = (*network.notes, *self._notes())
         said = restate(self._verdict.so_far, notes, [*warnings, *made.warnings])
-        return Result(network, {x: tables[x] for x in self._tables}, *said, evidence=evidence)
+        chosen, limits = (
+            {x: tables[x] for x in self._tables},
+            self._estimator.problem.options.limits,
+        )
+        return Result(network, chosen, *said, evidence=evidence, limits=limits)
 
     def _residuals(self, done: list[Instant], by_channel: Mapping[str, Any]) -> pd.DataFrame:
         """Each new reading, in its channel's unit, beside the first estimate that used it."""

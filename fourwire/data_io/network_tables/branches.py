@@ -192,12 +192,6 @@ def general_branches(rows: NetworkRows) -> Iterator[Listed]:
                 if entry["matrix"] != "shunt":
                     series = max(series, int(place[0]) + 1)
         sides = [int(row.number("side", least=1)) - 1 for row in group]
-        kva = {
-            side: r for side, row in zip(sides, group, strict=True) if (r := _rating(row, "kva"))
-        }
-        is_rated = set(kva) == set(sides) == set(range(len(kva)))
-        if kva and not is_rated:
-            first.fault("rating_kva must be given for every side from 1 on, or for none")
         branch = Branch(
             kind=first["kind"],
             name=first["element"],
@@ -210,7 +204,8 @@ def general_branches(rows: NetworkRows) -> Iterator[Listed]:
             is_transformer=first["isolating"],
             cable_type=first["cable_type"] or None,
             rating_amp=_rating(first, "amp"),
-            rating_va=tuple(kva[side] * 1e3 for side in sorted(kva)),
+            rating_va=tuple(kva * 1e3 for kva in _side_ratings(group, sides, "kva")),
+            rating_volt=_side_ratings(group, sides, "volt"),
         )
         yield first, _as_switched(branch, group)
     for entries in matrices.values():
@@ -268,6 +263,15 @@ def _line(
         cable_type=row.cells.get("cable_type") or None,
         rating_amp=_rating(row, "amp"),
     )
+
+
+def _side_ratings(terminals: Sequence[Row], sides: list[int], unit: str) -> tuple[float, ...]:
+    rated = {
+        side: x for side, row in zip(sides, terminals, strict=True) if (x := _rating(row, unit))
+    }
+    if rated and not set(rated) == set(sides) == set(range(len(rated))):
+        terminals[0].fault(f"rating_{unit} must be given for every side from 1 on, or for none")
+    return tuple(rated[side] for side in sorted(rated))
 
 
 def _rating(row: Row, unit: str) -> float | None:

@@ -65,7 +65,7 @@ SCHEMAS = {
     ),
     "terminals": Schema(
         required=("element", "kind", "bus", "phase", "side"),
-        numbers=("side", "length_m", "rating_amp", "rating_kva", "order"),
+        numbers=("side", "length_m", "rating_amp", "rating_kva", "rating_volt", "order"),
         others=("isolating", "cable_type"),
     ),
     "matrices": Schema(

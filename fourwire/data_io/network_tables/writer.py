@@ -181,6 +181,7 @@ def _add_general(rows: Rows, branch: Branch, order: int) -> None:
             "isolating": branch.is_transformer,
             **_labels(branch),
             "rating_kva": _short(branch.rating_va[side] / 1e3) if branch.rating_va else None,
+            "rating_volt": branch.rating_volt[side] if branch.rating_volt else None,
             "order": order,
         }
         for node, side in zip(branch.terminals, branch.sides, strict=True)

@@ -19,7 +19,11 @@ from fourwire.data_io.opendss.engine import (
 )
 from fourwire.data_io.opendss.injections import GENERATING, SOLVED, Injections, read_source
 from fourwire.data_io.opendss.isolation import Contents
-from fourwire.data_io.opendss.ratings import cable_type, line_rating_amp, winding_ratings_va
+from fourwire.data_io.opendss.ratings import (
+    cable_type,
+    line_rating_amp,
+    winding_ratings_va,
+)
 from fourwire.data_io.opendss.script import Script
 from fourwire.data_io.opendss.transformers import read_transformer
 from fourwire.errors import Fault, InputError
@@ -260,7 +264,11 @@ class _Circuit:
         name = element.identity()[1]
         if kind in TRANSFORMERS:
             branch, ratings = read_transformer(self._dss, element)
-            branch = replace(branch, rating_va=winding_ratings_va(self._dss, element))
+            branch = replace(
+                branch,
+                rating_va=winding_ratings_va(self._dss, element),
+                rating_volt=tuple(volt for _, volt in ratings),
+            )
             self._ratings += [(min(k, 1), volt, bus) for k, (bus, volt) in enumerate(ratings)]
         elif kind == "line":
             branch = replace(

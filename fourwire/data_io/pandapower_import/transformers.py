@@ -64,6 +64,7 @@ def read_transformer(row: Row, buses: Sequence[str], options: Row, assume: Assum
         zero_impedance=_zero_sequence(row, sides, zero_arms, connections, phase_va),
         phase_va=phase_va,
         rating_va=tuple(mva * 1e6 * derating for mva in rated) if derating > 0 else (),
+        rating_volt=tuple(row.positive(f"vn_{x}_kv") * 1e3 / math.sqrt(3) for x in names),
     )
 
 
