@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 from fourwire.data_io.tables.cells import INVISIBLE, MISSING
@@ -65,6 +66,7 @@ def clean_word(text: str) -> str:
     return clean_optional_name(text).lower()
 
 
+@lru_cache(maxsize=256)
 def clean_phase(text: str) -> str:
     """`L1` is `a` and `1-2` is `ab`. What is no phase stays as it is, for the message."""
     word = clean_word(text).removeprefix("phase").replace(" ", "").replace("–", "-")
@@ -79,6 +81,7 @@ def clean_phase(text: str) -> str:
     return conductors[0] if len(conductors) == 1 else pair_name(*conductors)
 
 
+@lru_cache(maxsize=256)
 def conductors_of(phase: str) -> tuple[str, ...]:
     """The one or two conductors that a cleaned phase names; none if it names something else."""
     is_plain = phase.isascii() and len(phase) < 12

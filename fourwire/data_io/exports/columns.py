@@ -6,6 +6,7 @@ count as much as its header: one that only shares such a name is kept, with a no
 
 import re
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,7 @@ _ROUND_FACTOR = re.compile(r"-?\d+( ?[/:] ?\d+)?|0[.,]0*1|1e-?\d+")
 _HEADERS = (words.METER_HEADER, words.UNIT_HEADER, words.VALUE_HEADER, words.LOAD_HEADER)
 
 
+@lru_cache(maxsize=1024)
 def is_header(name: str) -> bool:
     """Whether a cell looks like the header of an export."""
     name = words.plain(name)

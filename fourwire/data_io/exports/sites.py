@@ -1,8 +1,7 @@
 """From the words of a row to what it measures, and where on the network."""
 
-import copy
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -44,7 +43,7 @@ class Sites:
     def learn(self, said: Words, largest: float) -> bool:
         """Whether some rows, with their largest value, are news about their meter."""
         habits = self._habits.setdefault(said.site, Habits())
-        before = copy.deepcopy(habits)
+        before = replace(habits, labels=set(habits.labels), elements=set(habits.elements))
         if (largest or self._is_plan) and (label := _label(said)) not in ("", "abc"):
             habits.labels.add(label)
         if said.voltage_phase:

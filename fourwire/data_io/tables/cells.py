@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,6 +30,7 @@ _MEASURED = re.compile(r"\s*\x1a?-?\d+[.,]\d+\s*$|\d{4}-\d\d-\d\d")  # no header
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e\x1a]")
 
 
+@lru_cache(maxsize=1024)
 def column_name(header: str) -> str:
     text = unicodedata.normalize("NFKC", INVISIBLE.sub("", header)).lower()
     return re.sub(r"[\W_]+", "_", text.replace("%", " percent")).strip("_")
