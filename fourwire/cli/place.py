@@ -117,7 +117,8 @@ def place(
 
         folder.write_text("report.html", placement_report(placement))
     _summarize(placement)
-    say_notes([*common.network_notes(placement.network, profiles is None), *placement.notes])
+    say_notes([*common.network_notes(placement.network, profiles is None), *existing.notes])
+    say_notes(placement.notes)
     say(f"written to {out}")
     checked = 0 if placement.verification is None else placement.verification["runs"].iloc[0]
     if not placement.is_observable or checked < verify:

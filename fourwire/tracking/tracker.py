@@ -1,7 +1,7 @@
 """The object that is fed readings one at a time."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -59,7 +59,7 @@ class Tracker:
     ) -> None:
         dialect = take_dialect(options)
         network = read_network(network, **dialect)
-        self._read = partial(read_readings, network=network, **dialect)
+        self._read: Callable[[Any], Readings] = partial(read_readings, network=network, **dialect)
         _check(method, history, lateness_s, wait_s)
         chosen = _method_options(network, method, options)
         self._index = ChannelIndex(read_plan(plan, network=network, **dialect))
