@@ -88,5 +88,13 @@ class UnobservableError(EstimationError):
     """The readings do not determine the state."""
 
 
+class PoorFitError(FourwireError):
+    """Under `strict`, the readings contradict the model. `result` is what the call had made."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
 class WorkerError(FourwireError):
     """A worker process died, or the cluster was lost."""

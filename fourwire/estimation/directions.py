@@ -105,8 +105,8 @@ class Directions:
         relief = pull @ release + (at.precisions * residuals**2)[channels].sum()
 
         to_state = at.state_matrix if at.is_sparse else at.to_state(np.eye(len(solution.point)))
-        slopes = dense(self._currents[is_open] @ to_state) / self._in_phase[is_open, None]
-        slopes = np.vstack([slopes.real, slopes.imag])
+        turned = dense(self._currents[is_open] @ to_state) / self._in_phase[is_open, None]
+        slopes = np.vstack([turned.real, turned.imag])
         responses = kkt.solve(slopes.T)
         covariance, drift = slopes @ responses, slopes @ release
 
@@ -132,7 +132,7 @@ class Directions:
             changes = [x for x in (active, reactive) if (np.abs(x) > least[own]).any()]
             if len(changes) == 2:
                 changes.append(active + reactive)
-            yield from ((own, change) for change in changes)
+            yield from ((own.astype(np.int64), x.astype(complex)) for x in changes)
 
     def _doubt(self, best: Solution, rivals: list[Solution]) -> str:
         for rival in sorted(rivals, key=lambda x: x.cost):

@@ -17,6 +17,7 @@ from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.expressions import model_engine
 from fourwire.estimation.result import Result, choose_tables, in_file_order, join_times
 from fourwire.estimation.runner import Runner
+from fourwire.estimation.verdict.statements import require_fit
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.options import LIMITS, NUMPY_SOLVERS, Options
 from fourwire.progress import Progress
@@ -33,6 +34,7 @@ def estimate(
     tables: str | Iterable[str] | None = None,
     uncertainty: bool = True,
     raise_on_failure: bool | None = None,
+    strict: bool = False,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -41,7 +43,8 @@ def estimate(
     """Estimate every snapshot of the readings. docs/python.md lists the options.
 
     By default, readings without times raise an `EstimationError` if there is no estimate, while a
-    series records each failure in `result.snapshots` and goes on.
+    series records each failure in `result.snapshots` and goes on. With `strict`, a poor fit raises
+    a `PoorFitError`.
     """
     dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
@@ -56,7 +59,7 @@ def estimate(
         uncertainty=uncertainty,
     )
     result = _run(setup, readings, batch_size(chosen), jobs, scheduler, progress)
-    return _deliver(result, readings, raise_on_failure)
+    return _deliver(result, readings, raise_on_failure, strict)
 
 
 def build_model(network: Any, readings: Any, *, joint: bool = False, **options: Any) -> Any:
@@ -86,6 +89,7 @@ def solve(
     tables: str | Iterable[str] | None = None,
     uncertainty: bool = True,
     raise_on_failure: bool | None = None,
+    strict: bool = False,
     progress: Progress | None = None,
     **options: Any,
 ) -> Result:
@@ -120,7 +124,7 @@ def solve(
         model_engine(last).store(last.joint or last.solutions[-1])
     # A joint model has one optimum, like one snapshot.
     must_succeed = raise_on_failure is None and is_joint(model)
-    return _deliver(result, readings, must_succeed or raise_on_failure)
+    return _deliver(result, readings, must_succeed or raise_on_failure, strict)
 
 
 def batch_size(options: Options) -> int:
@@ -155,11 +159,15 @@ def _run(
     return joined
 
 
-def _deliver(result: Result, readings: Readings, raise_on_failure: bool | None) -> Result:
+def _deliver(
+    result: Result, readings: Readings, raise_on_failure: bool | None, strict: bool
+) -> Result:
     for warning in result.warnings:
         warnings.warn(warning, FourwireWarning, stacklevel=3)
     if raise_on_failure or (raise_on_failure is None and not readings.has_time):
         result.raise_on_failure()
+    if strict:
+        require_fit(result)
     return result
 
 

@@ -15,8 +15,16 @@ import pandas as pd
 from fourwire.data_io.output.growing_output import UNFINISHED
 from fourwire.data_io.output.ledger import NAMES_SHOWN, recording
 from fourwire.data_io.output.writing import OutputFolder, StrPath, input_paths
-from fourwire.errors import Fault, FourwireWarning, InputError, OutputError, SolverUnavailableError
+from fourwire.errors import (
+    Fault,
+    FourwireWarning,
+    InputError,
+    OutputError,
+    PoorFitError,
+    SolverUnavailableError,
+)
 from fourwire.estimation.summary import Summary
+from fourwire.estimation.verdict.judgement import POOR
 from fourwire.long_runs.to_folder import LongRun
 from fourwire.progress import Progress
 from fourwire.wording import some_names
@@ -35,6 +43,7 @@ def estimate_feeders(
     uncertainty: bool = True,
     format: str = "csv",
     resume: bool = False,
+    strict: bool = False,
     jobs: int = 1,
     scheduler: Any = None,
     progress: Progress | None = None,
@@ -43,7 +52,7 @@ def estimate_feeders(
     """`estimate_to_folder` for each name's network and readings, into the folder `out`/name.
 
     Returns, and writes as the table `feeders`, a row for each. A feeder whose input is refused
-    stops no other.
+    stops no other. With `strict`, a poor fit raises a `PoorFitError` once all are done.
     """
     run = LongRun.from_keywords(tables, uncertainty, format, resume, options)
     dialect = replace(run.dialect, meters=_absolute(run.dialect.meters))
@@ -66,6 +75,8 @@ def estimate_feeders(
     overview = pd.DataFrame(rows)
     with recording("batch", run.arguments(None, None) | {"feeders": [x[0] for x in items]}):
         _write_overview(overview, OutputFolder(out, inputs=[], format=format))
+    if strict and (poor := overview.loc[overview["fit"] == POOR, "feeder"].tolist()):
+        raise PoorFitError(f"poor fit on {some_names(poor, NAMES_SHOWN)}", overview)
     return overview
 
 

@@ -26,6 +26,7 @@ from fourwire.estimation.result import TABLES, Result, choose_tables, in_file_or
 from fourwire.estimation.runner import Runner
 from fourwire.estimation.summary import Summary
 from fourwire.estimation.tabulate import QUANTITIES
+from fourwire.estimation.verdict.statements import require_fit
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
 from fourwire.long_runs.fingerprint import network_digest, option_digests
@@ -47,6 +48,7 @@ def estimate_to_folder(
     uncertainty: bool = True,
     format: str = "csv",
     resume: bool = False,
+    strict: bool = False,
     jobs: int = 1,
     scheduler: Any = None,
     progress: Progress | None = None,
@@ -55,11 +57,15 @@ def estimate_to_folder(
     """`estimate` for readings of any length, with the tables as files; see docs/long-runs.md.
 
     `options` are those of `estimate` and of the readers. A snapshot that fails is recorded in the
-    table `snapshots`, and raises nothing.
+    table `snapshots`, and raises nothing. With `strict`, a poor fit raises a `PoorFitError` once
+    the tables are written.
     """
     run = LongRun.from_keywords(tables, uncertainty, format, resume, options)
     with recording("estimate", run.arguments(network, readings)):
-        return run(network, readings, out, jobs=jobs, scheduler=scheduler, progress=progress)[0]
+        summary, _ = run(network, readings, out, jobs=jobs, scheduler=scheduler, progress=progress)
+    if strict:
+        require_fit(summary)
+    return summary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +131,7 @@ class LongRun:
     ) -> tuple[Summary, Result | None]:
         check_jobs(jobs)
         if self.resume and self.keeps_result:
-            raise InputError("--report needs every snapshot in memory: it cannot go with --resume")
+            raise InputError("`report` needs every snapshot in memory: it cannot go with `resume`")
         network = read_network(network, **asdict(self.dialect))
         inputs = [network, readings, self.options.extend, self.dialect.meters]
         folder = OutputFolder(

@@ -21,6 +21,7 @@ from fourwire.estimation.result import (
     join_times,
     residual_table,
 )
+from fourwire.estimation.verdict.statements import require_fit
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
@@ -39,6 +40,7 @@ def track(
     readings: Any,
     *,
     method: str = "filter",
+    strict: bool = False,
     progress: Progress | None = None,
     **options: Any,
 ) -> Result:
@@ -46,6 +48,7 @@ def track(
 
     The rows are taken in order of time, unless `lateness_s` is given: then they arrive in the
     table's order, as they would live. `result.tables["events"]` lists what was irregular.
+    With `strict`, a poor fit raises a `PoorFitError`.
     """
     dialect = take_dialect(options)
     network = read_network(network, **dialect)
@@ -57,7 +60,10 @@ def track(
     result = join_times(list(replay.parts(progress)))
     for warning in result.warnings:
         warnings.warn(warning, FourwireWarning, stacklevel=2)
-    return replace(result, tables={**result.tables, **replay.closing_tables()})
+    result = replace(result, tables={**result.tables, **replay.closing_tables()})
+    if strict:
+        require_fit(result)
+    return result
 
 
 class Replay:

@@ -71,7 +71,9 @@ class Criterion:
         if solution.status != CONVERGED or solution.flagged is None:
             return solution
         if self._name not in REMOVING:
-            kept = self._least_squares(snapshot, 1.0 - solution.flagged, solution.point)
+            kept = self._least_squares(
+                snapshot, np.where(solution.flagged, 0.0, 1.0), solution.point
+            )
             solution = replace(solution, plain=kept.estimates if kept.status == CONVERGED else None)
         if np.any(solution.flagged):
             whole = self._least_squares(snapshot, None, solution.point)

@@ -1,13 +1,14 @@
 """A judgement in words."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fourwire.arrays import Ints
+from fourwire.errors import PoorFitError
 from fourwire.estimation.verdict.evidence import Evidence, SquaresTest
-from fourwire.estimation.verdict.judgement import Judgement, largest_first
+from fourwire.estimation.verdict.judgement import POOR, Judgement, largest_first
 from fourwire.wording import Message, counted, distinct, some_names, topic_of
 
 TOPIC = "verdict: "  # the start of the topic of whatever is said anew as evidence grows
@@ -15,6 +16,16 @@ METERS_SHOWN, REMOVED_SHOWN = 3, 8
 SOURCE_SHARE = 0.6  # of the misfit, if an unbalanced source is to be named as its cause
 REMOVING = ("lnr", "robust")
 DIAGNOSE = "`fw.diagnose` looks for the cause"
+
+
+class Judged(Protocol):
+    """A `Result` or a `Summary`."""
+
+    @property
+    def fit(self) -> str: ...
+
+    @property
+    def warnings(self) -> Sequence[str]: ...
 
 
 class Statements(NamedTuple):
@@ -35,6 +46,12 @@ def restate(evidence: Evidence, notes: Iterable[str], warnings: Iterable[str]) -
     return Statements(
         (*_others(notes), *_own(own_notes)), (*_others(warnings), *_own(own_warnings))
     )
+
+
+def require_fit(outcome: Judged) -> None:
+    """What `strict` does in Python."""
+    if outcome.fit == POOR:
+        raise PoorFitError("\n".join(outcome.warnings), outcome)
 
 
 def worst_meters(judgement: Judgement) -> list[str]:

@@ -59,3 +59,12 @@ def test_robust_finds_three_twentyfold_errors_in_300_of_300_generated_cases():
             result = fw.estimate(network, readings, criterion="robust", **options)
             flagged = result.residuals["flagged"].to_numpy()
             assert flagged[rows].all() and flagged.sum() <= 6, (seed, synthetic)
+
+
+def test_of_moderate_errors_robust_finds_99_percent_of_the_voltages(public_data):
+    master = public_data / FEEDERS["enwl"]
+    readings = with_noise(with_head_currents(true_day(master, 0, snapshots=300)), 1, 3)
+    rows = estimate(master, readings, "robust", tables="residuals").residuals
+    assert rows.query("is_wrong and kind == 'v'")["flagged"].mean() >= 0.99
+    assert rows.query("is_wrong").groupby("time")["flagged"].all().sum() >= 12
+    assert rows.query("not is_wrong")["flagged"].sum() <= 6

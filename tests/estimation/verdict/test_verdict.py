@@ -32,6 +32,17 @@ def test_a_wrong_phase_is_a_warning_that_names_the_meter(master, street):
     assert isinstance(result.warnings, tuple) and "source=" not in result.warnings[0]
 
 
+def test_strict_raises_on_a_poor_fit_and_keeps_the_result(street, exact, tmp_path):
+    assert quick(street, exact, strict=True).fit == "good"
+    wrong = shifted(exact, "h2b", 20)
+    with pytest.raises(fw.PoorFitError, match="h2b") as caught:
+        quick(street, wrong, strict=True)
+    assert caught.value.result.converged
+    with pytest.raises(fw.PoorFitError, match="h2b"):
+        fw.estimate_to_folder(street, wrong, tmp_path, solver="newton", strict=True)
+    assert (tmp_path / "voltages.csv").exists()
+
+
 def test_an_unbalanced_source_is_named(street, exact):
     factors = np.where(
         exact["kind"] == "v", exact["phase"].map({"a": 1.005, "b": 0.995, "c": 1}), 1
