@@ -9,7 +9,8 @@ SIGMA_DEG = 0.05
 
 def phasor_unit(model):
     for phase, angle in ANGLES_DEG.items():
-        model.objective.expr += ((angle - model.angle_deg["2", phase]) / SIGMA_DEG) ** 2
+        measured = model.angle_deg["2", phase]
+        fw.add_reading(model, measured, value=angle, sigma=SIGMA_DEG, name=f"PMU {phase}")
 
 
 plain, with_unit = (

@@ -1,6 +1,6 @@
-"""An unknown line length: the records have a cable 25% shorter than it is.
+"""Replacing a law by your own: here Ohm's, on a cable that is longer than the records have it.
 
-An earthing resistance is a branch too, so the same lines estimate one.
+For a length alone, `model.impedance_scale` does the same; see cable_length.py.
 """
 
 import pyomo.environ as pyo

@@ -57,20 +57,16 @@ class Kkt(ABC):
         self.rows = rows[self.row_channels]
         self._constraints, self._constraint_norms = unit_constraints(at.constraints)
         self._exact = None if at.exact is None else ExactDerivative(at.exact, self.rows)
-        is_weighted = at.constraint_shift is None and at.exact is None
+        # Why the estimate has no derivative, so that no figure of this matrix may be shown.
+        self.doubt = at.doubt
+        if self._exact is not None and not self._exact.exists:
+            names, self._exact = some_names(at.other_terms, 3) or "the objective", None
+            self.doubt = at.doubt or (
+                f"the optimum is no strict minimum of {names}, or too many constraints are active"
+            )
+        is_weighted = at.constraint_shift is None and self._exact is None
         self._is_diagonal = is_weighted and self.correlation is None
         self.is_plain = is_weighted and bool((misfit < 1e-9).all())
-
-    @property
-    def doubt(self) -> str:
-        """Why the estimate has no derivative by the readings, and so no sigmas; or else ""."""
-        at = self.linearization
-        if at.kink:
-            return f"the optimum lies on a kink of {at.kink}"
-        if self._exact is None or self._exact.exists:
-            return ""
-        names = some_names(at.other_terms, 3) or "the objective"
-        return f"the optimum is no strict minimum of {names}, or too many constraints are active"
 
     @property
     def is_observable(self) -> bool:

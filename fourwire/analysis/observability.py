@@ -19,6 +19,7 @@ class Unobserved:
     customers: tuple[str, ...]  # whose power cannot be determined
     buses: tuple[str, ...]  # whose voltage cannot
     advice: str  # a reading that would help
+    snapshot: int = 0  # of a joint model
 
     def __str__(self) -> str:
         named = [
@@ -63,6 +64,7 @@ def diagnose(kkt: Kkt, network: Network) -> Unobserved:
         tuple(dict.fromkeys(layout.legs[k][0].name for k in legs)),
         tuple(dict.fromkeys(layout.nodes[k].bus for k in nodes)),
         advice + "would help",
+        snapshot,
     )
 
 

@@ -256,7 +256,10 @@ class Estimator:
     def _explain(self, kkt: Kkt) -> str:
         if not kkt.channels.precisions.any():
             return "there are no readings"
-        message = str(diagnose(kkt, self.problem.network))
+        unobserved = diagnose(kkt, self.problem.network)
+        message = str(unobserved)
+        if self.is_joint and (unobserved.customers or unobserved.buses):
+            message += f" (at {self.model.times.at(unobserved.snapshot + 1)})"
         phases = set(self.problem.channels.table["phase"])
         if "abc" in phases and "alpha" not in phases:
             message += "; totals leave the split among phases open: see `balance_sigma_kw`"

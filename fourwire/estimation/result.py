@@ -121,7 +121,8 @@ class Result:
             return
         time, status, message = (failed[name].iloc[0] for name in ("time", "status", "message"))
         error = UnobservableError if status == UNOBSERVABLE else ConvergenceError
-        raise error(message if pd.isna(time) else f"{time}: {message}", self)
+        is_timeless = pd.isna(time) or any(x.joint for x in self.solved)
+        raise error(message if is_timeless else f"{time}: {message}", self)
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:

@@ -249,9 +249,9 @@ class _ChunkWorker:
         for name in self._run.tables:
             frame = result.tables[name]
             places = None
-            if name == "residuals" and self._is_shuffled:  # added readings follow the file's
+            if name == "residuals" and self._is_shuffled:  # added readings follow their batch
                 added = (0, len(frame) - len(chunk.places))
-                places = np.pad(chunk.places.astype(np.int64), added, constant_values=2**62)
+                places = np.pad(chunk.places, added, "maximum")
             pieces[name] = arrow_piece(frame, places) if name in self._encoded else csv_piece(frame)
         kept = (result, chunk.places.copy()) if self._run.keeps_result else None
         return _Done(pieces, Summary.of(result), kept)

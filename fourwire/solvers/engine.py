@@ -143,7 +143,7 @@ class Linearization:
     exact: Exact | None = None  # by every channel; if given, M_xz and the sigmas follow it
     other_terms: tuple[str, ...] = ()  # of the objective, which are no squares
     noiseless_terms: tuple[str, ...] = ()  # those of them that may be meant as readings
-    kink: str = ""  # the components that have no derivative here
+    doubt: str = ""  # why no sigma is right here, such as a kink
 
     @cached_property
     def state(self) -> Complexes:

@@ -37,3 +37,21 @@ def test_phasor_measurement():
 def test_another_loss():
     errors = run("another_loss")["errors"]
     assert errors["Cauchy"] < 0.3 and errors["squares"] > 2
+
+
+def test_cable_length():
+    found = run("cable_length")
+    assert found["sigma"] < 0.01
+    assert found["scale"] == pytest.approx(1 / 0.75, abs=3 * found["sigma"])
+
+
+def test_correlated_errors():
+    found = run("correlated_errors")
+    plain, shared = (found[x].voltages["v_sigma_volt"][0] for x in ("independent", "correlated"))
+    assert shared > 1.2 * plain
+
+
+def test_exact_wlav():
+    found = run("exact_wlav")
+    assert found["met"] == 32 - 9
+    assert found["result"].voltages["v_sigma_volt"].max() == pytest.approx(0.3866, abs=1e-4)

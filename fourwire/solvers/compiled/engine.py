@@ -148,6 +148,7 @@ class PyomoEngine:
         elif not is_used.all():
             is_used = statement.costs(begun.parameters) != 0
         values = np.concatenate([begun.values, self._of_readings(self._parameters)[0, count:]])
+        values[count:][(z == 0)[count:] & (weights == 0)[count:]] = np.nan  # how a blank is stated
         if fault := self._unweighted(is_used & (weights == 0), values):
             return replace(solution, status=FAILED, message=fault, estimates=estimates[:count])
         added = zip(

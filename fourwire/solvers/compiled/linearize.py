@@ -51,7 +51,8 @@ class Linearizer:
             other_terms=()
             if form.is_least_squares
             else tuple(program.terms.others) or ("objective",),
-            kink=self._kink(solution) if is_optimum and program.kink_owners else "",
+            doubt=(self._kink(solution) if is_optimum and program.kink_owners else "")
+            or form.doubt,
             noiseless_terms=tuple(program.terms.noiseless),
             **maps,
         )
@@ -140,7 +141,7 @@ class Linearizer:
         return np.concatenate([[1.0], multipliers[self._coordinates.linear.shape[0] :]])
 
     def _kink(self, solution: Solution) -> str:
-        """The components whose slope jumps here. |r|² or Huber's loss passes a kink smoothly."""
+        """Names the components whose slope jumps here. Huber's loss passes its kinks smoothly."""
         functions, parameters = self._program.functions, solution.parameters
         u, factors = self._coordinates.forms_at(solution.point), self._factors(solution)
         distances, slopes = functions.kinks.matrices(u, parameters)
@@ -159,7 +160,8 @@ class Linearizer:
             near = jump(step)  # where the slope is continuous, twice the step doubles this
             if 2 * near - jump(2 * step) > 1e-3 * near > 0:
                 names.append(str(self._program.kink_owners[k].name))
-        return some_names(list(dict.fromkeys(names)), 5) if names else ""
+        shown = some_names(list(dict.fromkeys(names)), 5)
+        return f"the optimum lies on a kink of {shown}" if names else ""
 
 
 def _is_nearer_upper(values: Floats, lower: Floats, upper: Floats) -> Bools:

@@ -45,6 +45,7 @@ class ReadingsForm:
     direct: Matrix = None  # ∂w/∂z of the variables that name a residual, at the same state
     correlation: Correlation | None = None
     is_least_squares: bool = True
+    doubt: str = ""
 
     def uses(self, count: int) -> Bools:
         """Which of the program's readings have a say."""
@@ -144,18 +145,24 @@ class Statement:
         is_square = np.arange(len(rows)) < sum(map(len, squares))
         constraints = Rows.of(given.gradients[active], shifts[active], given.violations[active])
         is_assumed = ~self._program.is_law[coordinates.rows[active]]
-        direct = None
+        direct, rivals = None, np.zeros(0, int)
         if constraints.by_z.count_nonzero():
+            is_error = _drawn_to_zero(rows, point)
             rows, constraints, defining, direct = eliminate(
-                rows, constraints, self._naming_columns, sigmas
+                rows, constraints, self._naming_columns, is_error, sigmas
             )
             is_assumed[defining] = False
+            is_error[direct.nonzero()[0]] = False
+            of_readings = constraints.by_w[defining][:, self._naming_columns].indices
+            rivals = np.intersect1d(self._naming_columns[of_readings], np.flatnonzero(is_error))
 
         found = attribute(rows, is_square, stated)
         weights = parameters[2 * count : 3 * count]
         costs = found.channels.precisions * sigmas**2 * found.is_square
         scale = _usual(costs / found.inflation, weights, factors[self._terms.scale])
         precisions = found.channels.precisions / scale
+        is_off = (costs > 0) & ~np.isclose(costs / found.inflation, scale * weights, rtol=1e-6)
+        doubt = self._rivalry(rivals) if len(rivals) and is_off.any() else ""
         if not is_least_squares:
             precisions = np.where(found.is_square, precisions, (precisions > 0) / sigmas**2)
         channels = found.channels._replace(precisions=precisions)
@@ -178,6 +185,15 @@ class Statement:
             direct,
             found.correlation,
             is_least_squares,
+            doubt,
+        )
+
+    def _rivalry(self, places: Ints) -> str:
+        """Two errors in one constraint, of which neither is weighed as its reading's sigma says."""
+        variable = self._program.variables[places[0] - self._place(0)]
+        return (
+            f"it is open whether {variable.name} is a reading's error or an unknown with a prior: "
+            "state the reading's residual in the objective itself"
         )
 
     def _stand_ins(
@@ -264,6 +280,13 @@ class Statement:
     @cached_property
     def _curved_columns(self) -> set[int]:
         return set(self._program.forms[self._functions.curved_in_rows].indices.tolist())
+
+
+def _drawn_to_zero(rows: Rows, point: Floats) -> Bools:
+    """The unknowns in rows that hold no reading and are linear, without a constant."""
+    is_bare = np.isclose(rows.values, rows.by_w @ point, rtol=1e-9, atol=0)
+    is_bare &= sum_squares(rows.by_z) == 0
+    return np.isin(np.arange(len(point)), rows.by_w[np.flatnonzero(is_bare)].indices)
 
 
 def _usual(costs: Floats, weights: Floats, outer: float) -> float:

@@ -82,12 +82,13 @@ def square_root(form: Sparse) -> tuple[Sparse, bool]:
 
 
 def eliminate(
-    rows: Rows, constraints: Rows, candidates: Ints, sigmas: Floats
+    rows: Rows, constraints: Rows, candidates: Ints, is_error: Bools, sigmas: Floats
 ) -> tuple[Rows, Rows, Ints, Sparse]:
     """Substitute each of the `candidates` of w that a constraint defines.
 
     Returns the rows and the constraints without them, which constraints define one, and ∂w/∂z
-    through those. A variable that stands in one constraint alone goes first.
+    through those. A variable that stands in one constraint alone goes first. One that `is_error`,
+    since the objective draws it to zero, goes before any other of its constraint.
     """
     count, size = len(constraints), rows.by_w.shape[1]
     weights = np.sqrt(sum_squares(rows.by_w.T))  # what the objective asks of each variable
@@ -96,7 +97,7 @@ def eliminate(
     pivots: list[tuple[Ints, Ints]] = []
     while len(left) and is_open.any():
         among = np.flatnonzero(is_open)
-        at, columns = _pivots(both.take(among), left, weights, sigmas)
+        at, columns = _pivots(both.take(among), left, weights, is_error, sigmas)
         if not len(at):
             break
         at = among[at]
@@ -126,11 +127,15 @@ def _without_rounding(rows: Rows, mixing: Sparse, change: Sparse) -> Rows:
     return Rows.of(cleaned[0], cleaned[1], mixed.values)
 
 
-def _pivots(rows: Rows, candidates: Ints, weights: Floats, sigmas: Floats) -> tuple[Ints, Ints]:
+def _pivots(
+    rows: Rows, candidates: Ints, weights: Floats, is_error: Bools, sigmas: Floats
+) -> tuple[Ints, Ints]:
     """Rows, and the variable that each is to define."""
     entries = rows.by_w[:, candidates].tocoo()
     uses = np.bincount(entries.col, minlength=len(candidates))
     is_firm = np.abs(entries.data) > SMALLEST_PIVOT * row_norms(rows.by_w, 0)[entries.row]
+    of_error = is_error[candidates[entries.col]]
+    is_firm &= of_error | ~np.isin(entries.row, entries.row[is_firm & of_error])
     noise = np.sqrt(sum_squares(rows.by_z @ sp.diags_array(sigmas)))
     if (alone := np.flatnonzero(is_firm & (uses[entries.col] == 1))).size:
         row, column = entries.row[alone], candidates[entries.col[alone]]
