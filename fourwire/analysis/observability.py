@@ -1,17 +1,24 @@
-"""What an unobservable snapshot leaves open, in the grid's own names."""
+"""What the readings leave open: by name where there is no estimate, or else value by value."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fourwire.analysis.kkt import Kkt
-from fourwire.arrays import Complexes, Floats
+from fourwire.analysis.kkt import Kkt, factorize
+from fourwire.arrays import Bools, Complexes, Floats
 from fourwire.grid.network import Network
-from fourwire.grid.quantities import load_quantities
+from fourwire.grid.problem import Problem
+from fourwire.grid.quantities import Column, load_quantities
 from fourwire.wording import some_names
 
 SHOWN = 30
 MOVES = 1e-4  # of the largest change along an unseen direction; less is rounding
+# A value is open if anchors that are WIDER times as wide make it GROWS times as uncertain. One that
+# the null space moves then grows with them, and one that the readings determine stays as it is.
+WIDER, GROWS = 100.0, 5.0
+TRIALS = 16
+ROUNDING = 1e-9  # of the largest change
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,53 @@ class Unobserved:
         ]
         what = ", nor ".join(named) or "every variable of the model"
         return f"the readings do not determine {what}; {self.advice}"
+
+
+class Freedom:
+    """How an estimate moves under trial errors of all its readings, with its anchors and without.
+
+    `moves` has a column for each trial with the anchors as they are, and then with wider ones.
+    """
+
+    def __init__(self, kkt: Kkt, is_anchor: Bools) -> None:
+        at = kkt.linearization
+        precisions = at.precisions / np.where(is_anchor, WIDER**2, 1)
+        wider = factorize(replace(at, precisions=precisions, exact=None))
+        errors = np.random.default_rng(0).standard_normal((kkt.rows.shape[0], TRIALS))
+        self.moves = np.hstack([x.solve(x.rows.T @ errors) for x in (kkt, wider)])
+
+    @classmethod
+    def of(cls, kkt: Kkt, problem: Problem) -> "Freedom | None":
+        """None if no anchor is in use."""
+        is_anchor = anchors_in_use(kkt, problem)
+        return cls(kkt, is_anchor) if is_anchor.any() else None
+
+    @staticmethod
+    def are_open(changes: Floats, rounding: Floats | float = 0.0) -> Bools:
+        """For some values, from a row of what `moves` does to each."""
+        held, loose = np.linalg.norm(changes.reshape(len(changes), 2, TRIALS), axis=2).T
+        return np.asarray(loose > GROWS * held + rounding)
+
+    @classmethod
+    def in_column(cls, column: Column, state: Complexes, changes: Complexes) -> Bools:
+        """The same for a table's column. `changes` are those of the state."""
+        gradient = column.gradient(state)
+        rounding = ROUNDING * np.abs(changes).max() * abs(gradient).sum(axis=1)
+        return cls.are_open((gradient @ changes).real, rounding)
+
+
+def unless_open(kkt: Kkt, problem: Problem, changes: Callable[[Floats], Floats]) -> Floats:
+    """A column of factors: NaN for each value that is open. `changes` gives theirs from moves."""
+    if (freedom := Freedom.of(kkt, problem)) is None:
+        return np.ones((1, 1))
+    moved = changes(freedom.moves)
+    return np.where(freedom.are_open(moved, ROUNDING * np.abs(moved).max()), np.nan, 1)[:, None]
+
+
+def anchors_in_use(kkt: Kkt, problem: Problem) -> Bools:
+    """Over the channels of a linearization, which for a joint model are those of every snapshot."""
+    precisions = kkt.linearization.precisions
+    return np.resize(problem.is_anchor, len(precisions)) & (precisions > 0)
 
 
 def diagnose(kkt: Kkt, network: Network) -> Unobserved:

@@ -24,6 +24,7 @@ from fourwire.estimation.sensitivity import one_snapshot, state_at
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options, require_positive
 from fourwire.progress import Progress
+from fourwire.pseudo.unmetered import with_guesses
 from fourwire.solvers.engine import CONVERGED
 
 TOLERANCE_VOLT = 5e-3
@@ -135,7 +136,7 @@ def crosscheck(
         options = options | {"source": "free"}
     plain = {key: x for key, x in options.items() if key not in ("solver", "solver_options")}
     own, other = (options, plain) if solver == "newton" else (plain | {"solver": "newton"}, options)
-    readings = read_readings(readings, network=network, **dialect)
+    readings = with_guesses(network, read_readings(readings, network=network, **dialect), chosen)
     if state is not None or time is not None or as_printed:
         readings = one_snapshot(readings, time)
     if state is not None:

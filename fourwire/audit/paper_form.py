@@ -47,6 +47,8 @@ def _obstacles(network: Network, options: Options) -> Iterator[tuple[str, str]]:
         yield "an angle reference", "eq. 1 holds only the angle of the source's first phase"
     if options.criterion != "wls":
         yield f"the criterion {options.criterion}", "eq. 1 is plain least squares"
+    if options.unmetered == "partial":
+        yield "a partial estimate", "eq. 1 needs every voltage to be determined"
     source, *others = network.sources
     for other in others:
         yield f"the further source {other.name}", "it has one slack bus"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fourwire.errors import InputError
-from fourwire.options import ANGLE_REFERENCES, CRITERIA, SOURCES
+from fourwire.options import ANGLE_REFERENCES, CRITERIA, SOURCES, UNMETERED
 
 if TYPE_CHECKING:
     from fourwire.grid.network import Network
@@ -77,6 +77,12 @@ ESTIMATOR = {
     "y": _estimator(float, "The de-weighting step of the 2022 paper.", "--y"),
     "balance_sigma_kw": _estimator(
         float, "Assume that each three-phase total is balanced to within this."
+    ),
+    "unmetered": _estimator(
+        str,
+        "Customers that the readings leave open: refuse (default), guess them, or leave empty "
+        "what depends on them.",
+        metavar="|".join(UNMETERED),
     ),
     "extend": _estimator(Path, "Call its extend(model) before the solve.", metavar="FILE.py"),
     "base_kva": _estimator(float, "The model's base power for each phase."),

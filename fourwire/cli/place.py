@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 METERS_SHOWN, LOSSES_SHOWN = 20, 3
 
 
-@common.shared_options("tp", "y")
+@common.shared_options("tp", "y", "unmetered")
 def place(
     network: common.NetworkArgument,
     plan: Annotated[

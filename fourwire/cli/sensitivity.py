@@ -34,9 +34,12 @@ def sensitivity(
     from fourwire.estimation.estimate import estimate
     from fourwire.estimation.sensitivity import one_snapshot
     from fourwire.estimation.sensitivity import sensitivity as run
+    from fourwire.options import Options
+    from fourwire.pseudo.unmetered import with_guesses
 
     grid = read_network(network, **dialect)
-    table = one_snapshot(read_readings(readings, network=grid, **dialect), time)
+    given = read_readings(readings, network=grid, **dialect)
+    table = one_snapshot(with_guesses(grid, given, Options.from_keywords(options)), time)
     state = None if at is None else read_state(at, **dialect)
     folder = OutputFolder(out, inputs=[grid, table, state, options.get("extend")], names=["mxz"])
     result = estimate(grid, table, tables=["constraints"], raise_on_failure=False, **options)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.analysis.kkt import Kkt
+from fourwire.analysis.observability import Freedom
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.errors import Fault, InputError
 from fourwire.estimation.estimate import batch_size
@@ -123,7 +124,8 @@ class _Predictor:
             groups = [group[estimator.inside[group]] for group in self._groups]
             is_due = np.array([np.isfinite(values[:, group]).any(axis=1) for group in groups]).T
             position = estimator.position
-            if self._is_linear:
+            is_partial = estimator.problem.options.unmetered == "partial"
+            if self._is_linear and not is_partial:
                 rows = np.flatnonzero(is_due.any(axis=1))
                 for row, solution in zip(
                     rows, _solve(estimator, values[rows], sigmas[rows], times[rows]), strict=True
@@ -140,9 +142,14 @@ class _Predictor:
                 shown[case, groups[k]] = np.nan
             solutions = _solve(estimator, shown, sigmas[rows], times[rows])
             for row, k, solution in zip(rows, hidden, solutions, strict=True):
-                solution, _ = estimator.judge(solution)
+                solution, kkt = estimator.judge(solution)
                 if solution.status == CONVERGED:
                     found.values[row, groups[k]] = solution.estimates[position[groups[k]]]
+                    if kkt and is_partial and (freedom := Freedom.of(kkt, estimator.problem)):
+                        slopes = kkt.linearization.jacobian[position[groups[k]]]
+                        lost = groups[k][freedom.are_open(slopes @ freedom.moves)]
+                        found.values[row, lost] = np.nan
+                        found.causes[row, lost] = "the other readings do not determine it"
                 else:
                     found.causes[row, groups[k]] = f"{solution.status}: {solution.message}"
         return found

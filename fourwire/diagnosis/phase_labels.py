@@ -21,6 +21,7 @@ from fourwire.grid.meters import meter_labels
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
+from fourwire.pseudo.unmetered import with_guesses
 
 ROTATIONS, SWAPS = ("bca", "cab"), ("acb", "bac", "cba")  # the likelier kind first
 CLEAR_GAIN = 0.8  # a new order must cut the misfit to this share or less
@@ -60,9 +61,8 @@ def match_phases(
     dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
     network = read_network(network, **dialect)
-    grouped = group_snapshots(
-        spread_snapshots(read_readings(readings, network=network, **dialect), snapshots)
-    )
+    sample = spread_snapshots(read_readings(readings, network=network, **dialect), snapshots)
+    grouped = group_snapshots(with_guesses(network, sample, chosen))
     network, chosen = part_to_estimate(network, chosen.root), replace(chosen, root=None)
     stations = Stations(network, grouped.channels)
     hidden = stations.channels(set(stations.buses) - set(stations.find(reference)))

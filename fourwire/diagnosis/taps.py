@@ -24,6 +24,7 @@ from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options, require_positive
+from fourwire.pseudo.unmetered import with_guesses
 from fourwire.solvers.engine import CONVERGED
 
 
@@ -59,7 +60,7 @@ def estimate_taps(
     require_positive("prior_percent", prior_percent)
     network = read_network(network, **dialect)
     sample = spread_snapshots(read_readings(readings, network=network, **dialect), snapshots)
-    part = part_to_estimate(network, chosen.root)
+    sample, part = with_guesses(network, sample, chosen), part_to_estimate(network, chosen.root)
     names = _seen(part, sample) if transformers is None else _named(part, transformers)
     if not names:
         raise InputError(f"{sample.file}: no transformer has voltage readings on both its sides")

@@ -18,6 +18,7 @@ from fourwire.grid.readings import group_snapshots
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 from fourwire.progress import Progress
+from fourwire.pseudo.unmetered import with_guesses
 
 METHODS = ("exact", "linear")
 REQUIRED_PERCENT = 99.0  # of the errors must lie within the tolerance (section VI.A)
@@ -104,7 +105,7 @@ def validate(
     if not 0 < tolerance_percent < math.inf:
         raise InputError(f"the tolerance must be a positive number, not {tolerance_percent}")
     network = read_network(network, **dialect)
-    readings = read_readings(readings, network=network, **dialect)
+    readings = with_guesses(network, read_readings(readings, network=network, **dialect), chosen)
     network, chosen = part_to_estimate(network, chosen.root), replace(chosen, root=None)
     snapshots = group_snapshots(readings)
     stations = Stations(network, snapshots.channels)

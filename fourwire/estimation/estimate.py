@@ -21,6 +21,7 @@ from fourwire.estimation.verdict.statements import require_fit
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.options import LIMITS, NUMPY_SOLVERS, Options
 from fourwire.progress import Progress
+from fourwire.pseudo.unmetered import with_guesses
 from fourwire.solvers.engine import CONVERGED
 from fourwire.workers import ordered_map
 
@@ -49,7 +50,7 @@ def estimate(
     dialect = take_dialect(options)
     chosen = Options.from_keywords(options)
     network = read_network(network, **dialect)
-    readings = read_readings(readings, network=network, **dialect)
+    readings = with_guesses(network, read_readings(readings, network=network, **dialect), chosen)
     setup = partial(
         Runner,
         network,
@@ -77,7 +78,7 @@ def build_model(network: Any, readings: Any, *, joint: bool = False, **options: 
             f"a joint model has no criterion {chosen.criterion}: change its blocks' `loss` instead"
         )
     network = read_network(network, **dialect)
-    readings = read_readings(readings, network=network, **dialect)
+    readings = with_guesses(network, read_readings(readings, network=network, **dialect), chosen)
     snapshots = group_snapshots(readings)
     estimator = Estimator(network, snapshots.channels, chosen)
     return estimator.new_model(readings, snapshots if joint else None)

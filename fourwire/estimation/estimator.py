@@ -10,13 +10,15 @@ import pandas as pd
 
 from fourwire.analysis.assumptions import cost_of_assumptions
 from fourwire.analysis.kkt import Kkt, factorize
-from fourwire.analysis.observability import diagnose
+from fourwire.analysis.observability import anchors_in_use, diagnose
 from fourwire.analysis.residuals import whitened_residuals
 from fourwire.arrays import Bools, Floats, Ints
+from fourwire.estimation.anchors import Anchors
 from fourwire.estimation.bad_data.criteria import Criterion
 from fourwire.estimation.balance import balance_channels, own_splits
 from fourwire.estimation.extension import apply_extension
 from fourwire.estimation.tight_readings import solve_tight, usual_sizes, widest_sigmas
+from fourwire.grid.busbars import with_one_ideal_source
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.problem import Problem
@@ -36,6 +38,10 @@ from fourwire.wording import Message
 
 CONTRADICTION = 13.8  # χ² with two degrees of freedom passes it once in a thousand
 
+OTHER_WAYS = (
+    '; or else `unmetered="pseudo"` fills in pseudo-measurements for them, and '
+    '`unmetered="partial"` gives only what is determined'
+)
 IDLE_ANGLES = 'the reference angles hold nothing without `angle_reference="mean"` or band'
 
 
@@ -43,14 +49,22 @@ class Estimator:
     """`channels` are the quantities that may be read. Arrays of values have a column for each.
 
     The problem leaves out those beyond the root or in a dead part, and adds the pseudo-readings of
-    the balance assumption; `arrange` goes from the one order to the other.
+    the balance assumption and the anchors; `arrange` goes from the one order to the other.
     """
 
     def __init__(
-        self, network: Network, channels: Readings, options: Options, model: Any = None
+        self,
+        network: Network,
+        channels: Readings,
+        options: Options,
+        model: Any = None,
+        *,
+        anchored: bool = True,
     ) -> None:
         """`model` is a user's own, which `build_model` made for the same network and channels."""
         network = part_to_estimate(network, options.root)
+        is_free = (options.source or network.default_source) == "free"
+        network = with_one_ideal_source(network, is_free)
         probes, self.inside = resolve_probes(network, channels)
         kept = channels.take(self.inside)
         self._widest = np.zeros(len(channels))
@@ -66,6 +80,11 @@ class Estimator:
                 kept = replace(kept, table=pd.concat([kept.table, added.table]))
                 probes, _ = resolve_probes(network, kept)
         self.problem = Problem(network, kept, probes, options)
+        self.anchors = Anchors(self.problem) if anchored else None
+        if self.anchors:
+            kept = replace(kept, table=pd.concat([kept.table, self.anchors.channels.table]))
+            probes, _ = resolve_probes(network, kept)
+            self.problem = Problem(network, kept, probes, options, len(self.anchors))
         self.position = np.where(self.inside, np.cumsum(self.inside) - 1, -1)  # in the problem
         self._given_model = model
 
@@ -167,11 +186,13 @@ class Estimator:
             values, sigmas = np.where(is_off, np.nan, values), np.where(is_off, np.nan, sigmas)
         if not self.inside.all():
             values, sigmas = values[:, self.inside], sigmas[:, self.inside]
-        if not len(self._totals):
-            return values, sigmas
-        zeros = np.where(np.isfinite(values) @ self._splits.T, np.nan, 0 * values[:, self._totals])
-        spread = np.broadcast_to(self.problem.channels.sigmas[values.shape[1] :], zeros.shape)
-        return np.hstack([values, zeros]), np.hstack([sigmas, spread])
+        if len(self._totals):
+            is_split = np.isfinite(values) @ self._splits.T
+            zeros = np.where(is_split, np.nan, 0 * values[:, self._totals])
+            spread = self.problem.channels.sigmas[values.shape[1] :][: len(self._totals)]
+            values = np.hstack([values, zeros])
+            sigmas = np.hstack([sigmas, np.broadcast_to(spread, zeros.shape)])
+        return self.anchors(values, sigmas) if self.anchors else (values, sigmas)
 
     def solve(
         self, values: Floats, sigmas: Floats, times: Sequence[Any] | pd.Index | None = None
@@ -210,7 +231,8 @@ class Estimator:
         `factor` asks for its factorised KKT matrix even if the solver has proved the rank.
         """
         is_converged = solution.status == CONVERGED
-        if is_converged and solution.free_unknowns is not None and not factor:
+        is_held = np.resize(self.problem.is_anchor, len(solution.weights)) & (solution.weights > 0)
+        if is_converged and solution.free_unknowns is not None and not (factor or is_held.any()):
             return solution, None
         if solution.status == INFEASIBLE:
             return solution, None
@@ -230,8 +252,12 @@ class Estimator:
         used = kkt.channels.precisions > 0
         is_objective = np.array_equal(used, solution.weights > 0) and kkt.correlation is None
         squares = None
+        held = np.flatnonzero(anchors_in_use(kkt, self.problem))
         if not is_objective or kkt.linearization.other_terms:
-            squares = float((whitened_residuals(kkt, solution) ** 2).sum())
+            squares = float((np.delete(whitened_residuals(kkt, solution), held) ** 2).sum())
+        if len(held):  # what redundancy the anchors have is none of the readings'
+            jacobian, precisions = kkt.channels[:2]
+            free += round((1 - precisions[held] * kkt.inverse_forms(jacobian[held])).sum())
         return replace(solution, free_unknowns=free, chi_squared=squares), kkt
 
     def doubt_reference(self, solutions: Sequence[Solution]) -> str:
@@ -263,4 +289,6 @@ class Estimator:
         phases = set(self.problem.channels.table["phase"])
         if "abc" in phases and "alpha" not in phases:
             message += "; totals leave the split among phases open: see `balance_sigma_kw`"
+        if self.problem.options.unmetered == "refuse" and unobserved.customers:
+            message += OTHER_WAYS
         return message

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from fourwire.analysis.kkt import factorize
+from fourwire.analysis.observability import unless_open
 from fourwire.errors import FourwireWarning, InputError, ModelError
 from fourwire.estimation.result import Result, Solved, snapshot_at
 from fourwire.options import NUMPY_SOLVERS
@@ -58,6 +59,7 @@ def covariance(result: Result, expressions: Expressions, *, time: Any = None) ->
     by_unknowns, by_parameters = slopes_of(engine, solution, list(named.values()))
     count = len(solution.values) + len(solution.added)
     spread = kkt.spread(kkt.slopes(by_unknowns, by_parameters[:, :count]))
+    spread *= unless_open(kkt, solved.estimator.problem, lambda moves: by_unknowns @ moves)
     matrix = spread @ spread.T * blank_if_in_doubt(kkt.doubt, "the covariance")
     return pd.DataFrame(matrix, index=list(named), columns=list(named))
 

@@ -9,8 +9,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from fourwire.analysis.kkt import Kkt
+from fourwire.analysis.observability import anchors_in_use
 from fourwire.analysis.residuals import ResidualTest, whitened_residuals
-from fourwire.arrays import Floats, Ints
+from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.tabulate import Analysed, Tabulated, Tabulator, user_tables
 from fourwire.solvers.engine import Solution
@@ -44,7 +45,9 @@ def _split(
     of_channels = np.concatenate([np.repeat(np.arange(len(blocks)), count), owners]).astype(int)
     dof, squares = np.zeros((2, len(blocks)))
     if kkt is not None:
-        dof, squares = _shares(kkt, solution, of_channels, len(blocks))
+        dof, squares = _shares(
+            kkt, solution, of_channels, len(blocks), anchors_in_use(kkt, estimator.problem)
+        )
     parts = []
     for k, block in enumerate(blocks):
         own, rows = _own_part(whole, blocks, block), slice(k * count, (k + 1) * count)
@@ -58,7 +61,11 @@ def _split(
             view = replace(view, free_unknowns=free, chi_squared=float(squares[k]))
         test = whole.test and ResidualTest(*(x[of_channels == k] for x in whole.test))
         sigmas = [x.reshape(len(blocks), -1)[k] for x in whole.sigmas]
-        parts.append(own._replace(solution=view, sigmas=sigmas, test=test))
+        parts.append(
+            own._replace(
+                solution=view, sigmas=sigmas, test=test, open_cells=whole.open_cells[k : k + 1]
+            )
+        )
     return parts
 
 
@@ -82,7 +89,9 @@ def _own_part(whole: Analysed, blocks: list[Any], block: Any) -> Analysed:
     )
 
 
-def _shares(kkt: Kkt, solution: Solution, of_channels: Ints, count: int) -> tuple[Floats, Floats]:
+def _shares(
+    kkt: Kkt, solution: Solution, of_channels: Ints, count: int, is_anchor: Bools
+) -> tuple[Floats, Floats]:
     """Each snapshot's `dof` and χ². They add up to those of the whole.
 
     A snapshot's `dof` is the redundancy of its own readings, rounded. A user's square belongs to
@@ -93,7 +102,10 @@ def _shares(kkt: Kkt, solution: Solution, of_channels: Ints, count: int) -> tupl
     in_state = sp.csr_array(in_state).sorted_indices()
     firsts = np.append(in_state.indices, 0)[in_state.indptr[:-1]] * (np.diff(in_state.indptr) > 0)
     owners = np.concatenate([of_channels, firsts // (at.state_matrix.shape[0] // count)])
-    exact = np.bincount(owners[kkt.row_channels], 1 - kkt.inverse_forms(kkt.rows), count)
+    counts = ~np.pad(is_anchor, (0, len(owners) - len(is_anchor)))
+    redundancy = (1 - kkt.inverse_forms(kkt.rows)) * counts[kkt.row_channels]
+    exact = np.bincount(owners[kkt.row_channels], redundancy, count)
     dof = np.floor(exact + 1e-6)
-    dof[np.argsort(dof - exact, kind="stable")[: max(kkt.dof - int(dof.sum()), 0)]] += 1
-    return dof, np.bincount(owners, whitened_residuals(kkt, solution) ** 2, count).astype(float)
+    dof[np.argsort(dof - exact, kind="stable")[: max(round(exact.sum() - dof.sum()), 0)]] += 1
+    squares = counts * whitened_residuals(kkt, solution) ** 2
+    return dof, np.bincount(owners, squares, count).astype(float)

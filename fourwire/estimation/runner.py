@@ -99,7 +99,11 @@ class Runner:
         )
         tables["snapshots"].insert(len(tables["snapshots"].columns) - 1, "fit", fit)
         warnings += [warning for part in parts for warning in part.warnings]
-        said = restate(evidence, (*readings.notes, *self._notes()), warnings)
+        said = restate(
+            evidence,
+            (*readings.notes, *self._notes(), *(x for part in parts for x in part.notes)),
+            warnings,
+        )
         chosen = {name: tables[name] for name in self._tables}
         return Result(self.network, chosen, *said, solved, evidence, self._options.limits)
 

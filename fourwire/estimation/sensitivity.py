@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from fourwire.analysis.exact import ExactDerivative
-from fourwire.analysis.kkt import factorize
-from fourwire.analysis.observability import diagnose
+from fourwire.analysis.kkt import Kkt, factorize
+from fourwire.analysis.observability import diagnose, unless_open
 from fourwire.analysis.sensitivity import polar_changes, polar_sensitivity
 from fourwire.analysis.state_fit import fit_state, in_frame_of
 from fourwire.arrays import Complexes, Floats, Ints
@@ -136,7 +136,8 @@ class _View:
 
     def __init__(self, solved: Solved, snapshots: list[int], buses: set[str] | None) -> None:
         self._solved, self._snapshots = solved, snapshots
-        self._network = network = solved.estimator.problem.network
+        self._problem = solved.estimator.problem
+        self._network = network = self._problem.network
         nodes = [k for k, x in enumerate(network.layout.nodes) if buses is None or x.bus in buses]
         labels = [
             (*network.layout.nodes[k], quantity) for k in nodes for quantity in ("v", "angle")
@@ -159,6 +160,7 @@ class _View:
         count, index = len(solution.values) + len(solution.added), self._index
         if of is None:
             by_channel = polar_sensitivity(kkt, self._nodes, count).reshape(len(index), count)
+            by_channel *= self._of_voltages(kkt)
         else:
             from fourwire.solvers.compiled.derivatives import slopes_of
 
@@ -166,6 +168,7 @@ class _View:
             named = labelled(modelled.model, of)
             by_unknowns, by_parameters = slopes_of(modelled, solution, list(named.values()))
             by_channel, index = kkt.slopes(by_unknowns, by_parameters[:, :count]), pd.Index(named)
+            by_channel *= unless_open(kkt, self._problem, lambda moves: by_unknowns @ moves)
         labels, channels, units = zip(
             *(self._columns(k, solution) for k in self._snapshots), strict=True
         )
@@ -186,14 +189,30 @@ class _View:
         moves = derivative()
         if of is None:
             matrix = polar_changes(at.state[self._nodes], at.to_state(moves)[self._nodes])
+            factors = self._of_voltages(kkt)
         else:
             named = labelled(engine.model, of)
             slopes = slopes_of(optimum.engine, optimum.solution, list(named.values()))
             matrix = slopes.by_unknowns @ moves + dense(slopes.by_parameters @ optimum.chosen)
             index = pd.Index(named)
+            factors = unless_open(kkt, self._problem, lambda moves: slopes.by_unknowns @ moves)
         doubt = kkt.doubt or ("" if derivative.exists else "the optimum is no strict minimum")
-        matrix = matrix.reshape(len(index), -1) * blank_if_in_doubt(doubt, "the sensitivity")
+        matrix = (
+            matrix.reshape(len(index), -1) * factors * blank_if_in_doubt(doubt, "the sensitivity")
+        )
         return pd.DataFrame(matrix, index, list(parameters))
+
+    def _of_voltages(self, kkt: Kkt) -> Floats:
+        """Factors for the rows of voltages and angles: NaN for those that are open."""
+        at, nodes = kkt.linearization, self._nodes
+        if self._problem.options.unmetered != "partial":
+            return np.ones((1, 1))
+
+        def changes(moves: Floats) -> Floats:
+            polar = polar_changes(at.state[nodes], at.to_state(moves)[nodes])
+            return np.nan_to_num(polar.reshape(2 * len(nodes), -1))
+
+        return unless_open(kkt, self._problem, changes)
 
     def _columns(self, snapshot: int, whole: Solution) -> tuple[list[str], Ints, Floats]:
         """The snapshot's readings in file order, then the added ones: labels, channels, units."""

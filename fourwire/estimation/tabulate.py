@@ -12,8 +12,9 @@ from scipy.special import ndtri
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.residuals import ResidualTest, normalize_residuals, p_values
 from fourwire.analysis.uncertainty import Deviations, variable_sigmas
-from fourwire.arrays import Complexes, Floats
+from fourwire.arrays import Bools, Complexes, Floats
 from fourwire.estimation.estimator import Estimator
+from fourwire.estimation.open_values import OpenCells, OpenValues, with_totals
 from fourwire.grid import limits, quantities
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
@@ -39,6 +40,7 @@ class Tabulated(NamedTuple):
     warnings: list[str]
     added: pd.DataFrame | None = None  # the residuals of `add_reading`
     joint: Solution | None = None
+    notes: Sequence[str] = ()
 
 
 class Analysed(NamedTuple):
@@ -49,6 +51,7 @@ class Analysed(NamedTuple):
     test: ResidualTest | None = None  # of the problem's channels, and then the added readings
     variable_sigmas: Floats | None = None
     doubt: str = ""
+    open_cells: Sequence[OpenCells] = ()  # for each of its snapshots, if anchors are in use
 
 
 class Tabulator:
@@ -86,6 +89,10 @@ class Tabulator:
     def _deviations(self) -> Deviations:
         return Deviations([column for _, column in self._uncertain])
 
+    @cached_property
+    def _open_values(self) -> OpenValues:
+        return OpenValues(self.estimator.problem, self._quantities, self._uncertainty)
+
     def __call__(self, solutions: Sequence[Solution], times: pd.Index) -> Tabulated:
         needs_kkt = bool(self._uncertain) or "residuals" in self._tables
         analysed = [self.analyse(*self.estimator.judge(x, factor=needs_kkt)) for x in solutions]
@@ -105,6 +112,8 @@ class Tabulator:
             analysed = Analysed(solution, [blank * x for x in sigmas] if doubt else sigmas, test)
         if self._uncertainty and "variables" in self._tables and solution.variables:
             analysed = analysed._replace(variable_sigmas=blank * variable_sigmas(kkt))
+        if self.estimator.problem.anchors:
+            analysed = analysed._replace(open_cells=self._open_values.find(kkt))
         if doubt:
             return analysed._replace(doubt=Message(f"the sigmas are left empty: {doubt}", "kink"))
         if terms := kkt.linearization.noiseless_terms if self._uncertainty else ():
@@ -119,7 +128,7 @@ class Tabulator:
         judged = [x.solution for x in analysed]
         done = [k for k, solution in enumerate(judged) if solution.status == CONVERGED]
         sigmas = [analysed[k].sigmas for k in done]
-        tables = {"snapshots": _snapshot_table(judged, times)}
+        tables = {"snapshots": _snapshot_table(judged, times, self.estimator.problem.is_anchor)}
         for name, table in self._quantities.items():
             of_table = {
                 str(column.sigma_name): np.array([snapshot[k] for snapshot in sigmas])
@@ -129,10 +138,14 @@ class Tabulator:
             tables[name] = table.frame(states, times[done], of_table)
         if "loads" in tables and "pseudo" in self.estimator.problem.channels.table:
             tables["loads"]["pseudo"] = self._pseudo_legs([judged[k] for k in done])
+        cells = [next(iter(analysed[k].open_cells), None) for k in done]
+        notes = self._open_values.blank(tables, cells) if any(cells) else []
         if "branches" in self._tables:
             tables["branches"] = limits.with_loading(tables["branches"], self._rated_amperes)
         if "violations" in self._tables:
             tables["violations"] = limits.violation_table(self._gauges, tables, times[done])
+        if "loads" in tables:
+            tables["loads"] = with_totals(tables["loads"], cells, times[done])
         if {"constraints", "variables"} & set(self._tables):
             made = user_tables([analysed[k] for k in done], times[done])
             if not self._uncertainty:
@@ -143,7 +156,8 @@ class Tabulator:
             by_channel, added = _residual_columns(analysed, times)
             by_channel |= self._replaced(len(judged))
         doubts = distinct(x.doubt for x in analysed if x.doubt)
-        return Tabulated(judged, tables, by_channel, [*doubts, *self._weak_angles(tables)], added)
+        warnings = [*doubts, *self._weak_angles(tables)]
+        return Tabulated(judged, tables, by_channel, warnings, added, notes=notes)
 
     def _replaced(self, count: int) -> dict[str, Floats]:
         """The values and sigmas that a user has set in the model; NaN for the others."""
@@ -170,7 +184,9 @@ class Tabulator:
             :, problem.network.layout.load_currents
         ]
         is_guess = is_pseudo(table)
-        is_real = ~is_guess & ~table["phase"].isin(["alpha", "beta"]).to_numpy()
+        is_real = (
+            ~is_guess & ~table["phase"].isin(["alpha", "beta"]).to_numpy() & ~problem.is_anchor
+        )
         used = np.array([x.weights > 0 for x in solutions], float).reshape(-1, len(table))
         return (((used * is_guess) @ on_legs > 0) & ((used * is_real) @ on_legs == 0)).ravel()
 
@@ -179,6 +195,7 @@ class Tabulator:
         if voltages is None or "angle_sigma_deg" not in voltages:
             return []
         sigmas = voltages["angle_sigma_deg"].to_numpy()[voltages["v_pu"].to_numpy() > 0.5]
+        sigmas = sigmas[np.isfinite(sigmas)]
         if not self.estimator.problem.has_free_source or sigmas.max(initial=0) < WEAK_ANGLE_DEG:
             return []
         text = (
@@ -188,14 +205,16 @@ class Tabulator:
         return [Message(text, "weak angles")]
 
 
-def _snapshot_table(solutions: Sequence[Solution], times: pd.Index) -> pd.DataFrame:
+def _snapshot_table(
+    solutions: Sequence[Solution], times: pd.Index, is_anchor: Bools
+) -> pd.DataFrame:
     values, estimates, sigmas, weights = (
         np.array([getattr(solution, name) for solution in solutions])
         for name in ("values", "estimates", "sigmas", "weights")
     )
     is_done = np.array([solution.status == CONVERGED for solution in solutions], bool)
     with np.errstate(all="ignore"):  # the last iterate of a failed solve may be anything
-        squares = np.where(weights > 0, (values - estimates) / sigmas, 0) ** 2
+        squares = np.where((weights > 0) & ~is_anchor, (values - estimates) / sigmas, 0) ** 2
         objective = np.where(is_done, np.nansum(squares, axis=1), np.nan)
     whole = np.array([solution.chi_squared for solution in solutions], float)
     chi_squared = np.where(np.isnan(whole), objective, whole)
@@ -210,7 +229,7 @@ def _snapshot_table(solutions: Sequence[Solution], times: pd.Index) -> pd.DataFr
             "iterations": [solution.iterations for solution in solutions],
             "chi_squared": chi_squared,
             "p_value": p_values(chi_squared, dof),
-            "readings": np.isfinite(values).sum(axis=1),
+            "readings": (np.isfinite(values) & ~is_anchor).sum(axis=1),
             "message": ["" if x.status == CONVERGED else x.message for x in solutions],
         }
     )
@@ -219,7 +238,7 @@ def _snapshot_table(solutions: Sequence[Solution], times: pd.Index) -> pd.DataFr
 def user_tables(analysed: Sequence[Analysed], times: pd.Index) -> dict[str, pd.DataFrame]:
     """`constraints` and `variables`, of snapshots that have an estimate."""
     constraints, variables = [], []
-    for time, (solution, _, _, sigmas, _) in zip(times, analysed, strict=True):
+    for time, (solution, _, _, sigmas, *_) in zip(times, analysed, strict=True):
         constraints += [(time, *astuple(x)) for x in solution.constraints]
         sigmas = np.full(len(solution.variables), np.nan) if sigmas is None else sigmas
         variables += [
@@ -239,7 +258,7 @@ def _residual_columns(
     estimate, normalized = np.full((2, len(analysed), count), np.nan)
     flagged, critical = np.zeros((2, len(analysed), count), bool)
     added = []
-    for k, (solution, _, test, _, _) in enumerate(analysed):
+    for k, (solution, _, test, *_) in enumerate(analysed):
         if test is None:
             continue
         estimate[k] = solution.estimates

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from fourwire.errors import Fault, InputError
+from fourwire.grid.busbars import with_sources_apart
 from fourwire.grid.connectivity import Groups, floating_groups, joined_buses, point
 from fourwire.grid.elements import EARTH, PHASES, Branch, Bus, Element, Load, Node, Source
 from fourwire.grid.equipment import earthing
@@ -63,7 +64,7 @@ def assemble_network(
     fed = {whole.islands.find(source.bus) for source in sources}
     live = {bus for bus in known if whole.islands.find(bus) in fed}
     network = replace(restrict(whole, live), dead_buses=tuple(b for b in known if b not in live))
-    network = _earth_loose_conductors(_settle_voltages(network))
+    network = _earth_loose_conductors(_settle_voltages(with_sources_apart(network)))
     kept = {x.name for x in network.branches} | {x.name for x in network.loads}
     left_out: list[Branch | Load] = [*whole.branches, *whole.loads]
     dormant = (

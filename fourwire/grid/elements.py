@@ -108,6 +108,13 @@ class Load:
     law: VoltageLaw = field(default_factory=VoltageLaw)
     shape: LoadShape | None = None
 
+    def phase_of(self, leg: Leg) -> str:
+        """The shortest `phase` of a reading that means this leg alone."""
+        if leg.phase == EARTH:
+            return pair_name(leg.returns, leg.phase)
+        is_shared = sum(other.phase == leg.phase for other in self.legs) > 1
+        return pair_name(leg.phase, leg.returns) if is_shared else leg.label
+
 
 @dataclass(frozen=True, eq=False)
 class Source:

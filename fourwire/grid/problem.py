@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fourwire.arrays import Floats, Ints
+from fourwire.arrays import Bools, Floats, Ints
 from fourwire.grid.circuit import Circuit
 from fourwire.grid.connectivity import Groups, galvanic_links
 from fourwire.grid.elements import LIVE_PU, Node, Source
@@ -25,12 +25,17 @@ class Problem:
     channels: Readings
     probes: Probes  # one for each channel
     options: Options
+    anchors: int = 0  # so many of the last channels only hold what the readings leave open
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def is_anchor(self) -> Bools:
+        return np.arange(len(self.probes))[::-1] < self.anchors
 
     @property
     def has_free_source(self) -> bool:
@@ -86,6 +91,7 @@ class Problem:
         nodes = self.network.layout.nodes
         level = Groups(galvanic_links(self.network.branches))
         own = {level.find(Node(source.bus, phase)) for phase in source.phases}
-        forms = [probe.terms[0][0] for probe in self.probes.probes if probe.kind == "v"]
+        given = self.probes.probes[: len(self.probes) - self.anchors]
+        forms = [probe.terms[0][0] for probe in given if probe.kind == "v"]
         read = [nodes[form[0][0]] for form in forms if len(form) == 1]
         return len({node.phase for node in read if level.find(node) in own}) >= 3

@@ -153,11 +153,13 @@ def load_quantities(network: Network) -> Quantities:
     labels = [(load.name, load.bus, leg.label) for load, leg in layout.legs]
     return Quantities(
         pd.DataFrame(labels, columns=["load", "bus", "phase"]),
-        (
-            *_flow_columns(layout.leg_voltages, currents),
-            Column("v_volt", "magnitude", layout.leg_voltages, sigma_name="v_sigma_volt"),
-        ),
+        customer_columns(layout.leg_voltages, currents),
     )
+
+
+def customer_columns(voltage: Sparse, current: Sparse) -> tuple[Column, ...]:
+    across = Column("v_volt", "magnitude", voltage, sigma_name="v_sigma_volt")
+    return (*_flow_columns(voltage, current), across)
 
 
 def loss_quantities(network: Network) -> Quantities:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from os import PathLike
@@ -32,6 +32,7 @@ from fourwire.grid.readings import Readings
 from fourwire.long_runs.fingerprint import network_digest, option_digests
 from fourwire.options import Options
 from fourwire.progress import Progress
+from fourwire.pseudo.unmetered import blocks_with_guesses
 from fourwire.workers import check_jobs, ordered_map
 
 # Phasors in the states of one chunk, where tables of them are made: it bounds the memory.
@@ -138,14 +139,21 @@ class LongRun:
             out, inputs=inputs, format=self.format, names=self.tables, protected=protected
         )
         folder.ledger.usual_names |= {"report.html", *(f"{x}.{y}" for x in TABLES for y in FORMATS)}
-        with Series(
-            readings,
-            network=network,
-            dialect=self.dialect,
-            folder=folder.nearest,
-            reads_ahead=jobs > 1 or scheduler is not None,
-            progress=on_rows,
-        ) as series:
+        with (
+            Series(
+                readings,
+                network=network,
+                dialect=self.dialect,
+                folder=folder.nearest,
+                reads_ahead=jobs > 1 or scheduler is not None,
+                progress=on_rows,
+            ) as given,
+            ExitStack() as stack,
+        ):
+            series = given
+            if self.options.unmetered == "pseudo" and network.loads:
+                blocks = blocks_with_guesses(network, given, self.options)
+                series = stack.enter_context(Series(blocks, folder=folder.nearest))
             summary, result = self._estimate(network, series, folder, jobs, scheduler, progress)
         for warning in summary.warnings:
             warnings.warn(warning, FourwireWarning, stacklevel=3)

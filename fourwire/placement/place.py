@@ -13,6 +13,7 @@ from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
 from fourwire.errors import Fault, InputError
+from fourwire.grid.busbars import with_one_ideal_source
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.grid.topology import part_to_estimate
@@ -70,6 +71,8 @@ def place(
     check_jobs(jobs)
     whole = read_network(network, **dialect)
     part = part_to_estimate(whole, settings.root)
+    is_free = (settings.source or part.default_source) == "free"
+    part = with_one_ideal_source(part, is_free)
     settings = replace(settings, root=None)
     names = [buses] if isinstance(buses, str | int) else buses
     goal = Target(target, statistic, None if names is None else tuple(map(str, names)))
@@ -93,7 +96,7 @@ def place(
     if states is None:
         states = operating_points(whole, profiles, points, seed)
     states = states_of_part(whole, part, checked_states(whole, states))
-    if (settings.source or part.default_source) == "free":
+    if is_free:
         states = in_free_frame(part, states)
 
     watched = target_watch(part, goal)
@@ -191,6 +194,9 @@ def _faults(
         f"unknown method '{method}': use {', '.join(METHODS)}": method in METHODS,
         f"placement predicts the errors of the criterion wls, not of '{options.criterion}'": (
             options.criterion == "wls"
+        ),
+        "placement takes no `unmetered`: put pseudo-measurements in the plan": (
+            options.unmetered == "refuse"
         ),
     }
     for name, (count, least) in counts.items():

@@ -69,7 +69,8 @@ class Linearizer:
             slopes = values / np.hypot(values, SMOOTHING_SIGMAS * sigmas)
             rounded = np.where(probes.kinds == "i", slopes, 1)
             offered *= (rounded / sigmas)[:, None]
-        installed, latent = _weighted(linearization, reduced, self._plan_rows, bool(watched))
+        unread = slice(self._plan_rows, len(self._channels.plan))
+        installed, latent = _weighted(linearization, reduced, unread, bool(watched))
         offered, *targets = (
             np.pad(x, ((0, 0), (0, latent))) if latent else x for x in (offered, *targets)
         )
@@ -90,6 +91,11 @@ class Linearizer:
             self._notes |= dict.fromkeys(self._estimator.notes)
         values[self._plan_rows :] = np.nan
         engine, voltages = self._estimator.engine, state[self._network.layout.voltages]
+        if anchors := self._estimator.anchors:
+            offered = self._offer.probes if self._offer else Probes(self._network.layout, [])
+            is_kept = anchors.to_keep(np.isfinite(values), offered)
+            values, sigmas = (rows[0] for rows in anchors(values[None], sigmas[None]))
+            values[-len(anchors) :][~is_kept] = np.nan
         at = engine.linearize(fit_state(engine, engine.cold_start(values, sigmas), voltages))
         if np.abs(at.violations).max(initial=0) > BROKEN:
             self._notes[BIAS_NOTE] = None
@@ -149,7 +155,7 @@ def loss_table(
 
 
 def _weighted(
-    at: Linearization, reduced: Reduced, plan_rows: int, has_target: bool
+    at: Linearization, reduced: Reduced, unread: slice, has_target: bool
 ) -> tuple[Floats, int]:
     """The plan's rows and then those that always count; and how many unknowns they add.
 
@@ -175,7 +181,7 @@ def _weighted(
         rows[tied, free:] = common
         rows[tied] /= np.sqrt(apart)
         rows[len(rows) - causes :, free:] = np.eye(causes)
-    return np.delete(rows, np.s_[plan_rows : len(at.precisions)], axis=0), causes
+    return np.delete(rows, unread, axis=0), causes
 
 
 def _read(instruments: Instruments, state: Complexes) -> tuple[Floats, Floats]:

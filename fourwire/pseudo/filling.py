@@ -114,7 +114,10 @@ def pseudo_rows(
 def leg_rows(network: Network, times: pd.Index, guesses: Mapping[str, Guess]) -> pd.DataFrame:
     """Guesses of `p` and of `q` as rows of a readings table, in order of time."""
     labels = pd.DataFrame(
-        [(f"pseudo {x.name}", x.bus, x.name, leg.label, "") for x, leg in network.layout.legs],
+        [
+            (f"pseudo {x.name}", x.bus, x.name, x.phase_of(leg), "")
+            for x, leg in network.layout.legs
+        ],
         columns=["meter", "bus", "element", "phase", "voltage_phase"],
     )
     parts = []

@@ -34,7 +34,8 @@ def leg_shares(network: Network, probes: Probes) -> Sparse:
         parts = []
         for first in range(0, count, AT_ONCE):
             drawn = np.eye(count, min(AT_ONCE, count - first), -first, complex)
-            states = network.circuit.solve(np.zeros((len(layout.feeds), len(drawn.T))), drawn)
+            emf = np.zeros((len(layout.feeds), drawn.shape[1]), complex)
+            states = network.circuit.solve(emf, drawn)
             flows = probes.current @ states
             parts.append(sp.csr_array(np.where(np.abs(flows) > 1e-7, flows, 0)))
         currents = sp.hstack(parts, format="csr")

@@ -13,7 +13,7 @@ from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 from fourwire.pseudo.filling import UNITS, appended, leg_rows
 from fourwire.pseudo.learning import Guesser
-from fourwire.wording import some_names
+from fourwire.wording import Message, some_names
 
 NAMES_SHOWN = 5
 CHUNK_VALUES = 200_000
@@ -52,7 +52,7 @@ def guess_notes(network: Network, guesser: Guesser, guessed: dict[str, Bools]) -
         list(dict.fromkeys(legs[k][0].name for k in np.flatnonzero(mask)))
         for mask in (guessed["p"], guessed["q"] & ~guessed["p"])
     )
-    notes = []
+    notes: list[str] = []
     if wholly:
         basis = "no reading shows what a consumer draws, so the network's own powers stand in"
         if guesser.has_learnt:
@@ -60,17 +60,16 @@ def guess_notes(network: Network, guesser: Guesser, guessed: dict[str, Bools]) -
                 f"by the readings, a consumer draws {guesser.level_kw:.3g} ± "
                 f"{guesser.spread_kw:.3g} kW a phase"
             )
-        notes.append(
+        text = (
             f"the power of {len(wholly):,} of {len(network.loads):,} customers is guessed "
             f"({some_names(wholly, NAMES_SHOWN)}): {basis}"
         )
+        notes.append(Message(text, "guessed P"))
     if in_q or (guessed["q"].any() and not guesser.has_learnt_q):
         whose = f" of {some_names(in_q, NAMES_SHOWN)}" * (not wholly)
         origin = "as the readings show" if guesser.has_learnt_q else "since no reading shows one"
-        notes.append(
-            f"the missing Q{whose} is guessed at a power factor of {guesser.power_factor:.2f}, "
-            + origin
-        )
+        text = f"the missing Q{whose} is guessed at a power factor of {guesser.power_factor:.2f}"
+        notes.append(Message(f"{text}, {origin}", "guessed Q"))
     return notes
 
 

@@ -13,7 +13,7 @@ from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
 from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.connectivity import joined_buses
-from fourwire.grid.elements import EARTH, PHASES, Branch, Leg, Load, Node, Source, pair_name
+from fourwire.grid.elements import PHASES, Branch, Load, Node, Source
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings
 from fourwire.grid.terms import parse_conductors
@@ -53,7 +53,7 @@ class Meters:
             peak = np.hypot(load.shape.p_watt, load.shape.q_var).max(initial=0) / len(load.legs)
         rows: list[Row] = []
         for k, leg in enumerate(load.legs):
-            volt, phase = float(self._leg_volt[first + k]), _leg_phase(load, leg)
+            volt, phase = float(self._leg_volt[first + k]), load.phase_of(leg)
             smallest = _level(volt)
             size = smallest * _size(max(abs(leg.power), peak) / (smallest * SMART_METER_VA))
             sigma = _rounded(size * INJECTION_SIGMA_KW)
@@ -204,14 +204,6 @@ def _is_live(network: Network, node: Node) -> bool:
     position = network.layout.node_index.get(node)
     lowest = ENERGISED_SHARE * network.nominal_volt[node.bus]
     return position is not None and bool(abs(network.no_load[position]) > lowest)
-
-
-def _leg_phase(load: Load, leg: Leg) -> str:
-    """The shortest `phase` that means this leg alone."""
-    if leg.phase == EARTH:
-        return pair_name(leg.returns, leg.phase)
-    is_shared = sum(other.phase == leg.phase for other in load.legs) > 1
-    return pair_name(leg.phase, leg.returns) if is_shared else leg.label
 
 
 def _voltage_row(meter: str, bus: str, element: str, phase: str, volt: float) -> Row:

@@ -129,7 +129,8 @@ class CurrentBasedEngine(NumpyEngine):
 
         def factorise(loose: Floats, rows: Floats) -> tuple[Hachtel, Factor | None]:
             weights = np.concatenate([precisions, loose])
-            blocks = Hachtel(self._matrix, weights, laws, rows, self.equations.unknowns.size)
+            size, anchors = self.equations.unknowns.size, self.equations.anchors
+            blocks = Hachtel(self._matrix, weights, laws, rows, size, anchors)
             return blocks, blocks.factorise()
 
         # A magnitude taken as a phasor would seem to determine more than it does.

@@ -83,6 +83,9 @@ class ColdStart:
     def _leg_shares(self, problem: Problem, kind: str) -> tuple[Sparse, Sparse]:
         """Each leg's share of each power reading on customers, and how much that reading counts."""
         span = self._layout.load_currents
+        # An anchor says nothing of a leg, unless an ammeter leaves only a circle to choose from.
+        probes, is_anchor = problem.probes, problem.is_anchor
+        has_ammeter = (probes.kinds == "i") @ abs(probes.summation @ probes.current)[:, span] > 0
         entries = []
         for channel, probe in enumerate(problem.probes.probes):
             legs = [position - span.start for _, form in probe.terms for position, _ in form]
@@ -98,6 +101,7 @@ class ColdStart:
             )
             if unit.real > 0.4 and abs(unit.imag) < 0.6 * unit.real:
                 say = len(legs) ** -4.0  # a reading of one leg overrules a total
+                say *= 1e-15 if is_anchor[channel] and not has_ammeter[legs[0]] else 1
                 entries += [(leg, channel, say / unit.real, say) for leg in set(legs)]
         legs_, channels, shares, says = np.array(entries, float).reshape(-1, 4).T
         where = (legs_.astype(int), channels.astype(int))

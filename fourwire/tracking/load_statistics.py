@@ -189,7 +189,7 @@ def _readers(coordinates: PowerCoordinates, slopes: Floats) -> tuple[Ints, Ints,
     problem = coordinates.problem
     span = problem.network.layout.load_currents
     found = []
-    for channel, probe in enumerate(problem.probes.probes):
+    for channel, probe in enumerate(problem.probes.probes[: len(problem.probes) - problem.anchors]):
         legs = {position - span.start for _, form in probe.terms for position, _ in form}
         if probe.kind in "pq" and legs and all(0 <= leg < coordinates.legs for leg in legs):
             targets = [leg + coordinates.legs * (probe.kind == "q") for leg in sorted(legs)]

@@ -20,9 +20,11 @@ from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings
+from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 from fourwire.solvers.engine import Solution
 from fourwire.tracking.channel_index import ChannelIndex
+from fourwire.tracking.guesses import StreamGuesses
 from fourwire.tracking.history import learn_history
 from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step, StrictlyDeweighted
 from fourwire.tracking.stream import Arrival, Event, Instant, Stream
@@ -63,11 +65,17 @@ class Tracker:
         _check(method, history, lateness_s, wait_s)
         chosen = _method_options(network, method, options)
         self._index = ChannelIndex(read_plan(plan, network=network, **dialect))
-        self._estimator = estimator = Estimator(network, self._index.channels, chosen)
-        if not estimator.inside.any():
+        channels, self._guesses = self._index.channels, None
+        # The filter's prior is its own guess at every load, and holds all that is open.
+        if chosen.unmetered == "pseudo" and method != "filter" and network.loads:
+            self._guesses = StreamGuesses(part_to_estimate(network, chosen.root), channels, chosen)
+            channels = self._guesses.channels
+        estimator = Estimator(network, channels, chosen, anchored=method != "filter")
+        self._estimator, inside = estimator, estimator.inside[: len(self._index.channels)]
+        if not inside.any():
             raise InputError("no meter of the plan is in the part of the network to estimate")
         self._column = estimator.position
-        meters = meter_names(self._index.channels)[estimator.inside]
+        meters = meter_names(self._index.channels)[inside]
         self._triggers = np.array([trigger is None or x.lower() == trigger.lower() for x in meters])
         if not self._triggers.any():
             raise InputError(f"the trigger '{trigger}' is not a meter of the plan")
@@ -79,7 +87,8 @@ class Tracker:
         self._tabulate = Tabulator(estimator, self._tables, uncertainty)
         self._read_s = np.full(len(meters), np.nan)
         self._rows = 0
-        self._verdict = StreamVerdict(estimator, self._index.channels, method)
+        self._verdict = StreamVerdict(estimator, channels, method)
+        self._latest = np.full((2, 1, len(channels)), np.nan)  # values, then sigmas
 
     def __repr__(self) -> str:
         return f"<Tracker of {self.network.name}: {self._rows} readings fed>"
@@ -144,8 +153,15 @@ class Tracker:
         self._read_s[columns] = seconds
         given = np.full((2, 1, len(estimator.inside)), np.nan)
         given[:, 0, np.flatnonzero(estimator.inside)[columns]] = numbers
-        values, sigmas = (rows[0] for rows in estimator.arrange(*given))
-        assumed = len(values) - len(self._read_s)  # the balance assumption's, after the others
+        if self._guesses is not None:
+            count = len(self._index.channels)
+            latest = np.where(np.isfinite(given[0]), given, self._latest)[:, 0, :count]
+            given[:, 0, count:] = self._guesses(latest, learn=batch.is_due)
+        self._latest = np.where(np.isfinite(given[0]), given, self._latest)
+        values, sigmas = arranged = np.vstack(estimator.arrange(*given))
+        if held := estimator.problem.anchors:  # what is open depends on all the latest readings
+            arranged[:, -held:] = np.vstack(estimator.arrange(*self._latest))[:, -held:]
+        assumed = len(values) - len(self._read_s)  # guesses and assumptions, after the others
         read_s = np.pad(self._read_s, (0, assumed), constant_values=batch.seconds)
         return Step(batch.seconds, values, sigmas, read_s, np.pad(batch.is_silent, (0, assumed)))
 
@@ -167,7 +183,7 @@ class Tracker:
         seconds = [batch.seconds for batch in done]
         fit, evidence, warnings = self._verdict(snapshots, made.solutions, seconds)
         snapshots.insert(len(snapshots.columns) - 1, "fit", fit)
-        notes = (*network.notes, *self._notes())
+        notes = (*network.notes, *self._notes(), *made.notes)
         said = restate(self._verdict.so_far, notes, [*warnings, *made.warnings])
         chosen, limits = (
             {x: tables[x] for x in self._tables},
@@ -202,7 +218,7 @@ class Tracker:
             notes.append(
                 "some loads have no P or Q reading of their own: the filter's prior stands in"
             )
-        return notes
+        return notes + (self._guesses.notes if self._guesses else [])
 
 
 def _check(method: str, history: Any, lateness_s: float, wait_s: float | None) -> None:
@@ -230,6 +246,11 @@ def _method_options(network: Network, method: str, keywords: Mapping[str, Any]) 
     if method.startswith("deweight") and is_free and keywords.get("angle_reference") is None:
         chosen["angle_reference"] = "mean"  # eq. 9 is part of the paper's method
     if method == "filter":
+        if given.unmetered == "partial":
+            raise InputError(
+                'the filter\'s prior stands in for every unread load, so `unmetered="partial"` '
+                "goes with the method wls or deweight"
+            )
         if given.solver not in ("ipopt", "cyipopt") or given.presolve is False:
             raise InputError(
                 "the filter adds a prior to the compiled Pyomo model, so it needs the solver "

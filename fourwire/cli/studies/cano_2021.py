@@ -12,7 +12,7 @@ from fourwire.cli.studies.output import study_folder, write_study
 if TYPE_CHECKING:
     from fourwire.studies.cano_2021.comparison import Study
 
-FIXED_BY_THE_PAPER = ("balance_sigma_kw", "base_kva", "tp", "y")
+FIXED_BY_THE_PAPER = ("balance_sigma_kw", "base_kva", "tp", "y", "unmetered")
 
 
 @common.shared_options("root", "source", *FIXED_BY_THE_PAPER)

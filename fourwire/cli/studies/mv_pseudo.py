@@ -9,7 +9,7 @@ from fourwire.cli.console import progress_bar, say
 from fourwire.cli.studies.output import study_folder, write_study
 
 
-@common.shared_options("root", "balance_sigma_kw")
+@common.shared_options("root", "balance_sigma_kw", "unmetered")
 def study_mv_pseudo(
     *,
     out: common.Out = common.DEFAULT_OUT,

@@ -114,10 +114,9 @@ class Judgement:
     @cached_property
     def is_too_wide(self) -> bool:
         test = self.evidence.kept
-        is_small = test.squares < TOO_WIDE * test.dof and not self.evidence.allows_for_age
-        return (
-            is_small and not self.misfits and bool(chdtr(test.dof, test.squares) < SNAPSHOT_LEVEL)
-        )
+        dof = test.dof - self._sums.kept[self._is_guess].sum()  # a guess is meant to be wide
+        is_small = test.squares < TOO_WIDE * dof and not self.evidence.allows_for_age
+        return bool(is_small and not self.misfits and chdtr(dof, test.squares) < SNAPSHOT_LEVEL)
 
     @property
     def blames_network(self) -> bool:

@@ -174,6 +174,7 @@ class Review:
             values, sigmas = (_rows(own, name, count) for name in ("values", "sigmas"))
             if latest is not None:
                 values, sigmas = latest[:, None]
+            values = np.where(self._problems[k].is_anchor, np.nan, values)
             warnings += self._units[k].voltage_warnings(values)
             if is_in_doubt:
                 found = self._units[k].power_warnings(values, sigmas)
@@ -187,7 +188,7 @@ class Review:
 
     def _residuals(self, islands: Sequence[Sequence[Solution]]) -> _Residuals:
         parts = [
-            _island_residuals(own, problem.probes.kinds)
+            _island_residuals(own, problem.probes.kinds, problem.is_anchor)
             for own, problem in zip(islands, self._problems, strict=True)
         ]
         if len(parts) == 1:
@@ -246,12 +247,14 @@ def _rows(solutions: Sequence[Solution], name: str, count: int) -> Floats:
     return np.array(rows, float).reshape(len(solutions), count)
 
 
-def _island_residuals(solutions: Sequence[Solution], kinds: NDArray[np.str_]) -> _Residuals:
+def _island_residuals(
+    solutions: Sequence[Solution], kinds: NDArray[np.str_], is_anchor: Bools
+) -> _Residuals:
     count = len(kinds)
     values, estimates, sigmas, weights = (
         _rows(solutions, name, count) for name in ("values", "estimates", "sigmas", "weights")
     )
-    is_kept = (weights > 0) & np.isfinite(values)
+    is_kept = (weights > 0) & np.isfinite(values) & ~is_anchor
     sigmas[~np.isfinite(values)] = 1
     kept = np.where(is_kept, np.clip((values - estimates) / sigmas, -LARGEST, LARGEST), 0)
     is_removed, is_unbalanced = np.zeros((2, *values.shape), bool)
@@ -259,7 +262,7 @@ def _island_residuals(solutions: Sequence[Solution], kinds: NDArray[np.str_]) ->
     for k, solution in enumerate(solutions):
         if solution.flagged is None:
             continue
-        is_removed[k] = solution.flagged[:count]
+        is_removed[k] = solution.flagged[:count] & ~is_anchor
         plain = estimates[k] if solution.plain is None else solution.plain[:count]
         own = np.clip(np.nan_to_num((values[k] - plain) / sigmas[k]), -LARGEST, LARGEST)
         surplus_dof[k] = np.count_nonzero(is_kept[k] & is_removed[k])

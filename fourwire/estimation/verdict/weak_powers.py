@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fourwire.analysis.kkt import factorize
+from fourwire.analysis.observability import Freedom
 from fourwire.arrays import Bools, Floats, Ints, Sparse
 from fourwire.grid.problem import Problem
 from fourwire.grid.quantities import Quantities, load_quantities
@@ -72,4 +73,6 @@ class WeakPowers:
         usual = max(usual, LEAST_SHARE * self._network.typical_va / 1e3)
         own = np.where(wanted < len(p), 0, np.tile(np.abs(p) * ~lacks_p, 2)[wanted])
         is_clear = np.abs(np.concatenate([p, q]))[wanted] > 4 * sigmas
+        if freedom := Freedom.of(kkt, self._engine.problem):  # what is left empty needs no warning
+            is_clear |= freedom.are_open((slopes @ at.to_state(freedom.moves)).real)
         return sigmas, np.where(is_clear, np.inf, TOO_WIDE * np.maximum(usual, own))

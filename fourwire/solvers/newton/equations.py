@@ -15,6 +15,7 @@ class Equations:
     """The constraints are the rows of `space.laws`, then those of the angle reference."""
 
     def __init__(self, problem: Problem) -> None:
+        self.anchors = np.flatnonzero(problem.is_anchor)
         self.unknowns = Unknowns(problem)
         self.space = choose_space(problem, self.unknowns)
         self.meters, self.reference = MeterFunctions(problem), MeanAngles(problem)
@@ -52,7 +53,9 @@ class Equations:
 
     def hachtel(self, point: Floats, precisions: Floats) -> Hachtel:
         laws, rows = self.space.laws, self.angle_rows(point)
-        return Hachtel(self.jacobian(point), precisions, laws, rows, self.unknowns.size)
+        return Hachtel(
+            self.jacobian(point), precisions, laws, rows, self.unknowns.size, self.anchors
+        )
 
     def curvature(
         self, point: Floats, precisions: Floats, values: Floats, multipliers: Floats | None

@@ -31,6 +31,7 @@ class Gain:
 
 class Gains:
     def __init__(self, equations: Equations) -> None:
+        self._anchors = equations.anchors
         self._space, meters = equations.space, equations.meters
         self._size = equations.unknowns.size
         self._angles = 1 + 2 * np.arange(equations.unknowns.free_angles)
@@ -67,7 +68,8 @@ class Gains:
         first = self._space.size - self._size
         held = sp.eye_array(self._space.size, format="csr")[first + self._angles]
         laws = sp.vstack([self._space.laws, held], format="csr")
-        blocks = Hachtel(self._jacobian, precisions, laws, np.zeros((0, laws.shape[1])), self._size)
+        rows = np.zeros((0, laws.shape[1]))
+        blocks = Hachtel(self._jacobian, precisions, laws, rows, self._size, self._anchors)
         factor = blocks.factorise()
         if factor is None or not blocks.undetermined_share(factor) < REGULAR_SHARE:
             return None

@@ -14,10 +14,11 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from fourwire.arrays import Floats, Matrix
+from fourwire.arrays import Floats, Ints, Matrix
 
 DAMPING = 1e-6  # a prior of 1000 per unit on each step: it leaves the optimum where it is
 USUAL_STRENGTH = 1e5  # of a reading: its squared derivative over its variance
+ANCHOR_SHARE = 1e-5
 CHOLESKY_RANGE = 1e15  # largest diagonal entry of the gain matrix over the damping
 SINGULAR_SHARE, REGULAR_SHARE = 0.5, 1e-3  # see `undetermined_share`
 
@@ -34,11 +35,18 @@ class Factor(Protocol):
 class Hachtel:
     """The blocks at one point. The constraints are linear `laws`, then a few dense `rows`.
 
-    Only the last `damped` unknowns are free of the laws.
+    Only the last `damped` unknowns are free of the laws. The damping stays far below the
+    strength of the channels in `anchors`, however wide they are.
     """
 
     def __init__(
-        self, jacobian: Matrix, precisions: Floats, laws: Matrix, rows: Floats, damped: int
+        self,
+        jacobian: Matrix,
+        precisions: Floats,
+        laws: Matrix,
+        rows: Floats,
+        damped: int,
+        anchors: Ints,
     ) -> None:
         self.jacobian, self.precisions, self.laws, self.rows = jacobian, precisions, laws, rows
         self._norms = np.asarray((jacobian * jacobian).sum(axis=1))
@@ -46,7 +54,10 @@ class Hachtel:
         self._read = np.flatnonzero(strengths > 0)
         usual = np.median(strengths[self._read]) if len(self._read) else 0
         self.damping = np.zeros(jacobian.shape[1])
-        self.damping[-damped:] = DAMPING * max(1, usual / USUAL_STRENGTH)
+        weakest = strengths[anchors].min(initial=np.inf, where=strengths[anchors] > 0)
+        self.damping[-damped:] = min(
+            DAMPING * max(1, usual / USUAL_STRENGTH), ANCHOR_SHARE * weakest
+        )
         self._gain = None
         if not sp.issparse(jacobian):
             weighted = np.sqrt(precisions)[:, None] * jacobian
