@@ -37,10 +37,11 @@ def _record_phase(day, load, line, phase):
         day.records.append(f"edit line.{line.name} bus1={first} bus2={second}")
 
 
-def _scale(lines, factors):
-    """Commands for lengths in metres; every public feeder gives its lines a unit."""
+def _scale(day, lines, factors):
+    """OpenDSS keeps the impedance of a line with a geometry until that is named again."""
+    again = "geometry={}" * (day.feeder.name == "australia")
     return [
-        f"edit line.{x.name} length={x.length_m * factor:.9g} units=m"
+        f"edit line.{x.name} {again.format(x.cable_type)} length={x.length_m * factor:.9g} units=m"
         for x, factor in zip(lines, factors, strict=True)
     ]
 
@@ -59,7 +60,7 @@ def wrong_records(day, share=0.2):
     types = {line.cable_type: 0.25 * random.normal() for line in feeder.served}
     for lines in feeder.runs().values():
         own = 0.15 * random.normal()
-        day.records += _scale(lines, [np.exp(own + types[x.cable_type]) for x in lines])
+        day.records += _scale(day, lines, [np.exp(own + types[x.cable_type]) for x in lines])
 
 
 def sound(day, snapshots):
@@ -86,7 +87,7 @@ def impedance(day, snapshots, size=1.3):
     served = day.feeder.served
     kind = day.pick(served, [x.length_m * len(served[x]) for x in served]).cable_type
     lines = [x for x in day.feeder.network.branches if x.cable_type == kind]
-    day.truth += _scale(lines, [size] * len(lines))
+    day.truth += _scale(day, lines, [size] * len(lines))
     return day.readings(snapshots), Truth("impedance", (kind,), size)
 
 

@@ -15,12 +15,12 @@ from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.diagnosis.channels import Channels
 from fourwire.diagnosis.findings import tabulate
-from fourwire.diagnosis.odds import GUESSES, Fit
+from fourwire.diagnosis.odds import Fit
 from fourwire.diagnosis.result import Diagnosis, corrected
 from fourwire.diagnosis.sampling import spread_snapshots
 from fourwire.diagnosis.search import Search
 from fourwire.diagnosis.suspects.base import CAUSES, Case, Suspect
-from fourwire.diagnosis.suspects.meters import guess_biases
+from fourwire.diagnosis.suspects.meters import GUESSES, guess_biases
 from fourwire.diagnosis.trial import Evidence, Examiner, Request, Subject
 from fourwire.errors import FourwireWarning, InputError
 from fourwire.estimation.estimate import estimate
@@ -34,6 +34,7 @@ from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE
 from fourwire.wording import counted, some_names
 from fourwire.workers import worker_pool
 
+DENSE_LEGS = 1000  # the evidence is dense in any case, so dense solves pay up to here
 FIRST_LOOK = 96  # snapshots, on which gross faults are found before all are used
 
 
@@ -89,6 +90,8 @@ def diagnose(
     network = replace(given, default_source=chosen.source or given.default_source)
     may_guess, must_guess = options.get("unmetered") != "refuse", chosen.unmetered == "pseudo"
     chosen = replace(chosen, source=None, unmetered="refuse")
+    if chosen.presolve is None and len(network.layout.legs) <= DENSE_LEGS:
+        chosen = replace(chosen, presolve=True)
     judge = partial(_estimate, options=chosen)
     sample = spread_snapshots(readings, snapshots)
     before = judge(network, sample)
@@ -119,10 +122,10 @@ def diagnose(
         fit = _search(search, subject, usable)
         findings, notes = tabulate(search, fit)
     mended = corrected(network, sample, fit.case)
-    after = judge(fit.draft.network, mended) if len(findings) else before
+    after = judge(fit.draft.mended_network, mended) if len(findings) else before
     return Diagnosis(
         findings=findings,
-        network=fit.draft.network,
+        network=fit.draft.mended_network,
         readings=mended if len(sample) == len(readings) else corrected(network, readings, fit.case),
         given=given,
         fit=pd.DataFrame([_verdict("before", before), _verdict("after", after)]),

@@ -8,14 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.arrays import Floats
+from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.channels import FLOWS, Channels
 from fourwire.grid.assembly import switched
 from fourwire.grid.connectivity import EARTH_NODE, Groups, galvanic_links
-from fourwire.grid.elements import NEUTRAL, Branch, Bus, Load
+from fourwire.grid.elements import NEUTRAL, Branch, Bus, Load, Source
 from fourwire.grid.network import Network
 from fourwire.grid.opening import opened
 from fourwire.grid.readings import Readings, Snapshots
+
+
+class _Skewed(Source):
+    """A source whose unbalance is known, so that only its level is estimated."""
+
+    @property
+    def pattern(self) -> Complexes:
+        return np.asarray(self.emf / np.abs(self.emf).mean())
+
+
+def negative_sequence(source: Source) -> Complexes:
+    """Unit phasors in the order opposite to the source's own, alike in the first phase."""
+    pattern = Source(**vars(source)).pattern
+    return np.asarray(pattern[0] ** 2 / pattern)
 
 
 class Draft:
@@ -29,6 +43,7 @@ class Draft:
         self.scales: dict[str, float] = defaultdict(lambda: 1.0)
         self.joints: dict[str, float] = {}  # ohm in the neutral
         self.ratios: dict[str, float] = {}
+        self.skews: dict[str, complex] = defaultdict(complex)  # negative sequence, by source bus
         self.orders: dict[str, str] = {}  # what a, b and c become, by what was moved
         self.moved: dict[str, str] = {}  # the same, by the name of a load or a line
         self.new: list[Bus | Branch | Load] = []
@@ -46,15 +61,24 @@ class Draft:
         network = self.recorded
         if self.closed or self.opened:
             network = switched(network, self.closed, self.opened)
-        new = [x for x in self.new if not isinstance(x, Load) or self._is_fed(x, network)]
+        new = [x for x in self.new if not isinstance(x, Load) or x.bus not in network.dead_buses]
         branches = [*map(self._branch, network.branches), *(x for x in new if type(x) is Branch)]
         return replace(
             network,
             buses=(*network.buses, *(x for x in new if isinstance(x, Bus))),
             branches=tuple(self._let_float(branches) if self.broken_neutrals else branches),
             loads=(*map(self._load, network.loads), *(x for x in new if isinstance(x, Load))),
+            sources=tuple(map(self._source, network.sources)),
             default_source=self.source,
         )
+
+    @property
+    def mended_network(self) -> Network:
+        """For others to use. They can follow an unbalanced source only by leaving it free."""
+        if not self.skews:
+            return self.network
+        sources = tuple(Source(**vars(source)) for source in self.network.sources)
+        return replace(self.network, sources=sources, default_source="free")
 
     @cached_property
     def all_channels(self) -> Readings:
@@ -97,8 +121,12 @@ class Draft:
                 element[k] = " + ".join(loads)
         return self.labels | {"element": element}
 
-    def _is_fed(self, load: Load, network: Network) -> bool:
-        return load.bus not in network.dead_buses
+    def _source(self, source: Source) -> Source:
+        if source.bus not in self.skews:
+            return source
+        emf = source.pattern + self.skews[source.bus] * negative_sequence(source)
+        emf *= np.abs(source.emf).mean() * np.exp(1j * np.angle(source.pattern[0] / emf[0]))
+        return _Skewed(**vars(source) | {"emf": emf})
 
     def _branch(self, branch: Branch) -> Branch:
         name = branch.name

@@ -1,7 +1,7 @@
 """From the case that the search ends with to the rows of `findings`."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,9 @@ from fourwire.diagnosis.noise import Components, Noise
 from fourwire.diagnosis.odds import Fit, is_in_crowd, noise_variance
 from fourwire.diagnosis.proposals import Phases
 from fourwire.diagnosis.search import Review, Search
-from fourwire.diagnosis.suspects.base import FIELD_CAUSES, Finding, Suspect
+from fourwire.diagnosis.suspects.base import FIELD_CAUSES, Finding, Sized, Suspect
 from fourwire.diagnosis.suspects.phases import Rephase
-from fourwire.diagnosis.suspects.supply import Unbalance
+from fourwire.diagnosis.suspects.supply import Skew, SteadyUnbalance, Unbalance
 from fourwire.diagnosis.suspects.unmetered import Unmetered
 from fourwire.wording import counted, some_names
 
@@ -39,6 +39,7 @@ def _rows(
     suspect: Suspect, size: float, sigma: float, score: float, rivals: Sequence[Suspect]
 ) -> Iterator[Finding]:
     """A suspect that covers several names is the first of its own alternatives."""
+    rivals = [x for x in rivals if x.label() != suspect.label()]
     labels = [x.label() for x in [suspect] * suspect.is_vague + list(rivals)]
     for finding in suspect.findings(size, sigma):
         checks = dict.fromkeys(
@@ -59,6 +60,8 @@ def _reviewed(search: Search, fit: Fit) -> Iterator[Finding]:
         sigma = sigmas.get(suspect, math.nan)  # type: ignore[call-overload]
         if isinstance(suspect, Unmetered):
             size, sigma = _power(fit, suspect)
+        elif isinstance(suspect, SteadyUnbalance):
+            size, sigma = _steady_unbalance(fit, suspect.bus, sigmas)
         elif isinstance(suspect, Unbalance):
             size, sigma = _unbalance(fit, suspect, review.without)
         yield from _rows(suspect, size, sigma, review.score, review.alternatives)
@@ -68,7 +71,7 @@ def _crowds(fit: Fit, notes: list[str]) -> Iterator[Finding]:
     sigmas = np.sqrt(np.diagonal(fit.covariance))
     sizes = np.array([fit.case[x] for x in fit.sized])
     correlation, clarity = fit.covariance / np.outer(sigmas, sigmas), np.abs(sizes) / sigmas
-    for crowd in fit.lineup.crowds:
+    for crowd in (x for x in fit.lineup.crowds if not x.cause):
         own = [k for k, x in enumerate(fit.sized) if x.crowd == crowd and is_in_crowd(x, fit.case)]
         listed = [k for k in own if clarity[k] >= min(CLEAR_SIGMAS, clarity[own].max())]
         for k in listed:
@@ -77,7 +80,7 @@ def _crowds(fit: Fit, notes: list[str]) -> Iterator[Finding]:
             yield from _rows(fit.sized[k], sizes[k], sigmas[k], clarity[k] ** 2, rivals)
         if own:
             notes.append(
-                f"many {crowd} are a little off, so all {len(own):,} were fitted and mended; "
+                f"many {crowd.name} are a little off, so all {len(own):,} were fitted and mended; "
                 f"the findings list {len(listed):,} that stand out"
             )
 
@@ -128,8 +131,15 @@ def _power(fit: Fit, load: Unmetered) -> tuple[float, float]:
     return size, math.sqrt((weights * (2 * power - size)) ** 2 @ variance) / abs(total)
 
 
+def _steady_unbalance(fit: Fit, bus: str, sigmas: Mapping[Sized, float]) -> tuple[float, float]:
+    """In percent: the largest departure of a phase's voltage from the mean of the three."""
+    volts = np.abs(next(x for x in fit.draft.network.sources if x.bus == bus).pattern)
+    sigma = math.hypot(sigmas[Skew(bus, 1)], sigmas[Skew(bus, 1j)]) / math.sqrt(2)
+    return 100 * np.abs(volts - 1).max(), 100 * sigma
+
+
 def _unbalance(fit: Fit, source: Unbalance, balanced: Fit) -> tuple[float, float]:
-    """In percent: the largest departure of a phase's mean voltage from the mean of the three."""
+    """The same, of a free source's mean voltages."""
     feeds = fit.draft.network.layout.feeds
     volts = fit.evidence.source_volts[:, [owner.bus == source.bus for owner, _ in feeds]]
     departures = 100 * (volts / volts.mean(axis=1, keepdims=True) - 1)

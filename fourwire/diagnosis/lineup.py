@@ -1,15 +1,15 @@
 """Every suspect of a network and its readings."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from fourwire.diagnosis.runs import Runs
-from fourwire.diagnosis.suspects.base import Passing, Sized, Suspect
+from fourwire.diagnosis.suspects.base import Case, Crowd, Passing, Sized, Suspect, mend
 from fourwire.diagnosis.suspects.cables import cable_suspects
 from fourwire.diagnosis.suspects.meters import meter_suspects
-from fourwire.diagnosis.suspects.phases import phase_suspects
+from fourwire.diagnosis.suspects.phases import Rephase, phase_suspects
 from fourwire.diagnosis.suspects.supply import supply_suspects
 from fourwire.diagnosis.suspects.unmetered import unmetered_suspects
 from fourwire.diagnosis.trial import Subject
@@ -19,14 +19,20 @@ from fourwire.grid.topology import hides_zero_sequence, part_to_estimate
 
 
 class Lineup:
-    """`network` is the subject's, with its switches as they are now believed to stand."""
+    """Of the network with its switches and its single-phase spurs as a case has them."""
 
-    def __init__(self, subject: Subject, network: Network, causes: Collection[str]) -> None:
-        network, channels = part_to_estimate(network, subject.options.root), subject.channels
+    def __init__(self, subject: Subject, case: Case, causes: Collection[str]) -> None:
+        def network_with(suspects: Iterable[Suspect]) -> Network:
+            draft = mend(subject.network, channels, dict.fromkeys(suspects, 0.0))
+            return part_to_estimate(draft.network, subject.options.root)
+
+        channels, changes = subject.channels, layout_changes(case)
+        network = network_with(x for x in changes if x.cause == "switch")
+        present = network_with(changes) if any(x.cause == "phase" for x in changes) else network
         runs = Runs(network, set(channels.bus))
         everyone = [
             *cable_suspects(network, runs),
-            *unmetered_suspects(network, channels, runs),
+            *unmetered_suspects(present, channels, runs),
             *phase_suspects(network, channels),
             *supply_suspects(network, runs, *_dark_and_lit(subject, network)),
             *meter_suspects(network, channels),
@@ -38,10 +44,16 @@ class Lineup:
         self.source_unknowns = sum(  # that a free source has beyond a balanced one
             2 * (len(x.phases) - 1 - hides_zero_sequence(network, x)) for x in network.sources
         )
-        self.crowds: dict[str, list[Sized]] = {}
+        self.crowds: dict[Crowd, list[Sized]] = {}
         for suspect in wanted:
             if isinstance(suspect, Sized) and suspect.crowd:
                 self.crowds.setdefault(suspect.crowd, []).append(suspect)
+
+
+def layout_changes(case: Case) -> frozenset[Suspect]:
+    return frozenset(
+        x for x in case if x.cause == "switch" or (isinstance(x, Rephase) and x.connection.lines)
+    )
 
 
 def _dark_and_lit(subject: Subject, network: Network) -> tuple[set[str], set[str]]:

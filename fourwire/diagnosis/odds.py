@@ -20,9 +20,9 @@ from fourwire.diagnosis.channels import POWERS
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.lineup import Lineup
 from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect
-from fourwire.diagnosis.suspects.meters import GuessBias, Strays
+from fourwire.diagnosis.suspects.meters import GUESSES, Strays
 from fourwire.diagnosis.suspects.phases import Rephase
-from fourwire.diagnosis.suspects.supply import Unbalance
+from fourwire.diagnosis.suspects.supply import VaryingUnbalance
 from fourwire.diagnosis.suspects.unmetered import Unmetered
 from fourwire.diagnosis.trial import Evidence, Request
 
@@ -30,9 +30,9 @@ FALSE_ALARMS, FAMILIES = 0.05, 20
 ENTRY = 2 * math.log(FAMILIES / FALSE_ALARMS)  # the deviance that any family must first make good
 ALIKE = 2 * math.log(200)  # explanations within these odds fit alike
 FREE_SIGMAS = 4.0  # by which a free source must beat what its further unknowns gain by chance
+REWEIGHTINGS = 30  # of least squares, for the priors' tails
 STRAY = 16.0  # that of a reading which may be anything
 UNKNOWN_SPREAD = 3.0  # that of choosing an unmetered load's spread
-GUESSES = Crowd(GuessBias.crowd)
 
 
 def misfit(squares: Floats | float, dof: float) -> Floats:
@@ -134,7 +134,9 @@ class Fit:
                 total += ENTRY * (x != GUESSES)
             elif type(x) is not Rephase and x.cause != "noise" and not is_in_crowd(x, case):
                 total += ENTRY + 2 * math.log(counts[type(x)] or 1)
-                total += (freed + FREE_SIGMAS * math.sqrt(2 * freed)) * isinstance(x, Unbalance)
+                total += (freed + FREE_SIGMAS * math.sqrt(2 * freed)) * isinstance(
+                    x, VaryingUnbalance
+                )
                 total += UNKNOWN_SPREAD * isinstance(x, Unmetered)
         return total
 
@@ -158,11 +160,14 @@ class Fit:
         curvature, sizes = self._information(sized), np.array([case[x] for x in sized])
         tails, widths = _priors(sized, case)
         step, squares, variance = 0 * sizes, start, 1.0
-        for _ in range(4 if sized else 0):
+        for _ in range(REWEIGHTINGS if sized else 0):
+            last = step
             pull = variance * (tails + 1) / (tails * widths**2 + (sizes + step) ** 2)
             step = _solve(curvature + np.diag(pull), slope - pull * sizes)
             squares = start - step @ (2 * slope - curvature @ step)
             variance = noise_variance(squares, self.dof)
+            if (step - last) ** 2 @ pull < 1e-3 * variance:
+                break
         case |= {x: x.advanced(case[x], float(d)) for x, d in zip(sized, step, strict=True)}
         return Forecast(self.deviance_of(case, squares), case, lead or next(iter(changes), None))
 
@@ -172,7 +177,7 @@ class Fit:
         for change in changes:
             if not change.is_recorded:
                 case[change] = 0.0
-            for member in self.lineup.crowds[change.name] if isinstance(change, Crowd) else ():
+            for member in self.lineup.crowds[change] if isinstance(change, Crowd) else ():
                 case.setdefault(member, 0.0)
         return case
 
@@ -218,7 +223,7 @@ class Fit:
 
 
 def is_in_crowd(suspect: Suspect, case: Case) -> bool:
-    return isinstance(suspect, Sized) and bool(suspect.crowd) and Crowd(suspect.crowd) in case
+    return isinstance(suspect, Sized) and suspect.crowd in case
 
 
 def _is_either_or(suspect: Suspect) -> bool:
@@ -226,8 +231,7 @@ def _is_either_or(suspect: Suspect) -> bool:
 
 
 def _priors(sized: Sequence[Sized], case: Case) -> tuple[Floats, Floats]:
-    crowds = {x.name for x in case if isinstance(x, Crowd)}
-    return np.array([x.tails for x in sized]), np.array([x.width(x.crowd in crowds) for x in sized])
+    return np.array([x.tails for x in sized]), np.array([x.width(x.crowd in case) for x in sized])
 
 
 def _solve(matrix: Floats, right: Floats) -> Floats:

@@ -11,11 +11,11 @@ from fourwire.arrays import Floats, Ints
 from fourwire.diagnosis.assignment import Assignment
 from fourwire.diagnosis.channels import relabelled
 from fourwire.diagnosis.odds import ALIKE, Fit, Forecast, misfit, noise_variance
-from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect
-from fourwire.diagnosis.suspects.cables import Impedance, Joint
+from fourwire.diagnosis.suspects.base import Case, Sized, Suspect
+from fourwire.diagnosis.suspects.cables import IMPEDANCES, Joint
 from fourwire.diagnosis.suspects.meters import Strays
 from fourwire.diagnosis.suspects.phases import RECORDED, ROTATIONS, SWAPS, Rephase
-from fourwire.diagnosis.suspects.supply import Feed, Unbalance
+from fourwire.diagnosis.suspects.supply import Feed, VaryingUnbalance
 from fourwire.diagnosis.suspects.unmetered import Unmetered
 from fourwire.diagnosis.trial import SPREADS
 
@@ -30,7 +30,7 @@ def proposals(fit: Fit, is_thorough: bool = False) -> list[Forecast]:
     Only a thorough list goes far down each family.
     """
     most = MOST_OF_A_FAMILY if is_thorough else 4
-    crowds = [Crowd(name) for name, members in fit.lineup.crowds.items() if len(members) > 2]
+    crowds = [crowd for crowd, members in fit.lineup.crowds.items() if len(members) > 1]
     found = [
         *_singles(fit, most),
         *_passing(fit, most),
@@ -49,7 +49,7 @@ def _singles(fit: Fit, most: int) -> Iterator[Forecast]:
     for suspect, g, h in zip(suspects, slope, np.diagonal(curvature), strict=True):
         gain = 2 * g - h
         if isinstance(suspect, Sized):
-            gain = g**2 / (h + (3 * suspect.width(False)) ** -2)
+            gain = g**2 / (h + (3 * suspect.width(False)) ** -2) * suspect.stands_alone
         if gain > LEAST_GAIN and not (isinstance(suspect, Joint) and g < 0):
             families[type(suspect)].append((gain, suspect))
     for members in families.values():
@@ -68,7 +68,7 @@ def _passing(fit: Fit, most: int) -> Iterator[Forecast]:
         taken[type(suspect)] += 1
         case = fit.changed([suspect]) | {suspect: float(SPREADS[spreads[k]])}
         freedom = evidence.freedom[spreads[k], k]
-        if isinstance(suspect, Unbalance):  # its entry pays for the unknowns, angles too
+        if isinstance(suspect, VaryingUnbalance):  # its entry pays for the unknowns, angles too
             freedom = -max(fit.lineup.source_unknowns - 2, 0) * len(fit.request.snapshots)
         if not isinstance(suspect, Unmetered):
             case[suspect] = 0.0
@@ -114,8 +114,8 @@ class Phases:
 def _phases(fit: Fit) -> Iterator[Forecast]:
     """With the impedances as they are, and with all of them in doubt."""
     doubts: list[list[Suspect]] = [[]]
-    if Impedance.crowd in fit.lineup.crowds and Crowd(Impedance.crowd) not in fit.case:
-        doubts.append([Crowd(Impedance.crowd)])
+    if IMPEDANCES in fit.lineup.crowds and IMPEDANCES not in fit.case:
+        doubts.append([IMPEDANCES])
     for doubt in doubts if fit.lineup.counts[Rephase] else ():
         found = {}
         present = noise_variance(fit.squares, fit.dof)

@@ -2,18 +2,19 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fourwire.arrays import Ints
-from fourwire.diagnosis.lineup import Lineup
+from fourwire.arrays import Floats, Ints
+from fourwire.diagnosis.lineup import Lineup, layout_changes
 from fourwire.diagnosis.noise import Components
-from fourwire.diagnosis.odds import ALIKE, GUESSES, Fit, Forecast, is_in_crowd
+from fourwire.diagnosis.odds import ALIKE, Fit, Forecast, is_in_crowd
 from fourwire.diagnosis.proposals import proposals
 from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect, mend
 from fourwire.diagnosis.suspects.cables import Joint
+from fourwire.diagnosis.suspects.meters import GUESSES
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.diagnosis.trial import Evidence, Request, Subject
 from fourwire.errors import FourwireError, WorkerError
@@ -21,7 +22,7 @@ from fourwire.errors import FourwireError, WorkerError
 BATCH = 48  # snapshots in one piece of work
 MOST_CHANGES, MOST_STEPS, MOST_NOISE_ROUNDS = 80, 10, 30
 MOST_SOLVED, MOST_OF_A_FAMILY = 8, 3  # proposals that are confirmed for one choice
-SETTLED, POLISHED, BETTER = 0.5, 1e-3, 1.0  # in deviance
+SETTLED, POLISHED, BETTER = 0.5, 0.05, 1.0  # in deviance
 STILL_POOR = 1.5  # squares for each degree of freedom
 FEW_PHASES = 2
 NEARLY_OPEN_OHM = 0.5
@@ -43,18 +44,19 @@ class Search:
         self,
         subject: Subject,
         causes: Collection[str],
-        examine: Callable[[Sequence[Request]], Iterable[Evidence]],
+        examine: Callable[[Sequence[Request]], Iterator[Evidence]],
     ) -> None:
         self._subject, self._causes, self._examine = subject, causes, examine
         self._lineups: dict[object, Lineup] = {}
         self._recent: list[Fit] = []
+        self._starts: dict[frozenset[Suspect], Floats] = {}
         self.snapshots: Ints = np.arange(len(subject.values))
         self.reviews: dict[Suspect, Review] = {}
         self.is_finished = False
 
     def run(self, case: Case, snapshots: Ints) -> Fit:
         """The best case that it finds, with every suspect's evidence."""
-        self.snapshots, self._recent, self.is_finished = snapshots, [], False
+        self.snapshots, self._recent, self._starts, self.is_finished = snapshots, [], {}, False
         fit = self._settle(self.solve(case, is_whole=True))
         tunings = 0
         for _ in range(MOST_CHANGES):
@@ -74,20 +76,27 @@ class Search:
             if fit.case == case:
                 return fit
         draft = mend(self._subject.network, self._subject.channels, case)
-        key = frozenset(draft.closed), frozenset(draft.opened)
-        if key not in self._lineups:
-            switches = {x: 0.0 for x in case if x.cause == "switch"}
-            network = mend(self._subject.network, self._subject.channels, switches).network
-            self._lineups[key] = Lineup(self._subject, network, self._causes)
+        if (key := layout_changes(case)) not in self._lineups:
+            self._lineups[key] = Lineup(self._subject, case, self._causes)
         lineup = self._lineups[key]
         sized = [x for x in case if isinstance(x, Sized)]
         suspects = tuple(dict.fromkeys([*sized, *(lineup.steady if is_whole else ())]))
         request = Request(case, suspects, lineup.passing if is_whole else (), self.snapshots)
-        batches = np.array_split(self.snapshots, -(-len(self.snapshots) // BATCH))
-        parts = iter(self._examine([request._replace(snapshots=x) for x in batches]))
+        unknowns = frozenset(x for x in case if _changes_unknowns(x))
+        starts = self._starts.get(unknowns)
+        batches = np.array_split(np.arange(len(self.snapshots)), -(-len(self.snapshots) // BATCH))
+        parts = self._examine(
+            [
+                request._replace(
+                    snapshots=self.snapshots[x], starts=starts if starts is None else starts[x]
+                )
+                for x in batches
+            ]
+        )
         evidence = next(parts)
         for part in parts:
             evidence = Evidence.join([evidence, part])
+        self._starts = {**dict(list(self._starts.items())[-2:]), unknowns: evidence.points}
         fit = Fit(request, evidence, draft, lineup)
         if is_whole:
             self._recent = [fit, *self._recent[:2]]
@@ -102,7 +111,7 @@ class Search:
                 break
             if fit.pooled - 2 * gain > rival + ALIKE:
                 break
-            for share in (1.0, 0.3):
+            for share in (1.0, 0.3) if gain > ALIKE else (1.0,):
                 steps = {x: share * (forecast.case[x] - size) for x, size in fit.case.items()}
                 moved = self.solve({x: size + steps[x] for x, size in fit.case.items()})
                 if moved.pooled < fit.pooled:
@@ -178,9 +187,11 @@ class Search:
         return None
 
     def _review_one(self, fit: Fit, suspect: Suspect) -> Fit | None:
-        crowd = suspect.name if isinstance(suspect, Crowd) else None
-        rest = {x: size for x, size in fit.case.items() if getattr(x, "crowd", "") != crowd}
-        del rest[suspect]
+        rest = {
+            x: size
+            for x, size in fit.case.items()
+            if suspect not in (x, x.crowd if isinstance(x, Sized) else None)
+        }
         base = self.solve(rest, is_whole=True)
         if not math.isfinite(base.pooled):
             self.reviews[suspect] = Review(math.inf, [], base)
@@ -227,6 +238,10 @@ class Search:
                 break
             fit = self.solve(case)
         return None if fit is start else self._settle(fit)
+
+
+def _changes_unknowns(suspect: Suspect) -> bool:
+    return not isinstance(suspect, Sized | Crowd) and suspect.cause != "noise"
 
 
 def _is_poor(fit: Fit) -> bool:

@@ -51,6 +51,7 @@ class Request(NamedTuple):
     suspects: tuple[Suspect, ...]
     passing: tuple[Passing, ...]
     snapshots: Ints
+    starts: Floats | None = None  # the solver's points under a case with the same unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,7 @@ class Evidence:
     is_solved: Bools
     is_observable: Bools
     source_volts: Floats  # by source phase
+    points: Floats
     other: Floats  # the squares and the redundancy of assumptions and of a user's own terms
     overlap: Floats  # channels by channels: the squared correlations' numerators, Sᵢⱼ²
     gradient: Floats
@@ -76,7 +78,7 @@ class Evidence:
     @classmethod
     def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
         each = [[getattr(part, field.name) for part in parts] for field in fields(cls)]
-        return cls(*map(np.concatenate, each[:5]), *map(sum, each[5:]))  # type: ignore[arg-type]
+        return cls(*map(np.concatenate, each[:6]), *map(sum, each[6:]))  # type: ignore[arg-type]
 
 
 class _Eliminated(NamedTuple):
@@ -105,6 +107,18 @@ class _Posed:
         self.has_model = isinstance(self.estimator.engine, ModelEngine)
         self._transfer: Transfer | None = None
         self._pushes: Complexes | None = None
+
+    def solve(
+        self, values: Floats, sigmas: Floats, times: pd.Index, starts: Floats | None
+    ) -> list[Solution]:
+        estimator = self.estimator
+        if starts is None or self.has_model:
+            return estimator.solve(values, sigmas, times)
+        warm = estimator.engine.solve(*estimator.arrange(values, sigmas), None, starts)
+        return [
+            x if x.status == CONVERGED else estimator.solve(values[[k]], sigmas[[k]])[0]
+            for k, x in enumerate(warm)
+        ]
 
     @cached_property
     def linearize(self) -> Callable[[Solution], tuple[Linearization, Sparse | None]]:
@@ -142,8 +156,8 @@ class Examiner:
         values, sigmas = posed.draft.arrays(*given)
         for snapshot, channel in posed.draft.set_aside:
             values[request.snapshots == snapshot, channel] = np.nan
-        solutions = posed.estimator.solve(values, sigmas, subject.times[request.snapshots])
-        tally = _Tally(posed, request, values, sigmas)
+        solutions = posed.solve(values, sigmas, subject.times[request.snapshots], request.starts)
+        tally = _Tally(posed, request, values, sigmas, np.array([x.point for x in solutions]))
         entries = len(solutions[0].values) * (len(request.suspects) + values.shape[1])
         size = max(ENTRIES_AT_ONCE // max(entries, 1), 1)
         for first in range(0, len(solutions), size):
@@ -152,7 +166,9 @@ class Examiner:
 
 
 class _Tally:
-    def __init__(self, posed: _Posed, request: Request, values: Floats, sigmas: Floats) -> None:
+    def __init__(
+        self, posed: _Posed, request: Request, values: Floats, sigmas: Floats, points: Floats
+    ) -> None:
         self._posed, estimator, draft = posed, posed.estimator, posed.draft
         self._estimator, self._draft, self._request = estimator, draft, request
         self._inside = np.flatnonzero(estimator.inside)
@@ -169,6 +185,7 @@ class _Tally:
             1.0 * should_be_zero,
             *np.zeros((2, times), bool),
             np.zeros((times, len(network.layout.feeds))),
+            points,
             np.zeros(2),
             np.diag(1.0 * should_be_zero.sum(axis=0)),
             np.zeros(count),

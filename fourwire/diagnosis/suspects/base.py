@@ -82,11 +82,25 @@ class Suspect:
 
 
 @dataclass(frozen=True)
+class Crowd(Suspect):
+    """That all `Sized` suspects of one kind are a little off, as in records that nobody checked."""
+
+    name: str
+
+    def label(self) -> str:
+        return f"many {self.name}, each a little off"
+
+
+@dataclass(frozen=True)
 class Sized(Suspect):
     """One number that all snapshots share, with Student's t about zero as its prior."""
 
-    crowd: ClassVar[str] = ""
     tails: ClassVar[float] = 4.0  # the prior's degrees of freedom
+    stands_alone: ClassVar[bool] = True  # or else it is suspected only with its crowd
+
+    @property
+    def crowd(self) -> Crowd | None:
+        return None
 
     def width(self, in_crowd: bool) -> float:
         raise NotImplementedError
@@ -105,13 +119,6 @@ class Passing(Suspect):
     def push(self, transfer: Transfer) -> Complexes:
         """The change in what is seen, for a phasor that is large for its kind."""
         raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class Crowd(Suspect):
-    """That all `Sized` suspects of one kind are a little off, as in records that nobody checked."""
-
-    name: str
 
 
 Case: TypeAlias = Mapping[Suspect, float]  # the suspects that are held guilty, and their sizes

@@ -11,11 +11,12 @@ from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.draft import Draft, return_path
 from fourwire.diagnosis.response import Response, Transfer
 from fourwire.diagnosis.runs import Runs
-from fourwire.diagnosis.suspects.base import Finding, Passing, Sized, Suspect, factor_finding
+from fourwire.diagnosis.suspects.base import Crowd, Finding, Passing, Sized, Suspect, factor_finding
 from fourwire.grid.elements import NEUTRAL
 from fourwire.grid.network import Network
 
 LOW_VOLTAGE = 1000.0
+IMPEDANCES = Crowd("impedances")
 UNTYPED = "lines of no type"
 
 
@@ -24,11 +25,14 @@ class Impedance(Sized):
     """The size is the logarithm of a factor on the series impedance of some lines."""
 
     cause = "impedance"
-    crowd = "impedances"
     tails = 6.0
 
     element: str
     lines: tuple[str, ...] = field(compare=False)
+
+    @property
+    def crowd(self) -> Crowd:
+        return IMPEDANCES
 
     def apply(self, draft: Draft, size: float) -> None:
         for name in self.lines:

@@ -10,8 +10,10 @@ from fourwire.arrays import Floats, Ints
 from fourwire.diagnosis.channels import FLOWS, POWERS, Channels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
-from fourwire.diagnosis.suspects.base import Finding, Sized, Suspect, factor_finding
+from fourwire.diagnosis.suspects.base import Crowd, Finding, Sized, Suspect, factor_finding
 from fourwire.grid.network import Network
+
+GUESSES = Crowd("guesses")
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,13 @@ class Offset(_OfMeter, Sized):
     """The size is the volts by which the meter reads high."""
 
     cause = "meter_voltage"
-    crowd = "voltmeters"
     tails = 3.0
 
     nominal_volt: float = field(compare=False)
+
+    @property
+    def crowd(self) -> Crowd:
+        return Crowd("voltmeters")
 
     def width(self, in_crowd: bool) -> float:
         return self.nominal_volt * (0.003 if in_crowd else 0.01)
@@ -119,12 +124,14 @@ class Offset(_OfMeter, Sized):
 class GuessBias(Sized):
     """A guess errs alike in every snapshot, which must not count as evidence of a fault."""
 
-    crowd = "guesses"
-
     device: str
     kind: str
     phase: str
     sigma: float = field(compare=False)
+
+    @property
+    def crowd(self) -> Crowd:
+        return GUESSES
 
     def width(self, in_crowd: bool) -> float:
         return self.sigma

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fourwire.arrays import Complexes, Floats
-from fourwire.diagnosis.draft import Draft
+from fourwire.diagnosis.draft import Draft, negative_sequence
 from fourwire.diagnosis.response import Response, Transfer
 from fourwire.diagnosis.runs import Run, Runs
-from fourwire.diagnosis.suspects.base import Finding, Passing, Sized, Suspect, factor_finding
+from fourwire.diagnosis.suspects.base import Crowd, Finding, Passing, Sized, Suspect, factor_finding
 from fourwire.grid.elements import Branch
 from fourwire.grid.network import Network
 from fourwire.grid.topology import feeding_buses
@@ -79,9 +79,12 @@ class Tap(Sized):
     """The size is the logarithm of `model.ratio`."""
 
     cause = "tap"
-    crowd = "taps"
 
     element: str
+
+    @property
+    def crowd(self) -> Crowd:
+        return Crowd("taps")
 
     def width(self, in_crowd: bool) -> float:
         return 0.015 if in_crowd else 0.025
@@ -114,22 +117,10 @@ class Tap(Sized):
 
 
 @dataclass(frozen=True)
-class Unbalance(Passing):
-    """It is ranked as a negative sequence, and confirmed with the source free."""
-
+class Unbalance(Suspect):
     cause = "source_unbalance"
 
     bus: str
-
-    def apply(self, draft: Draft, size: float) -> None:
-        draft.source = "free"
-
-    def push(self, transfer: Transfer) -> Complexes:
-        sources = transfer.network.sources
-        emf = np.concatenate(
-            [x.pattern.conj() * x.nominal_volt * (x.bus == self.bus) for x in sources]
-        )
-        return transfer.of_rows(transfer.series.stop + np.arange(len(emf)), emf)
 
     def findings(self, size: float, sigma: float) -> list[Finding]:
         return [Finding(self.cause, bus=self.bus, size=size, sigma=sigma, unit="%")]
@@ -141,13 +132,64 @@ class Unbalance(Passing):
         return f"source_unbalance at {self.bus}"
 
 
+@dataclass(frozen=True)
+class SteadyUnbalance(Unbalance, Crowd):
+    """The crowd of a source's two `Skew`s."""
+
+
+@dataclass(frozen=True)
+class Skew(Sized):
+    """The real or the imaginary part of a negative sequence, over the positive one."""
+
+    cause = "source_unbalance"
+    stands_alone = False
+
+    bus: str
+    part: complex
+
+    @property
+    def crowd(self) -> Crowd:
+        return SteadyUnbalance("unbalance", self.bus)
+
+    def width(self, in_crowd: bool) -> float:
+        return 0.005
+
+    def apply(self, draft: Draft, size: float) -> None:
+        draft.skews[self.bus] += self.part * size
+
+    def column(self, at: Response) -> Floats:
+        transfer = at.transfer
+        k, source = next(x for x in enumerate(transfer.layout.feeds) if x[1][0].bus == self.bus)
+        rows = transfer.series.stop + k + np.arange(3)
+        level = (transfer.circuit.matrix[rows[:1]] @ at.unknowns)[0] / source[0].pattern[0]
+        return at.effect(
+            np.outer(transfer.of_rows(rows, self.part * negative_sequence(source[0])), level)
+        )
+
+
+@dataclass(frozen=True)
+class VaryingUnbalance(Unbalance, Passing):
+    """It is ranked as any negative sequence, and confirmed with the source free."""
+
+    def apply(self, draft: Draft, size: float) -> None:
+        draft.source = "free"
+
+    def push(self, transfer: Transfer) -> Complexes:
+        sources = transfer.network.sources
+        emf = np.concatenate(
+            [x.pattern.conj() * x.nominal_volt * (x.bus == self.bus) for x in sources]
+        )
+        return transfer.of_rows(transfer.series.stop + np.arange(len(emf)), emf)
+
+
 def supply_suspects(
     network: Network, runs: Runs, dark: Collection[str], lit: Collection[str]
 ) -> Iterator[Suspect]:
     """Meters read no voltage at the buses `dark`, and some at the buses `lit`."""
     yield from (Tap(branch.name) for branch in network.branches if branch.is_transformer)
     if network.default_source == "balanced":
-        yield from (Unbalance(source.bus) for source in network.sources if len(source.phases) == 3)
+        for bus in (source.bus for source in network.sources if len(source.phases) == 3):
+            yield from (VaryingUnbalance(bus), Skew(bus, 1), Skew(bus, 1j))
     dead = set(network.dead_buses)
     is_dead_part_lit = not {bus.lower() for bus in dead}.isdisjoint(map(str.lower, lit))
     for branch in (*network.branches, *network.dormant):
