@@ -36,8 +36,12 @@ def assemble_network(
     default_source: str = "free",
     notes: Iterable[str] = (),
     files: Iterable[Path] = (),
+    spare: Iterable[Branch] = (),
 ) -> Network:
-    """`buses` adds coordinates, nominal voltages and an order; each bus has one spelling."""
+    """`buses` adds coordinates, nominal voltages and an order; each bus has one spelling.
+
+    `spare` lines are out of service. They are no part of the network, until one is `switched`.
+    """
     branches, loads, sources = list(branches), list(loads), list(sources)
     _check(name, branches, loads, sources)
     elements: list[Element] = [*branches, *loads, *sources]
@@ -70,6 +74,7 @@ def assemble_network(
     dormant = (
         *(bus for bus in whole.buses if bus.name not in live),
         *(element for element in left_out if element.name not in kept),
+        *(x if x.when_closed else opened_sides(x, [True, True]) for x in spare),
     )
     return replace(network, dormant=dormant)
 
@@ -77,11 +82,13 @@ def assemble_network(
 def switched(network: Network, closed: Collection[str], open_: Collection[str] = ()) -> Network:
     """The network with some open branches closed, and some closed ones opened at both ends."""
     parts = (*network.buses, *network.branches, *network.loads, *network.dormant)
-    branches = []
+    branches, spare = [], []
     for branch in (x for x in parts if isinstance(x, Branch)):
         whole = branch.when_closed or branch
         if branch.name in closed:
             branches.append(replace(whole, name=branch.name))
+        elif branch in network.dormant and not branch.incidence.size and branch.when_closed:
+            spare.append(branch)
         elif branch.name in open_ or len(whole.terminals) > len(branch.terminals):
             is_open = [branch.name in open_ or bus not in branch.buses for bus in whole.buses]
             branches.append(opened_sides(replace(whole, name=branch.name), is_open))
@@ -96,6 +103,7 @@ def switched(network: Network, closed: Collection[str], open_: Collection[str] =
         default_source=network.default_source,
         notes=network.notes,
         files=network.files,
+        spare=spare,
     )
     return replace(
         changed,

@@ -31,3 +31,19 @@ def test_a_switched_network_is_the_one_that_opendss_solves(tmp_path, before, aft
     assert errors["volt"].max() < 1e-4
     assert [load.name for load in network.loads] == ["h1", "h3"]
     assert not network.omitted_buses
+
+
+def test_a_disabled_line_can_be_closed(tmp_path):
+    (tmp_path / "closed.dss").write_text(RING)
+    (tmp_path / "disabled.dss").write_text(RING + "disable line.tie\n")
+    network = fw.read_network(tmp_path / "disabled.dss")
+    assert not network.find_elements("tie")
+    voltages = fw.powerflow(switched(network, ["tie"])).voltages
+    assert Reference(tmp_path / "closed.dss").errors(voltages)["volt"].max() < 1e-3
+
+
+def test_an_open_line_keeps_its_impedance_in_tables(tmp_path):
+    (tmp_path / "ring.dss").write_text(RING)
+    tables = fw.network_tables(switched(fw.read_network(tmp_path / "ring.dss"), [], ["tie"]))
+    voltages = fw.powerflow(switched(fw.read_network(tables), ["tie"])).voltages
+    assert Reference(tmp_path / "ring.dss").errors(voltages)["volt"].max() < 1e-4

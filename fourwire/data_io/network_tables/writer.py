@@ -106,6 +106,8 @@ def _add_branch(rows: Rows, branch: Branch, order: int) -> None:
     is_closed = len(branch.impedance) == count
     impedance = branch.impedance if is_closed else np.zeros((count, count), complex)
     shunt = 2 * branch.shunt[:count, :count]
+    if (whole := branch.when_closed) and not is_closed and len(whole.impedance) == count:
+        impedance, shunt = whole.impedance, 2 * whole.shunt[:count, :count]  # for when it closes
     conductors = [node.phase for node in branch.terminals[:count]]
     far = branch.terminals[-1].bus
     ohm = complex(impedance.sum())

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from fourwire.data_io.opendss.branches import two_ended
 from fourwire.data_io.opendss.buses import dead_buses, read_buses
 from fourwire.data_io.opendss.commands import CONTROLS
@@ -27,8 +29,8 @@ from fourwire.data_io.opendss.ratings import (
 from fourwire.data_io.opendss.script import Script
 from fourwire.data_io.opendss.transformers import read_transformer
 from fourwire.errors import Fault, InputError
-from fourwire.grid.elements import EARTH, Branch, Bus, Load, Source
-from fourwire.grid.equipment import earthing, shunt
+from fourwire.grid.elements import EARTH, Branch, Bus, Load, Node, Source, conductor_name
+from fourwire.grid.equipment import earthing, line, shunt
 from fourwire.grid.opening import opened
 
 TRANSFORMERS = ("transformer", "autotrans")
@@ -146,6 +148,7 @@ class _Circuit:
             "buses": [*buses, *(Bus(name) for name in cut_off if name not in names)],
             "notes": [*script.notes, *self._notes, *self._injections.notes(), *notes],
             "files": list(script.files.read),
+            "spare": list(self._disabled_lines()),
         }
         return parts, list(self._absent)
 
@@ -282,6 +285,19 @@ class _Circuit:
             branch = shunt(name, element.terminals(), element.admittance(), kind)
         positions = self._open.get((kind, name))
         self._branches.append(opened(branch, positions) if positions else branch)
+
+    def _disabled_lines(self) -> Iterator[Branch]:
+        """From their own matrices, since the engine gives no admittance of what is disabled."""
+        lines = self._dss.Lines
+        for name in (x.removeprefix("line.") for x in self._absent if x.startswith("line.")):
+            lines.Name(name)
+            count, ends = lines.Phases(), []
+            for bus, *numbers in (x.lower().split(".") for x in (lines.Bus1(), lines.Bus2())):
+                wires = [*numbers, *range(len(numbers) + 1, count + 1)][:count]
+                ends.append([Node(bus, conductor_name(wire)) for wire in wires])
+            if not lines.Geometry() and not lines.Spacing():
+                ohms = (np.array(lines.RMatrix()) + 1j * np.array(lines.XMatrix())) * lines.Length()
+                yield line(name, ends[0], ends[1], ohms, length_m=self._length())
 
     def _length(self) -> float | None:
         """In metres. A length without a unit is in that of its line code."""

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,7 @@ class _Import:
         self._options, self._notes = saved_options(net)
         self._solved_gens = {row.index: row for row in net.rows("res_gen")}
         self._branches: list[Branch] = []
+        self._spare: list[Branch] = []
         self._loads: list[Load] = []
         self._sources: list[Source] = []
         self._open_ends: set[tuple[str, str, str]] = set()  # table, index, bus index
@@ -80,6 +82,7 @@ class _Import:
             default_source="balanced",
             notes=[*self._notes, *self._assumed.notes()],
             files=[net.path.resolve()] if net.path else [],
+            spare=self._spare,
         )
         parts = {item.name: getattr(network, item.name) for item in fields(network)}
         parts["omitted_elements"] |= self._omitted
@@ -88,6 +91,8 @@ class _Import:
     def _add(self, row: Row) -> None:
         if not row.in_service:
             self._omit(row)
+            if row.table == "line":
+                self._keep_spare(row)
         elif row.table == "controller":
             self._assume(row, "not run; taps and powers stay as the tables have them")
         elif row.table not in KNOWN:
@@ -107,6 +112,13 @@ class _Import:
             self._add_at_bus(row, bus.name, _volt(bus))
         else:
             self._omit(row)
+
+    def _keep_spare(self, row: Row) -> None:
+        """A line out of service is never refused, whatever its data."""
+        with suppress(InputError, ArithmeticError, np.linalg.LinAlgError):
+            ends = [self._bus(row, column) for column in ENDS[row.table]]
+            names, volt = [bus.name for bus in ends], _volt(ends[0])
+            self._spare.append(equipment.read_line(row, names, volt, self._options, lambda _: None))
 
     def _add_branch(self, row: Row) -> None:
         ends = [self._bus(row, column) for column in ENDS[row.table]]
