@@ -26,7 +26,8 @@ class Clock:
     def __init__(self, times: pd.Index, dialect: Dialect, file: str) -> None:
         self.times = times
         self.is_dated = times.dtype.kind in "mM"
-        self.is_timed = self.is_dated or times.dtype.kind in "iuf"
+        is_counted = times.dtype.kind in "iuf" and np.abs(times).max() < _MOST_TICKS
+        self.is_timed = self.is_dated or is_counted
         self._scale = 1
         if self.is_dated:
             self.ticks: Ints = times.as_unit("ns").asi8

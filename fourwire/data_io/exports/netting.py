@@ -47,7 +47,7 @@ class Netting:
             if signals[k].kind in POWERS:
                 members.setdefault((groups[k], is_register[k]), []).append(k)
         is_signed = self._signed_kinds(np.flatnonzero(is_used).tolist())
-        one_way = []
+        one_way, spare = [], []
         for (group, counts_on), own in members.items():
             if not any(signals[k].is_energy or signals[k].flow not in ("", NET) for k in own):
                 continue
@@ -58,12 +58,15 @@ class Netting:
                     "leave one out, or give each its own meter, direction or tariff"
                 )
                 raise InputError(Fault(cause, file))
-            is_used[[k for k in own if k not in parts]] = False
+            spare += [k for k in own if k not in parts]
             self._join(parts, counts_on, bool(survey.is_shared[group]), is_signed)
             if {signals[k].flow for k in parts} == {IMPORT} and signals[own[0]].kind == "p":
                 one_way += [
                     signals[k].name for k in parts if survey.sums["zeros"][k] and not counts_on
                 ]
+        is_used[spare] = False
+        if said := labels(signals[k] for k in spare if survey.largest[k]):
+            self.notes.append(f"left out where the same power is given in another way: {said}")
         if outward := labels(x for x, sign in zip(signals, self._signs, strict=True) if sign < 0):
             self.notes.append(f"what flows out counts as negative: {outward}")
         if one_way:
@@ -144,6 +147,11 @@ class Netting:
         for family in ({NET}, {""}, *_FAMILIES):
             chosen = chosen or family & flows
         parts = [k for k in own if signals[k].flow in (chosen or ())]
+        if flows == {"", IMPORT}:  # a net power reaches as high as its import
+            sizes = {k: self._survey.largest[k] * signals[k].size for k in own}
+            if 2 * max(sizes[k] for k in bare) < max(sizes.values()):
+                cause = f"{labels(signals[k] for k in own)} are not one power: say which is export"
+                raise InputError(Fault(f"{cause}, with `columns`", self._file))
         seen: dict[tuple[str, str], str] = {}
         for signal in (signals[k] for k in parts):
             if (

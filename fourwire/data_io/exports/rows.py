@@ -31,6 +31,7 @@ from fourwire.grid.readings import CHANNEL
 from fourwire.wording import shown
 
 SIGNAL = "\x1fsignal"
+LARGEST_VALUE = 1e30  # such as a float's greatest, which some systems write for none
 SIGMA_SOURCES = ("class", "full_scale", "class_factor", "accuracy_percent", "sigma_floor")
 FLAGS = ("pseudo",)
 SCHEMA = Schema(
@@ -160,6 +161,7 @@ class RowReader:
                 columns[name] = table.other(name)
         self._decide_settling(table, signals, values, sigmas)
         if self.needs_settling:
+            table.fault(np.abs(values) > LARGEST_VALUE, "value is too large to be a reading")
             columns |= {SIGNAL: numbers, LENGTH: table.numbers(LENGTH)}
         frame = pd.DataFrame(columns, index=pd.Index(table.rows), copy=False)
         if (times := table.times("time", lambda: codes)) is not None:

@@ -44,6 +44,8 @@ def test_a_column_that_only_shares_a_name_is_kept_with_a_note(name, cells):
         ("second,kW", ["1,{p}", "2,{p}"], "'second' looks like a further part of the time"),
         ("kWh", ["{p}", "{q}"], "M1 has two different values of 'kWh' at one time"),
         ("kind,value,unit,export", ["p,{imp},kW,{exp}"], "'export' may be the other half"),
+        ("P+ (kW),P (W)", ["{imp},{exp}"], "are not one power"),
+        ("kW", ["3.4e38"], "too large to be a reading"),
         ("AE_kWh", ["{p}"], "column 'AE_kWh' may be an import or an export"),
         ("A+,A-", ["{imp},{exp}"], r"column 'A\+' names no unit"),
         ("P+ (kW),import_w", ["{imp},{imp}"], "give the same quantity"),
