@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fourwire.arrays import Floats, Matrix
+from fourwire.arrays import Complexes, Floats, Matrix
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -14,7 +14,7 @@ def stack(blocks: list[Matrix]) -> Matrix:
     return sp.vstack(blocks, format="csr") if sp.issparse(blocks[0]) else np.vstack(blocks)
 
 
-def scale_rows(factors: Floats, matrix: Matrix) -> Matrix:
+def scale_rows(factors: Floats | Complexes, matrix: Matrix) -> Matrix:
     if sp.issparse(matrix):
         return sp.csr_array(sp.diags_array(factors, shape=(len(factors),) * 2) @ matrix)
     return factors[:, None] * matrix

@@ -56,8 +56,8 @@ def fit_state(engine: Engine, begun: Solution, voltages: Complexes) -> Solution:
 def in_frame_of(engine: Engine, begun: Solution, voltages: Complexes) -> Complexes:
     """`voltages` with each island turned, to give its source's first phase the angle of `begun`.
 
-    No reading sees such a turn. Another program may put that angle at 0, and below a root the true
-    angle is not the one that the estimator takes.
+    Only a reading of an angle sees such a turn. Another program may put that angle at 0, and below
+    a root the true angle is not the one that the estimator takes.
     """
     network, own = engine.problem.network, engine.states(begun.point[None])[0]
     turned = voltages.copy()
@@ -65,8 +65,9 @@ def in_frame_of(engine: Engine, begun: Solution, voltages: Complexes) -> Complex
         terminal = network.layout.across(source.bus, source.phases[0], source.returns)
         ours, theirs = (sum(sign * x[k] for k, sign in terminal) for x in (own, voltages))
         turn = np.angle(ours * np.conj(theirs))
-        # Behind an impedance that angle is itself an estimate, so a small turn there is noise.
-        is_estimated = not engine.problem.has_free_source and source.impedance.any()
+        # Where that angle is itself an estimate, a small turn is noise.
+        is_estimated = not engine.problem.has_free_source and bool(source.impedance.any())
+        is_estimated |= source in engine.problem.turning_sources
         if np.isfinite(turn) and not (is_estimated and abs(turn) < np.radians(NOISE_DEG)):
             island = [network.islands.joined(x.bus, source.bus) for x in network.layout.nodes]
             turned[island] *= np.exp(1j * turn)

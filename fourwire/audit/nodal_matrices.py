@@ -11,7 +11,6 @@ from fourwire.arrays import Complexes, Floats, Sparse
 from fourwire.audit.nodal_form import NodalForm
 from fourwire.estimation.sensitivity import reading_labels
 from fourwire.grid.problem import Problem
-from fourwire.grid.quantities import ZERO_PHASOR, Column
 from fourwire.grid.readings import Readings
 from fourwire.matrices import scale_rows
 
@@ -99,7 +98,7 @@ def constraints(problem: Problem, form: NodalForm, unknowns: Complexes) -> Const
             emf = emf + sp.csr_array(source.impedance) @ currents
         emf_first, pattern = emf[[0]], source.pattern
         added: list[tuple[str, str, Sparse]] = []
-        if source in network.reference_sources:
+        if source in problem.fixed_sources:
             added.append(("source_angle", source.name, emf_first / pattern[0]))
         if source in problem.pinned_sources:
             added.append(("zero_sequence", source.name, sp.csr_array(np.ones((1, len(own)))) @ emf))
@@ -116,9 +115,13 @@ def constraints(problem: Problem, form: NodalForm, unknowns: Complexes) -> Const
         nodes, angles = problem.reference_nodes(phase)
         if len(nodes):
             errors = np.angle(unknowns[nodes]) - angles
-            slopes = np.cos(errors) / unknowns[nodes] / len(nodes)
+            turns = scale_rows(1 / unknowns[nodes], form.to_state[nodes])
+            if problem.turning_sources:
+                origins = problem.origins(layout.nodes[k].bus for k in nodes) @ form.to_state
+                errors -= np.angle(origins @ unknowns)
+                turns -= scale_rows(1 / (origins @ unknowns), origins)
             names.append(("angle_reference", phase, "rad"))
-            rows.append(sp.csr_array((slopes, (0 * nodes, nodes)), shape=(1, len(unknowns))))
+            rows.append(sp.csr_array(np.cos(errors)[None] / len(nodes)) @ turns)
             values.append(np.array([1j * np.sin(errors).mean()]))
             is_phasor.append(False)
     return Constraints(
@@ -137,13 +140,6 @@ def nodal_matrices(
     """At `unknowns`, for the channels that have a precision."""
     probes, state = problem.probes, form.to_state @ unknowns
     x, x_labels, from_polar = _polar(problem, form, unknowns)
-    measured = probes.summation @ (probes.voltage + probes.current)
-    has_direction = np.abs(measured @ state) > ZERO_PHASOR
-    is_magnitude = np.isin(probes.kinds, ["v", "i"]) & has_direction
-    slopes = scale_rows(1.0 * is_magnitude, Column("", "magnitude", measured).gradient(state))
-    for kind in "pq":
-        power = Column("", kind, probes.voltage, probes.current, summation=probes.summation)
-        slopes = slopes + scale_rows(1.0 * (probes.kinds == kind), power.gradient(state))
     read = np.flatnonzero(precisions)
 
     held = constraints(problem, form, unknowns)
@@ -159,9 +155,9 @@ def nodal_matrices(
     return Matrices(
         x=x,
         z=values[read],
-        h=probes.evaluate(state)[read],
+        h=probes.evaluate(state, near=values)[read],
         c=np.concatenate([held.values.real, held.values.imag])[order],
-        H=sp.csr_array((slopes[read] @ form.to_state @ from_polar).real),
+        H=sp.csr_array((probes.gradient(state)[read] @ form.to_state @ from_polar).real),
         C=sp.vstack([rows.real, rows.imag], format="csr")[order],
         R=sp.diags_array(1 / precisions[read], format="csr"),
         x_labels=x_labels,

@@ -168,12 +168,14 @@ class PaperForm:
             """Each twice: for a real part, and for an imaginary one."""
             return layout.matrix([form for form in forms for _ in range(2)])[:, : len(nodes)]
 
-        balances = [tuple((layout.node_index[Node(b, p)], 1.0) for p in members(b)) for b in buses]
+        balances: list[Form] = [
+            tuple((layout.node_index[Node(b, p)], 1.0) for p in members(b)) for b in buses
+        ]
         labels = [f"zero_injection:{':'.join(x)}:{part}" for x in idle for part in "pq"]
         labels += [f"current_balance:{bus}:{part}" for bus in buses for part in ("re", "im")]
         return Functions(
             labels,
-            linear=rows([()] * len(idle) + balances) @ injections,
+            linear=rows([*[()] * len(idle), *balances]) @ injections,
             summation=sp.eye_array(len(labels), 2 * len(idle), format="csr"),
             voltage=rows([layout.across(*x, layout.reference(*x)) for x in idle]),
             current=rows([layout.across(*x, EARTH) for x in idle]) @ injections,

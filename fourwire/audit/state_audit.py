@@ -104,7 +104,9 @@ class Island:
 
     def readings(self) -> pd.DataFrame:
         channels, solution = self._problem.channels, self._solution
-        at_state = self._problem.probes.evaluate(self._form.to_state @ self._unknowns)
+        at_state = self._problem.probes.evaluate(
+            self._form.to_state @ self._unknowns, solution.values
+        )
         estimates = {
             "": at_state,
             "_nearest": self._nearest.estimates,

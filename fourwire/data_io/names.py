@@ -14,6 +14,7 @@ from fourwire.grid.terms import PHASE_SUMS, parse_conductors
 FORMULA = re.compile(r"'*\s*[=+\-@]|'+\d|'*[\t\r]")
 _TOTALS = ("123", "l123", "l1l2l3", "l1-l2-l3", "1-2-3", "a-b-c", "total", "sum", "3ph")
 _KINDS = {"u": "v", "voltage": "v", "current": "i", "active_power": "p", "reactive_power": "q"}
+_KINDS |= {"u_angle": "v_angle", "voltage_angle": "v_angle", "current_angle": "i_angle"}
 
 
 class FileUnit(NamedTuple):
@@ -41,6 +42,8 @@ _UNITS = {unit.lower(): unit for unit in FILE_UNITS} | {
     "ampere": "A",
     "watt": "W",
     "watts": "W",
+    **dict.fromkeys(("°", "degree", "degrees"), "deg"),
+    **dict.fromkeys(("radian", "radians"), "rad"),
 }
 
 

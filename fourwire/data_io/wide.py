@@ -20,7 +20,7 @@ from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.elements import Branch, Element
 from fourwire.grid.network import Network
-from fourwire.grid.readings import UNITS
+from fourwire.grid.readings import UNITS, measure
 from fourwire.wording import shown
 
 _ROLES = ("sigma", "class", "full_scale", "class_factor", "accuracy_percent", "sigma_floor")
@@ -182,7 +182,9 @@ class WideLayout:
             if own and not quantity.unit and "unit" in helpers:
                 return f"column '{helper}' has a unit, but '{header}' has none"
             is_other = own and own != unit
-            if is_other and (own not in FILE_UNITS or FILE_UNITS[own].kind != quantity.kind):
+            if is_other and (
+                own not in FILE_UNITS or FILE_UNITS[own].kind != measure(quantity.kind)
+            ):
                 return f"the unit of column '{helper}' does not fit its kind"
             if is_other and "pu" in (own, unit):
                 return f"columns '{helper}' and '{header}' must both be in pu, or neither"

@@ -23,7 +23,6 @@ from fourwire.diagnosis.suspects.base import Case, Passing, Suspect, mend
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid.network import Network
-from fourwire.grid.probes import Probes
 from fourwire.matrices import dense
 from fourwire.options import Options
 from fourwire.solvers.engine import CONVERGED, Linearization, ModelEngine, Solution
@@ -206,7 +205,7 @@ class _Tally:
             at, gradient = self._posed.linearize(solution)
             if (kkt := factorize(at)).is_observable:
                 if gradient is None:
-                    gradient = _gradient(engine.problem.probes, states[:, k])
+                    gradient = engine.problem.probes.gradient(states[:, k])
                 kept.append(
                     _Eliminated(first + k, *self._eliminate(first + k, solution, kkt), gradient)
                 )
@@ -295,20 +294,3 @@ class _Tally:
             gains = variance * (first + variance * second) / determinant
             self.evidence.gains[k] += gains.sum(axis=0)
             self.evidence.freedom[k] += np.log(determinant).sum(axis=0)
-
-
-def _gradient(probes: Probes, state: Complexes) -> Sparse:
-    voltage, current = probes.voltage @ state, probes.current @ state
-    kinds = probes.kinds[probes.owner]
-    turn = np.where(kinds == "q", -1j, 1)
-    along = np.exp(-1j * np.angle(voltage + current))
-    is_power = (kinds == "p") | (kinds == "q")
-    slopes = np.where(is_power, [turn * current.conj(), np.conj(turn * voltage)], along)
-    rows, columns, data = [], [], []
-    for slope, forms in zip(slopes, (probes.voltage, probes.current), strict=True):
-        term = np.repeat(np.arange(forms.shape[0]), np.diff(forms.indptr))
-        rows.append(probes.owner[term])
-        columns.append(forms.indices)
-        data.append(slope[term] * forms.data)
-    places = np.concatenate(rows), np.concatenate(columns)
-    return sp.csr_array((np.concatenate(data), places), shape=(len(probes), len(state)))

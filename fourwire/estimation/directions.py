@@ -41,11 +41,19 @@ class Directions:
         flows = row_codes(self._table, ["bus", "element", "phase"])
         is_same = flows[self._ammeters, None] == flows
         self._powers = [sp.csr_array(1.0 * is_same * (probes.kinds == kind)) for kind in "pq"]
+        self._angles = sp.csr_array(1.0 * is_same * (probes.kinds == "i_angle"))
+        self._voltage_angles = probes.kinds == "v_angle"
         self._own = own_readings(problem)
 
     @cached_property
-    def _in_phase(self) -> Complexes:
-        voltages = self._currents @ state_directions(self._engine.problem.network)
+    def _no_load(self) -> Complexes:
+        return np.asarray(self._currents @ state_directions(self._engine.problem.network))
+
+    def _in_phase(self, state: Complexes) -> Complexes:
+        """The direction of each ammeter's active current, in the frame of a state."""
+        problem, voltages = self._engine.problem, self._no_load
+        if problem.turning_sources:
+            voltages = voltages * (problem.origins(self._table["bus"].iloc[self._ammeters]) @ state)
         return np.asarray(np.exp(1j * np.angle(voltages)))
 
     def open_ammeters(self, values: Floats, sigmas: Floats) -> Bools:
@@ -59,6 +67,9 @@ class Directions:
             of_all_loads = np.sqrt((1 / (self._own @ precisions)).sum(axis=0))[:, None]
         is_given = own < self._volts * np.maximum(amps / 4, DISTINCT_SIGMAS * noise)
         is_given |= of_all_loads < self._volts * _least_change(noise, amps) / 4
+        if self._angles.nnz:  # its angle gives a current's direction, beside that of a voltage
+            has_frame = np.isfinite(values[:, self._voltage_angles]).any(axis=1)
+            is_given |= ((self._angles @ precisions).T > 1) & has_frame[:, None]
         return np.asarray((2 * amps > DISTINCT_SIGMAS * noise) & ~is_given)
 
     def best(self, solution: Solution, is_open: Bools) -> Solution:
@@ -84,7 +95,7 @@ class Directions:
     def _phasors(self, solution: Solution) -> Complexes:
         """Each ammeter's current, with its active part real."""
         state = self._engine.states(solution.point[None])[0]
-        return np.asarray(self._currents @ state / self._in_phase)
+        return np.asarray(self._currents @ state / self._in_phase(state))
 
     def _turned(self, first: Solution, second: Solution) -> Bools:
         before, after = self._phasors(first), self._phasors(second)
@@ -105,7 +116,7 @@ class Directions:
         relief = pull @ release + (at.precisions * residuals**2)[channels].sum()
 
         to_state = at.state_matrix if at.is_sparse else at.to_state(np.eye(len(solution.point)))
-        turned = dense(self._currents[is_open] @ to_state) / self._in_phase[is_open, None]
+        turned = dense(self._currents[is_open] @ to_state) / self._in_phase(at.state)[is_open, None]
         slopes = np.vstack([turned.real, turned.imag])
         responses = kkt.solve(slopes.T)
         covariance, drift = slopes @ responses, slopes @ release

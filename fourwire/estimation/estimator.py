@@ -14,6 +14,7 @@ from fourwire.analysis.observability import anchors_in_use, diagnose
 from fourwire.analysis.residuals import whitened_residuals
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.anchors import Anchors
+from fourwire.estimation.angle_readings import AngleReadings
 from fourwire.estimation.bad_data.criteria import Criterion
 from fourwire.estimation.balance import balance_channels, own_splits
 from fourwire.estimation.extension import apply_extension
@@ -49,7 +50,8 @@ class Estimator:
     """`channels` are the quantities that may be read. Arrays of values have a column for each.
 
     The problem leaves out those beyond the root or in a dead part, and adds the pseudo-readings of
-    the balance assumption and the anchors; `arrange` goes from the one order to the other.
+    the balance assumption, the origins of angles and the anchors; `arrange` goes from the one order
+    to the other.
     """
 
     def __init__(
@@ -80,6 +82,10 @@ class Estimator:
                 kept = replace(kept, table=pd.concat([kept.table, added.table]))
                 probes, _ = resolve_probes(network, kept)
         self.problem = Problem(network, kept, probes, options)
+        self.angles = AngleReadings(self.problem)
+        if probes.is_angle.any():
+            kept = self.angles.channels
+            self.problem = Problem(network, kept, resolve_probes(network, kept)[0], options)
         self.anchors = Anchors(self.problem) if anchored else None
         if self.anchors:
             kept = replace(kept, table=pd.concat([kept.table, self.anchors.channels.table]))
@@ -177,8 +183,11 @@ class Estimator:
         return notes
 
     def uses(self, values: Floats, sigmas: Floats) -> Bools:
-        """In rows over the given channels: what is read, inside, and not switched off."""
-        return np.isfinite(values) & (sigmas < self._widest)
+        """In rows over the given channels: what is read, inside, and not off or faint."""
+        is_used = np.isfinite(values) & (sigmas < self._widest)
+        if self.problem.probes.is_angle.any():
+            is_used &= np.isfinite(self.arrange(values, sigmas)[0][:, self.position])
+        return is_used
 
     def arrange(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
         """Rows over the given channels, as rows over the problem's."""
@@ -192,6 +201,7 @@ class Estimator:
             spread = self.problem.channels.sigmas[values.shape[1] :][: len(self._totals)]
             values = np.hstack([values, zeros])
             sigmas = np.hstack([sigmas, np.broadcast_to(spread, zeros.shape)])
+        values, sigmas = self.angles(values, sigmas)
         return self.anchors(values, sigmas) if self.anchors else (values, sigmas)
 
     def solve(

@@ -128,7 +128,8 @@ class Tabulator:
         judged = [x.solution for x in analysed]
         done = [k for k, solution in enumerate(judged) if solution.status == CONVERGED]
         sigmas = [analysed[k].sigmas for k in done]
-        tables = {"snapshots": _snapshot_table(judged, times, self.estimator.problem.is_anchor)}
+        is_ours = self.estimator.problem.is_anchor | self.estimator.problem.is_origin
+        tables = {"snapshots": _snapshot_table(judged, times, is_ours)}
         for name, table in self._quantities.items():
             of_table = {
                 str(column.sigma_name): np.array([snapshot[k] for snapshot in sigmas])
@@ -205,16 +206,14 @@ class Tabulator:
         return [Message(text, "weak angles")]
 
 
-def _snapshot_table(
-    solutions: Sequence[Solution], times: pd.Index, is_anchor: Bools
-) -> pd.DataFrame:
+def _snapshot_table(solutions: Sequence[Solution], times: pd.Index, is_ours: Bools) -> pd.DataFrame:
     values, estimates, sigmas, weights = (
         np.array([getattr(solution, name) for solution in solutions])
         for name in ("values", "estimates", "sigmas", "weights")
     )
     is_done = np.array([solution.status == CONVERGED for solution in solutions], bool)
     with np.errstate(all="ignore"):  # the last iterate of a failed solve may be anything
-        squares = np.where((weights > 0) & ~is_anchor, (values - estimates) / sigmas, 0) ** 2
+        squares = np.where((weights > 0) & ~is_ours, (values - estimates) / sigmas, 0) ** 2
         objective = np.where(is_done, np.nansum(squares, axis=1), np.nan)
     whole = np.array([solution.chi_squared for solution in solutions], float)
     chi_squared = np.where(np.isnan(whole), objective, whole)
@@ -229,7 +228,7 @@ def _snapshot_table(
             "iterations": [solution.iterations for solution in solutions],
             "chi_squared": chi_squared,
             "p_value": p_values(chi_squared, dof),
-            "readings": (np.isfinite(values) & ~is_anchor).sum(axis=1),
+            "readings": (np.isfinite(values) & ~is_ours).sum(axis=1),
             "message": ["" if x.status == CONVERGED else x.message for x in solutions],
         }
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from fourwire.arrays import Floats
 from fourwire.grid.network import Network
-from fourwire.grid.readings import Readings
+from fourwire.grid.readings import ANGLES, Readings
 from fourwire.solvers.engine import CONVERGED, Solution
 
 COARSEST = 1e-2  # of a channel's usual size; wider sigmas are guesses, and set no standard
@@ -24,16 +24,17 @@ Solve = Callable[[Floats, Floats, Floats | None], list[Solution]]
 
 
 def usual_sizes(network: Network, channels: Readings) -> Floats:
-    """For each channel, in SI units: a nominal voltage, a typical power, or its current."""
+    """For each channel, in SI units: a nominal voltage, a typical power, its current, or 1 rad."""
     kinds, buses = channels.table["kind"].to_numpy(str), channels.table["bus"]
     volts = np.array([network.nominal_volt[network.find_bus(bus) or bus] for bus in buses])
-    return np.where(kinds == "v", volts, network.typical_va / np.where(kinds == "i", volts, 1))
+    cases = [kinds == "v", kinds == "i", np.isin(kinds, ANGLES)]
+    return np.select(cases, [volts, network.typical_va / volts, 1.0], network.typical_va)
 
 
 def widest_sigmas(network: Network, channels: Readings) -> Floats:
     """For each channel, the sigma from which a reading is switched off."""
-    is_voltage = channels.table["kind"].to_numpy(str) == "v"
-    return usual_sizes(network, channels) * np.where(is_voltage, OFF_VOLTAGE, OFF_FLOW)
+    is_bounded = channels.table["kind"].isin(["v", *ANGLES]).to_numpy()
+    return usual_sizes(network, channels) * np.where(is_bounded, OFF_VOLTAGE, OFF_FLOW)
 
 
 def solve_tight(solve: Solve, values: Floats, sigmas: Floats, sizes: Floats) -> list[Solution]:

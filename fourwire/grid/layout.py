@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from fourwire.arrays import Sparse
 from fourwire.grid.elements import EARTH, NEUTRAL, Branch, Load, Node, Source, conductor_order
 
-Form = tuple[tuple[int, float], ...]  # a linear form: (position in the state, coefficient)
+Form = tuple[tuple[int, complex], ...]  # a linear form: (position in the state, coefficient)
 
 
 class Layout:
@@ -73,7 +73,7 @@ class Layout:
         """A row for each form, to multiply a state by."""
         starts = np.cumsum([0, *map(len, forms)])
         columns = np.array([position for form in forms for position, _ in form], int)
-        values = np.array([coefficient for form in forms for _, coefficient in form], float)
+        values = np.array([coefficient for form in forms for _, coefficient in form]) + 0.0
         return sp.csr_array((values, columns, starts), shape=(len(forms), self.size))
 
     @cached_property

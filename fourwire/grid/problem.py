@@ -1,12 +1,13 @@
 """One estimation problem, as every solver receives it: what is unknown and what is read."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fourwire.arrays import Bools, Floats, Ints
+from fourwire.arrays import Bools, Floats, Ints, Sparse
 from fourwire.grid.circuit import Circuit
 from fourwire.grid.connectivity import Groups, galvanic_links
 from fourwire.grid.elements import LIVE_PU, Node, Source
@@ -41,10 +42,49 @@ class Problem:
     def has_free_source(self) -> bool:
         """Free: unknown phasors at the source bus. Balanced: one unknown behind its impedance.
 
-        Either way the first phase of each of `network.reference_sources` keeps its angle; any
-        further source of the same island has an unknown angle too.
+        Either way the first phase of each of `fixed_sources` keeps its angle; any other source
+        has an unknown angle too.
         """
         return (self.options.source or self.network.default_source) == "free"
+
+    @cached_property
+    def turning_sources(self) -> tuple[Source, ...]:
+        """The first source of each island whose angles have their origin from readings."""
+        network, buses = self.network, self.channels.table["bus"].to_numpy()
+        read = [buses[k] for k, probe in enumerate(self.probes.probes) if probe.sets_frame]
+        islands = {network.islands.find(network.find_bus(bus) or bus) for bus in read}
+        return tuple(x for x in network.reference_sources if network.islands.find(x.bus) in islands)
+
+    @cached_property
+    def fixed_sources(self) -> tuple[Source, ...]:
+        """The first source of each other island, whose first phase is that origin."""
+        return tuple(x for x in self.network.reference_sources if x not in self.turning_sources)
+
+    @property
+    def is_origin(self) -> Bools:
+        """The channels before the anchors: each turning source's angle, where no other is read."""
+        from_end = np.arange(len(self.probes))[::-1] - self.anchors
+        return np.asarray((from_end >= 0) & (from_end < len(self.turning_sources)))
+
+    @cached_property
+    def frame_channels(self) -> Bools:
+        """A row for each turning source: the channels that change when its island turns."""
+        network, buses = self.network, self.channels.table["bus"].to_numpy()
+        rows = np.zeros((len(self.turning_sources), len(self.probes)), bool)
+        for k, probe in enumerate(self.probes.probes if len(rows) else ()):
+            if probe.sets_frame:
+                bus = network.find_bus(buses[k]) or buses[k]
+                rows[:, k] = [network.islands.joined(bus, x.bus) for x in self.turning_sources]
+        return rows
+
+    def origins(self, buses: Iterable[str]) -> Sparse:
+        """For each bus, from a state to the first phase of its island's source, turned to 0°."""
+        network, forms = self.network, {}
+        for x in network.reference_sources:
+            across = network.layout.across(x.bus, x.phases[0], x.returns)
+            forms[network.islands.find(x.bus)] = tuple((k, c / x.pattern[0]) for k, c in across)
+        islands = (network.islands.find(network.find_bus(bus) or bus) for bus in buses)
+        return network.layout.matrix([forms[island] for island in islands])
 
     @cached_property
     def circuit(self) -> Circuit:

@@ -22,9 +22,17 @@ UNITS = {
     "var": ("q", 1.0),
     "kvar": ("q", 1e3),
     "Mvar": ("q", 1e6),
+    "deg": ("angle", np.pi / 180),
+    "rad": ("angle", 1.0),
 }
+ANGLES = ("v_angle", "i_angle")
 QUANTITY = ["kind", "bus", "element", "phase", "voltage_phase"]
 CHANNEL = ["meter", *QUANTITY]
+
+
+def measure(kind: str) -> str:
+    """What a kind's units measure: the kind itself, or `angle`."""
+    return "angle" if kind in ANGLES else kind
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +73,7 @@ class Readings:
 
     @property
     def values(self) -> Floats:
-        """In V, A, W and var."""
+        """In V, A, W, var and radians."""
         return np.asarray(self.table["value"].to_numpy(float) * self.unit_size)
 
     @property

@@ -17,10 +17,12 @@ from fourwire.grid.elements import (
 )
 from fourwire.grid.layout import Form, Layout
 from fourwire.grid.network import Network
+from fourwire.grid.readings import ANGLES
 
 Term = tuple[Form, Form]  # a voltage and a current
 
 PLUS = " + "  # between the elements that one meter reads together
+EMF = "emf"  # as the phase of a source's `v_angle`: its first phase, behind its impedance
 
 # Sums over the phases: the total, and two orthonormal measures of unbalance.
 PHASE_SUMS = {
@@ -65,8 +67,15 @@ def reading_terms(
             )
         ]
     element = _element(network, bus, element_name) if element_name else None
-    if voltage_phase and kind in "vi":
-        raise Unresolved("voltage_phase belongs to p and q readings only")
+    if voltage_phase and kind in ("v", "i", "v_angle"):
+        raise Unresolved("voltage_phase belongs to p and q readings only, and to i_angle")
+    if kind == "v_angle" and phase == EMF and isinstance(element, Source):
+        return [(_emf(network.layout, element), ())]
+    if kind in ANGLES:  # of the phasor whose magnitude `v` or `i` reads
+        [(voltage, current)] = reading_terms(network, kind[0], bus, element_name, phase, "")
+        if voltage_phase and current:
+            [(voltage, _)] = reading_terms(network, "v", bus, element_name, voltage_phase, "")
+        return [(voltage, current)]
     if (shares := PHASE_SUMS.get(phase.lower())) is not None:
         if kind in "vi" or voltage_phase:
             raise Unresolved(f"phase '{phase}' sums powers: it takes p or q, and no voltage_phase")
@@ -135,6 +144,11 @@ def _conductors(
 def _voltage(layout: Layout, bus: str, conductors: tuple[str, ...]) -> Form:
     second = conductors[1] if len(conductors) == 2 else layout.reference(bus, conductors[0])
     return layout.across(bus, conductors[0], second)
+
+
+def _emf(layout: Layout, source: Source) -> Form:
+    drops = enumerate(source.impedance[0].tolist(), layout.first_current[source.name])
+    return (*layout.across(source.bus, source.phases[0], source.returns), *drops)
 
 
 def _phase_terms(

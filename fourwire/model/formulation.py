@@ -22,9 +22,10 @@ from collections import defaultdict
 import pyomo.environ as pyo
 
 from fourwire.grid.elements import NEUTRAL, Node
-from fourwire.grid.probes import SMOOTHING_SIGMAS, Probe
+from fourwire.grid.probes import NO_ANGLE_PU, SMOOTHING_SIGMAS, Probe
+from fourwire.grid.readings import ANGLES
 from fourwire.model.grid_data import BranchData, GridData
-from fourwire.model.phasor import ZERO, Equations, Expression, Phasor, Phasors, law, total
+from fourwire.model.phasor import ZERO, Equations, Expression, Phasor, Phasors, angle, law, total
 from fourwire.model.variables import Shared, Unknowns
 
 
@@ -38,7 +39,10 @@ def add_snapshot(block: pyo.Block, grid: GridData, shared: Shared) -> None:
         )
 
     for i, probe in enumerate(problem.probes.probes):
-        state_reading(block, i, h(x, probe, SMOOTHING_SIGMAS * block.sigma[i]))
+        if probe.kind in ANGLES:
+            state_reading(block, i, h_angle(x, probe, block.z[i]))
+        else:
+            state_reading(block, i, h(x, probe, SMOOTHING_SIGMAS * block.sigma[i]))
     add_objective(block)
     add_kirchhoff_laws(block, grid, x)
     add_angle_reference(block, grid, x)
@@ -68,6 +72,22 @@ def h(x: Unknowns, probe: Probe, smoothing: Expression) -> Expression:
     power = active_power if probe.kind == "p" else reactive_power
     phases = [(*x.of(voltage), *x.of(current)) for voltage, current in probe.terms]
     return sum(volts * amperes * power(v, i) for v, volts, i, amperes in phases)
+
+
+def h_angle(x: Unknowns, probe: Probe, z: Expression) -> Expression:
+    """What a phasor measurement unit would read, in radians. The papers have none.
+
+        θ_V = arg(v_p − v_n)
+        θ_I = arg(i_p), or arg(i_p · conj(v_s − v_n)) against the voltage of a phase s
+
+    Of the angles that differ by whole turns it is the one nearest to z, so no residual jumps.
+    """
+    voltage_probe, current_probe = probe.terms[0]
+    (v, _), (i, _) = x.of(voltage_probe), x.of(current_probe)
+    if voltage_probe and current_probe:
+        return angle(active_power(v, i), -reactive_power(v, i), z, NO_ANGLE_PU)
+    phasor = v if voltage_probe else i
+    return angle(phasor.re, phasor.im, z, NO_ANGLE_PU)
 
 
 def active_power(v: Phasor, i: Phasor) -> Expression:
@@ -157,11 +177,15 @@ def add_angle_reference(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
     """Σ (cos θ − cos θ₀) = 0 and Σ (sin θ − sin θ₀) = 0, for b and for c (Ahmed eq. 9; optional).
 
     As printed they force every angle to θ₀, and their gradients are dependent. `mean` keeps their
-    one regular combination, Σ sin(θ − θ₀) = 0. `band` keeps both, within a tolerance.
+    one regular combination, Σ sin(θ − θ₀) = 0. `band` keeps both, within a tolerance. Where angles
+    are read, θ counts from the source's phase a, which is then free to turn.
     """
     options, rows = block.fourwire.problem.options, {}
-    for key, members in grid.reference_angles.items():
+    for key, (source, members) in grid.reference_angles.items():
         count, voltages = len(members), [(x.v[node], unit) for node, unit in members]
+        if not source.is_reference:
+            origin = source.pattern[0].conjugate() * x.e[source.feeds[0]]
+            voltages = [(v.relative_to(origin), unit) for v, unit in voltages]
         if options.angle_reference == "mean":
             turned = sum((unit.conjugate() * v).im / v.magnitude() for v, unit in voltages)
             rows[key if len(key) > 1 else key[0]] = turned / count == 0
@@ -222,7 +246,10 @@ def add_source_laws(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
 
     @law(block)
     def source_angle() -> Equations:
-        """Im{e_a · exp(−jθ_a)} = 0: phase a of the slack bus is the origin of all angles."""
+        """Im{e_a · exp(−jθ_a)} = 0: phase a of the slack bus is the origin of all angles.
+
+        An island with readings of angles has its origin from them, and no such equation.
+        """
         for source in grid.sources:
             if source.is_reference:
                 yield source.name, (source.pattern[0].conjugate() * x.e[source.feeds[0]]).im, 0

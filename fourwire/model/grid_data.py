@@ -39,8 +39,15 @@ class SourceData(NamedTuple):
     Z: Complexes  # zero for a free source
     pattern: list[complex]  # balanced unit phasors
     is_balanced: bool
-    is_reference: bool  # its first phase is the origin of its island's angles
+    is_reference: bool  # its first phase is the origin of its island's angles, as none is read
     is_pinned: bool  # no reading can see its zero sequence
+
+
+class ReferenceAngles(NamedTuple):
+    """Phase b or c of one island."""
+
+    source: SourceData  # the island's first
+    members: list[tuple[Node, complex]]  # each node with the unit phasor at its angle θ₀
 
 
 class LegData(NamedTuple):
@@ -57,8 +64,7 @@ class GridData:
     branches: Mapping[str, BranchData]
     legs: tuple[LegData, ...]
     sources: tuple[SourceData, ...]
-    # For phases b and c of each island: the nodes, each with the unit phasor at its angle θ₀.
-    reference_angles: Mapping[tuple[str, ...], list[tuple[Node, complex]]]
+    reference_angles: Mapping[tuple[str, ...], ReferenceAngles]
     bases: Floats  # volts or amperes in one per unit of each entry of a state vector
     from_state: Sparse  # the complex unknowns, in their order, from a state and the sources' emf
 
@@ -72,6 +78,7 @@ def grid_data(problem: Problem) -> GridData:
     branches = {branch.name: _branch(branch, network, base_va) for branch in network.branches}
     keys = _distinct([(load.name, leg.label) for load, leg in layout.legs])
     bases = _state_bases(network, base_va)
+    sources = {source.name: _source(source, problem, base_va) for source in network.sources}
     return GridData(
         base_va,
         layout.conductors,
@@ -81,8 +88,8 @@ def grid_data(problem: Problem) -> GridData:
             LegData(key, Node(load.bus, leg.phase), Node(load.bus, leg.returns))
             for key, (load, leg) in zip(keys, layout.legs, strict=True)
         ),
-        tuple(_source(source, problem, base_va) for source in network.sources),
-        _reference_angles(problem),
+        tuple(sources.values()),
+        _reference_angles(problem, sources),
         bases,
         _from_state(network, branches, bases),
     )
@@ -118,24 +125,27 @@ def _source(source: Source, problem: Problem, base_va: float) -> SourceData:
         source.impedance * (0 if problem.has_free_source else to_per_unit),
         source.pattern.tolist(),
         not problem.has_free_source,
-        source in problem.network.reference_sources,
+        source in problem.fixed_sources,
         source in problem.pinned_sources,
     )
 
 
-def _reference_angles(problem: Problem) -> dict[tuple[str, ...], list[tuple[Node, complex]]]:
+def _reference_angles(
+    problem: Problem, sources: Mapping[str, SourceData]
+) -> dict[tuple[str, ...], ReferenceAngles]:
     """By phase; and first by source, where the network has several islands."""
     if problem.options.angle_reference == "none" or not problem.has_free_source:
         return {}
     network = problem.network
     island_source = {network.islands.find(s.bus): s.name for s in network.reference_sources}
-    groups: dict[tuple[str, ...], list[tuple[Node, complex]]] = {}
+    groups: dict[tuple[str, ...], ReferenceAngles] = {}
     for phase in "bc":
         for position, angle in zip(*problem.reference_nodes(phase), strict=True):
             node = network.layout.nodes[position]
             source = island_source[network.islands.find(node.bus)]
             key = (source, phase) if len(island_source) > 1 else (phase,)
-            groups.setdefault(key, []).append((node, complex(np.exp(1j * angle))))
+            group = groups.setdefault(key, ReferenceAngles(sources[source], []))
+            group.members.append((node, complex(np.exp(1j * angle))))
     return groups
 
 

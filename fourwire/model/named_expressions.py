@@ -13,7 +13,7 @@ from fourwire.grid.elements import EARTH, Branch, Load, Node
 from fourwire.grid.probes import resolve_probe
 from fourwire.model.formulation import active_power, h, impedance_drop, voltage_drop
 from fourwire.model.indexing import OnDemand
-from fourwire.model.phasor import PARTS, Expression, Phasors
+from fourwire.model.phasor import PARTS, Expression, Phasors, angle
 from fourwire.model.record import SnapshotRecord
 
 SMOOTHING = 1e-7  # volts or amperes
@@ -70,15 +70,15 @@ def _per_unit(in_volts: Any, block: Any, bus: str, phase: str) -> Expression:
 
 
 def _angle(block: Any, bus: str, phase: str) -> Expression:
-    """The half-angle formula about the no-load angle: smooth up to 180° from it."""
+    """Smooth up to 180° from the no-load angle."""
     network = block.fourwire.problem.network
     node = Node(network.find_bus(bus), phase.lower())
     if node not in network.layout.node_index:
         raise InputError(f"the network has no conductor '{phase}' at bus '{bus}'")
     no_load = network.no_load[network.layout.node_index[node]]
     origin = float(np.angle(no_load)) if abs(no_load) > 1e-3 else 0.0
-    turned = complex(np.exp(-1j * origin)) * block.fourwire.unknowns.v[node]
-    return (origin + 2 * pyo.atan(turned.im / (turned.magnitude() + turned.re))) * (180 / math.pi)
+    v = block.fourwire.unknowns.v[node]
+    return angle(v.re, v.im, origin) * (180 / math.pi)
 
 
 def _of_load(kind: str, block: Any, name: str, phase: str) -> Expression:

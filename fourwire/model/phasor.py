@@ -69,6 +69,11 @@ class Phasor:
         """`smoothing` rounds off the tip of the cone, where a magnitude has no derivative."""
         return pyo.sqrt(self.re**2 + self.im**2 + smoothing**2)
 
+    def relative_to(self, other: "Phasor") -> "Phasor":
+        """Turned back by the angle of another."""
+        size = other.magnitude()
+        return self.__rmul__(other.re / size) + dot([-1j], [self.__rmul__(other.im / size)])
+
 
 class Phasors:
     """A vector of phasors, which a NumPy matrix can multiply."""
@@ -101,6 +106,16 @@ class Phasors:
 
     def __rmatmul__(self, matrix: Any) -> "Phasors":
         return Phasors([dot(row, self.entries) for row in matrix.tolist()])
+
+
+def angle(re: Expression, im: Expression, near: Expression, smoothing: float = 0.0) -> Expression:
+    """Of re + j im, within half a turn of `near`. Pyomo has no atan2, hence the half angle.
+
+    A phasor much smaller than `smoothing` has the angle `near`.
+    """
+    cos, sin = pyo.cos(near), pyo.sin(near)
+    size = pyo.sqrt(re**2 + im**2 + smoothing**2)
+    return near + 2 * pyo.atan((im * cos - re * sin) / (size + re * cos + im * sin))
 
 
 def dot(coefficients: Iterable[complex], phasors: Iterable[Phasor]) -> Phasor:

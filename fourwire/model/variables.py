@@ -89,7 +89,7 @@ class Unknowns:
         """A linear form of the state in per unit, and its base in volts or amperes."""
         bases, state = self._grid.bases, self.state
         base = float(bases[form[0][0]]) if form else 1.0
-        factors = [float(factor * bases[position] / base) for position, factor in form]
+        factors = [factor * float(bases[position] / base) for position, factor in form]
         return dot(factors, [state[position] for position, _ in form]), base
 
     def set_start(self, state: Complexes, emf: Complexes) -> None:

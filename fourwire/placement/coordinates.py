@@ -7,11 +7,9 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from fourwire.arrays import Complexes, Floats, Matrix, Sparse
+from fourwire.arrays import Floats, Matrix, Sparse
 from fourwire.grid.layout import Form
 from fourwire.grid.network import Network
-from fourwire.grid.probes import Probes
-from fourwire.grid.quantities import Column
 from fourwire.saddle_point import NullSpace, SaddlePoint, unit_constraints
 from fourwire.solvers.engine import Linearization
 
@@ -58,21 +56,6 @@ def reduce(linearization: Linearization, network: Network, gradients: Sequence[S
     own = rest.pop(0) if linearization.own is not None else jacobian[:0]
     sizes = la.svdvals(driven)
     return Reduced(jacobian, own, rest, float(np.log(sizes[sizes > 1e-9]).mean()))
-
-
-def probe_gradient(probes: Probes, state: Complexes) -> Sparse:
-    """The gradient of readings that are not in the model, in the form that `reduce` takes."""
-    voltage, current, summation = probes.voltage, probes.current, probes.summation
-    columns = {
-        "vi": Column("", "magnitude", summation @ (voltage + current)),  # one of the two is empty
-        "p": Column("", "p", voltage, current, summation=summation),
-        "q": Column("", "q", voltage, current, summation=summation),
-    }
-    return sum(
-        sp.diags_array(1.0 * np.isin(probes.kinds, list(kinds)), shape=(len(probes),) * 2)
-        @ column.gradient(state)
-        for kinds, column in columns.items()
-    )
 
 
 def _drivers(network: Network) -> Sparse:

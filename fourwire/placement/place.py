@@ -19,7 +19,7 @@ from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 from fourwire.placement.balance import with_balance
-from fourwire.placement.candidates import listed_offer, proposed_offer
+from fourwire.placement.candidates import Offer, listed_offer, proposed_offer
 from fourwire.placement.findings import (
     budget_notes,
     meter_table,
@@ -130,7 +130,13 @@ def place(
     verification = None
     if verify and math.isfinite(after):
         trial = Trial(part, new_plan, settings, states, goal.buses)
-        predicted = trial.predicted(linearizer, choices.active(outcome.order))
+        active = choices.active(outcome.order)
+        if linearizer.has_new_frames:  # the estimates' angles then count from the new meters'
+            nothing = Offer(new_plan.take(np.zeros(0, int)), ())
+            counted, _ = with_balance(part, new_plan, nothing, settings.balance_sigma_kw)
+            linearizer = Linearizer(part, counted, nothing, settings)
+            active = np.ones(linearizer.at(states[0], []).installed, bool)
+        predicted = trial.predicted(linearizer, active)
         verification, said = trial.run(predicted, verify, seed, jobs, steps.advance)
         notes += said
     steps.finish()

@@ -3,21 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy.linalg as la
 
 from fourwire.analysis.state_fit import fit_state
-from fourwire.arrays import Complexes, Floats
+from fourwire.arrays import Bools, Complexes, Floats
 from fourwire.errors import Fault, InputError
+from fourwire.estimation.angle_readings import AngleReadings
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.probes import SMOOTHING_SIGMAS, Probes
-from fourwire.grid.readings import Readings
+from fourwire.grid.problem import Problem
+from fourwire.grid.readings import ANGLES, Readings
 from fourwire.options import Options
 from fourwire.placement.candidates import Offer, rows_by_meter
-from fourwire.placement.coordinates import Reduced, probe_gradient, reduce
+from fourwire.placement.coordinates import Reduced, reduce
 from fourwire.placement.covariance import Information
 from fourwire.placement.selection import Choices, over_points
 from fourwire.placement.targets import Watch
@@ -26,6 +30,10 @@ from fourwire.solvers.engine import Linearization
 from fourwire.wording import some_names
 
 BROKEN = 1e-5  # per unit
+UNREAD_FRAME_RAD = 1.0  # the sigma of a source's angle, if that is unknown and no angle is read
+FRAME_NOTE = (
+    "angles are on offer to a plan that reads none: sigmas of angles count from the source's"
+)
 BIAS_NOTE = (
     "the operating point breaks a constraint or an assumption about the source: "
     "the sigmas leave out the bias that this causes"
@@ -47,7 +55,8 @@ class Linearizer:
     def __init__(self, network: Network, plan: Readings, offer: Offer, options: Options) -> None:
         self._network, self._plan_rows = network, len(plan)
         # A model needs a channel; the one that an empty plan borrows is never read.
-        self._channels = Instruments(network, plan if len(plan) else offer.readings.take([0]))
+        borrowed = np.argsort(offer.readings.table["kind"].isin(ANGLES).to_numpy(), stable=True)[:1]
+        self._channels = Instruments(network, plan if len(plan) else offer.readings.take(borrowed))
         self._offer = Instruments(network, offer.readings) if len(offer.readings) else None
         self._options = replace(options, balance_sigma_kw=None)
         self._estimator: Estimator | None = None
@@ -60,21 +69,33 @@ class Linearizer:
             state = linearization.state
             self._notes[BIAS_NOTE] = None
         probes = self._offer.probes if self._offer else Probes(self._network.layout, [])
-        gradients = [probe_gradient(probes, state), *(each.gradient(state) for each in watched)]
+        gradients = [probes.gradient(state), *(each.gradient(state) for each in watched)]
         reduced = reduce(linearization, self._network, gradients)
         offered, *targets = reduced.gradients
+        turns = np.zeros((len(offered), 0))
         if self._offer:
             values, sigmas = _read(self._offer, state)
             # As in the model, the reading of a current near zero has no slope.
             slopes = values / np.hypot(values, SMOOTHING_SIGMAS * sigmas)
             rounded = np.where(probes.kinds == "i", slopes, 1)
+            rounded[self._offer_angles.are_faint(values[None], sigmas[None])[0]] = 0
             offered *= (rounded / sigmas)[:, None]
+            turns = self._new_frames.T * (rounded / sigmas)[:, None]
         unread = slice(self._plan_rows, len(self._channels.plan))
         installed, latent = _weighted(linearization, reduced, unread, bool(watched))
         offered, *targets = (
             np.pad(x, ((0, 0), (0, latent))) if latent else x for x in (offered, *targets)
         )
+        if frames := turns.shape[1]:
+            self._notes[FRAME_NOTE] = None
+            installed = la.block_diag(installed, np.eye(frames) / UNREAD_FRAME_RAD)
+            offered = np.hstack([offered, turns])
+            targets = [np.pad(x, ((0, 0), (0, frames))) for x in targets]
         return Linear(np.vstack([installed, offered]), len(installed), targets, reduced.log_scale)
+
+    @property
+    def has_new_frames(self) -> bool:
+        return FRAME_NOTE in self._notes
 
     def notes_for(self, new_plan: Readings) -> list[str]:
         notes = list(self._notes)
@@ -82,6 +103,26 @@ class Linearizer:
             problem = Estimator(self._network, new_plan, self._options).problem
             notes += [PIN_NOTE] * (problem.pinned_sources != pinned)
         return notes
+
+    @cached_property
+    def _offer_problem(self) -> Problem:
+        assert self._offer is not None
+        return Problem(self._network, self._offer.plan, self._offer.probes, self._options)
+
+    @cached_property
+    def _offer_angles(self) -> AngleReadings:
+        return AngleReadings(self._offer_problem)
+
+    @cached_property
+    def _new_frames(self) -> Bools:
+        """For each island whose first angle is on offer, the offer's rows that see it turn.
+
+        That turn is one more unknown, so a single angle tells nothing of the state.
+        """
+        assert self._estimator is not None
+        problem, turning = self._offer_problem, self._estimator.problem.turning_sources
+        names = {source.name for source in turning}
+        return problem.frame_channels[[x.name not in names for x in problem.turning_sources]]
 
     def _linearize(self, state: Complexes) -> Linearization:
         values, sigmas = _read(self._channels, state)
@@ -91,6 +132,11 @@ class Linearizer:
             self._notes |= dict.fromkeys(self._estimator.notes)
         values[self._plan_rows :] = np.nan
         engine, voltages = self._estimator.engine, state[self._network.layout.voltages]
+        values, sigmas = (rows[0] for rows in self._estimator.angles(values[None], sigmas[None]))
+        # Without its last angle a plan loses its frame, and nothing else.
+        is_idle = self._estimator.problem.is_origin[: len(values)] & np.isnan(values)
+        values[is_idle] = self._estimator.problem.probes.evaluate(state)[: len(values)][is_idle]
+        sigmas[is_idle] = UNREAD_FRAME_RAD
         if anchors := self._estimator.anchors:
             offered = self._offer.probes if self._offer else Probes(self._network.layout, [])
             is_kept = anchors.to_keep(np.isfinite(values), offered)

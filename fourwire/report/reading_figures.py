@@ -21,6 +21,7 @@ from fourwire.report.style import (
 from fourwire.solvers.engine import CONVERGED
 
 KIND_NAMES = {"v": "voltage", "p": "active power", "q": "reactive power", "i": "current"}
+KIND_NAMES |= {"v_angle": "voltage angle", "i_angle": "current angle"}
 USUAL_SIGMAS = 3
 LINEAR_SIGMAS = 8  # beyond it the axis turns logarithmic, so that a gross error hides nothing
 MOST_LABELS = 4

@@ -13,7 +13,7 @@ from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
 from fourwire.grid.network import Network
-from fourwire.grid.probes import resolve_probes
+from fourwire.grid.probes import resolve_probes, wrap
 from fourwire.grid.quantities import Quantities, voltage_quantities
 from fourwire.grid.readings import Readings, group_snapshots
 from fourwire.progress import Progress
@@ -26,7 +26,7 @@ SMALLEST_SHARE = 1e-3  # of a typical value: below it, an accuracy in percent sh
 
 
 class Instruments:
-    """A plan's meters on a network. Arrays are snapshots by channels, in V, A, W and var."""
+    """A plan's meters on a network. Arrays are snapshots by channels, in SI units."""
 
     def __init__(self, network: Network, plan: Readings) -> None:
         self.probes, inside = resolve_probes(network, plan)
@@ -43,12 +43,13 @@ class Instruments:
         return np.ascontiguousarray(self.probes.evaluate(states.T).T)
 
     def sigmas(self, exact: Floats) -> Floats:
-        """The plan's own; an accuracy in percent is three sigmas of the true value."""
+        """The plan's own; an accuracy in percent is three sigmas of the true value, or of 1 rad."""
         fixed = np.broadcast_to(self.plan.sigmas, exact.shape)
         if "accuracy_percent" not in self.plan.table:
             return fixed
         percent = np.asarray(self.plan.table["accuracy_percent"], float)
-        relative = percent / 300 * np.maximum(np.abs(exact), self._smallest)
+        sizes = np.where(self.probes.is_angle, 1.0, np.maximum(np.abs(exact), self._smallest))
+        relative = percent / 300 * sizes
         if "sigma_floor" in self.plan.table:
             floor = np.asarray(self.plan.table["sigma_floor"], float) * self.plan.unit_size
             relative = np.fmax(relative, floor)
@@ -61,6 +62,7 @@ class Instruments:
         if rng is None:
             return values, sigmas
         values += sigmas * rng.standard_normal(values.shape)
+        values[:, self.probes.is_angle] = wrap(values[:, self.probes.is_angle])
         is_magnitude = np.isin(self.probes.kinds, ["v", "i"])
         return np.where(is_magnitude, np.maximum(values, 0), values), sigmas
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fourwire.arrays import Complexes, Floats, Ints
-from fourwire.errors import FourwireWarning
+from fourwire.errors import FourwireWarning, InputError
 from fourwire.grid.problem import Problem
 from fourwire.solvers.engine import CONVERGED, FAILED, ITERATION_LIMIT
 from fourwire.solvers.newton.base import NumpyEngine
@@ -33,6 +33,10 @@ class CurrentBasedEngine(NumpyEngine):
     max_iter = 500
 
     def __init__(self, problem: Problem) -> None:
+        if problem.probes.is_angle.any():
+            raise InputError(
+                "solver 'current-based' takes no v_angle or i_angle: use 'newton' or 'ipopt'"
+            )
         super().__init__(problem)
         equations, network = self.equations, problem.network
         meters = equations.meters
@@ -102,7 +106,7 @@ class CurrentBasedEngine(NumpyEngine):
     def _residuals(self, points: Floats, values: Floats, precisions: Floats) -> Floats:
         """A column for each point. Equivalent currents are scaled by their no-load voltages."""
         meters, phasors = self.equations.meters, self.equations.phasors(points)
-        residuals = (values - meters.values(phasors)) * (precisions > 0)[:, None]
+        residuals = (values - meters.values(phasors, values)) * (precisions > 0)[:, None]
         ratios: Complexes = np.ones_like(phasors)
         is_steady = meters.steady != 0
         ratios[is_steady] = meters.steady[is_steady, None] / phasors[is_steady]

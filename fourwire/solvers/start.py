@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from fourwire.arrays import Complexes, Floats, Sparse
 from fourwire.grid.elements import LIVE_PU
 from fourwire.grid.problem import Problem
+from fourwire.solvers.angle_start import AngleStart
 
 SWEEPS = 2
 ROWS_AT_ONCE = 32  # bounds the memory of solves on a large network
@@ -32,6 +33,7 @@ class ColdStart:
         self._voltage_channels = np.flatnonzero((probes.kinds == "v") & (no_load > lowest))
         self._voltage_no_load = no_load[self._voltage_channels]
         self._shares = {kind: self._leg_shares(problem, kind) for kind in "pq"}
+        self._angles = AngleStart(problem) if probes.is_angle.any() else None
 
     def __call__(self, values: Floats) -> tuple[Complexes, Complexes]:
         """Source voltages and load currents, a row for each row of `values` (NaN: not read)."""
@@ -49,7 +51,10 @@ class ColdStart:
             # A gross error must not drive the sweep into collapse.
             drops *= np.minimum(1, 0.3 * np.abs(no_load) / np.maximum(np.abs(drops), 1e-30))
             currents = (power / (no_load + drops)).conj()
-        return level * self._emf, currents
+        if self._angles is None:
+            return level * self._emf, currents
+        p, q = ((say @ np.isfinite(values).T).T for _, say in self._shares.values())
+        return self._angles(values, level * self._emf, currents, np.minimum(p, q) < 1e-9)
 
     @cached_property
     def _transfer(self) -> Complexes:

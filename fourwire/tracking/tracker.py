@@ -19,7 +19,7 @@ from fourwire.estimation.tabulate import Tabulator
 from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
-from fourwire.grid.readings import CHANNEL, Readings
+from fourwire.grid.readings import ANGLES, CHANNEL, Readings
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 from fourwire.solvers.engine import Solution
@@ -66,6 +66,11 @@ class Tracker:
         chosen = _method_options(network, method, options)
         self._index = ChannelIndex(read_plan(plan, network=network, **dialect))
         channels, self._guesses = self._index.channels, None
+        if channels.table["kind"].isin(ANGLES).any():
+            raise InputError(
+                f"{channels.file}: tracking takes no v_angle or i_angle, since angles of different "
+                "times share no frame: leave those rows out, or use `estimate`"
+            )
         # The filter's prior is its own guess at every load, and holds all that is open.
         if chosen.unmetered == "pseudo" and method != "filter" and network.loads:
             self._guesses = StreamGuesses(part_to_estimate(network, chosen.root), channels, chosen)

@@ -9,7 +9,7 @@ from fourwire.data_io.exports.selection import Selection
 from fourwire.data_io.exports.sigmas import DEFAULTS, DefaultSigma, chosen_sigmas
 from fourwire.data_io.exports.signals import Signal
 from fourwire.data_io.exports.vocabulary import EXPORT
-from fourwire.grid.readings import UNITS
+from fourwire.grid.readings import ANGLES, UNITS
 
 TELLING_CHANGES = 20  # so many values all end in a zero only if the meter has no such digit
 
@@ -24,7 +24,8 @@ class Allowances:
         self._digits = _digit_variances(selection)
         # The mean of a current does not follow from the mean powers either.
         is_current = np.array([signal.kind == "i" for signal in selection.signals])
-        self._is_instant = selection.has_means & (is_current | ~selection.is_mean)
+        self._is_angle = np.array([signal.kind in ANGLES for signal in selection.signals])
+        self._is_instant = selection.has_means & (is_current | ~selection.is_mean) & ~self._is_angle
         # Two successive instants each differ from their mean by this much. It is rounded, since
         # the order of a sum must not show in it.
         sums = selection.survey.sums
@@ -51,6 +52,7 @@ class Allowances:
         """Of the rows of snapshots. `frame` has the file's own columns, at each row's `place`."""
         signal, sizes = rows["signal"].to_numpy(), np.abs(rows["value"].to_numpy())
         is_energy = self._selection.is_energy[signal]
+        sizes = np.where(self._is_angle[signal] & ~np.isnan(sizes), 1.0, sizes)  # 1% is 0.01 rad
         percent, floor = self._defaults[signal].T
         usual = np.fmax(sizes * percent / 100, floor)
         accuracy, own_floor = (

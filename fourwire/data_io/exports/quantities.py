@@ -9,6 +9,7 @@ from fourwire.data_io.exports import vocabulary as words
 from fourwire.data_io.exports.obis import find_code
 from fourwire.data_io.names import FILE_UNITS, clean_kind, clean_phase, clean_unit
 from fourwire.data_io.tables.cells import column_name
+from fourwire.grid.readings import ANGLES
 
 LONGEST_NAME = 200
 _KIND = "(?P<kind>voltage|current|(?:re)?active_power|[vuipq])"
@@ -196,6 +197,10 @@ def _worded(name: str) -> Quantity | None:
     if len(flows) > 1 and words.IMPORT in flows and words.NET in flows:
         flows = {words.NET}  # `net consumption`
     unit = next(iter(units), "")
+    if "angle" in kinds or _unit_kind(unit) == "angle":  # of a voltage or a current, or of nothing
+        kinds = {f"{kind}_angle" for kind in kinds - {"angle"}}
+        if flows or not kinds or not kinds <= set(ANGLES):
+            return None
     kinds = kinds or {_unit_kind(unit) or "p" * is_power} - {""}
     if len(kinds) != 1 or max(len(flows), len(natures), len(units)) > 1 or len(phases) > 2:
         return None

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from fourwire.arrays import Ints
+from fourwire.arrays import Bools, Ints
 from fourwire.data_io.exports import energy
 from fourwire.data_io.exports.allowances import Allowances
 from fourwire.data_io.exports.clock import NS, Clock, step_words
@@ -25,7 +25,8 @@ from fourwire.data_io.exports.signals import coded, listed
 from fourwire.data_io.exports.survey import Survey
 from fourwire.data_io.exports.time_columns import LENGTH
 from fourwire.data_io.exports.vocabulary import FLOW_SIGNS
-from fourwire.grid.readings import CHANNEL, UNITS
+from fourwire.grid.probes import wrap
+from fourwire.grid.readings import ANGLES, CHANNEL, UNITS
 from fourwire.wording import counted
 
 AVERAGED = 16  # a further bit of the column `event`
@@ -86,7 +87,8 @@ class Settler:
     ) -> pd.DataFrame:
         """The readings whose ticks lie in `span`, from all rows within `reach` of it."""
         rows = self._snapshots(self._powers(self._rows(frame)), span)
-        rows = _averaged(rows) if self.clock.step else rows
+        if self.clock.step:
+            rows = _averaged(rows, np.isin([x.kind for x in self._derivations.signals], ANGLES))
         signal, values = rows["signal"].to_numpy(), rows["value"].to_numpy()
         stated = self._pf_signs[signal]
         rows = rows.assign(
@@ -172,7 +174,7 @@ class Settler:
         return table
 
 
-def _averaged(rows: pd.DataFrame) -> pd.DataFrame:
+def _averaged(rows: pd.DataFrame, is_angle: Bools) -> pd.DataFrame:
     """One row for each signal in each snapshot."""
     keys = ["signal", "tick"]
     if not (is_repeat := rows.duplicated(keys, keep=False)).any():
@@ -180,6 +182,11 @@ def _averaged(rows: pd.DataFrame) -> pd.DataFrame:
     repeats = rows[is_repeat].sort_values("place", kind="stable")
     is_read = repeats["value"].notna() & ~np.isinf(repeats["sigma"])
     read = {name: repeats[name].where(is_read) for name in ("value", "sigma", "extra")}
+    first = repeats.assign(**read).groupby(keys, sort=False)["value"].transform("first")
+    nearest = first + wrap(
+        (read["value"] - first).to_numpy()
+    )  # the mean of 179° and −179° is not 0
+    read["value"] = read["value"].mask(is_angle[repeats["signal"]], nearest)
     groups = repeats.assign(**read).groupby(keys, sort=False)
     means = repeats.drop_duplicates(keys).set_index(keys)
     means = means.assign(

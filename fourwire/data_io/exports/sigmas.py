@@ -8,9 +8,10 @@ from typing import NamedTuple
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import FILE_UNITS, clean_kind, clean_unit
 from fourwire.errors import InputError
-from fourwire.grid.readings import UNITS
+from fourwire.grid.readings import ANGLES, UNITS, measure
 
 _PLAIN_UNITS = {"v": "V", "i": "A", "p": "kW", "q": "kvar", "s": "kVA", "pf": ""}
+_PLAIN_UNITS |= dict.fromkeys(ANGLES, "deg")
 
 
 class DefaultSigma(NamedTuple):
@@ -18,8 +19,8 @@ class DefaultSigma(NamedTuple):
     floor: float  # in SI units
 
     def words(self, kind: str) -> str:
-        unit = next((name for name, own in FILE_UNITS.items() if own.kind == kind), "")
-        floor = f"{self.floor:g} {unit}".strip()
+        unit = next((name for name, own in FILE_UNITS.items() if own.kind == measure(kind)), "")
+        floor = f"{math.degrees(self.floor) if kind in ANGLES else self.floor:g} {unit}".strip()
         return (
             f"{kind} {self.percent:g}% and at least {floor}" if self.percent else f"{kind} {floor}"
         )
@@ -33,6 +34,8 @@ DEFAULTS = {
     "q": DefaultSigma(2.0, 20.0),
     "s": DefaultSigma(1.0, 20.0),
     "pf": DefaultSigma(0.0, 0.01),
+    # A third of the 1% total vector error that IEEE C37.118.1 allows a phasor measurement unit.
+    **dict.fromkeys(ANGLES, DefaultSigma(0.0, math.radians(0.2))),
 }
 
 
@@ -49,11 +52,12 @@ def _parsed(kind: str, text: str) -> DefaultSigma:
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:e[+-]?\d+)?)\s*(%|[A-Za-z]*)\s*", text)
     if match and kind in DEFAULTS and 0 < (number := float(match[1])) < math.inf:
         unit = FILE_UNITS.get(clean_unit(match[2]) or _PLAIN_UNITS[kind])
-        if match[2] == "%":
+        if match[2] == "%" and kind not in ANGLES:
             return DefaultSigma(number, DEFAULTS[kind].floor)
         if kind == "pf" and not match[2]:
             return DefaultSigma(0.0, number)
-        if unit and unit.kind == kind and not unit.is_energy and clean_unit(match[2]) != "pu":
+        is_plain = unit and not unit.is_energy and clean_unit(match[2]) != "pu"
+        if unit and is_plain and unit.kind == measure(kind):
             return DefaultSigma(0.0, number * UNITS[unit.becomes][1])
     raise InputError(
         f"`default_sigma` takes a positive size for any of {', '.join(DEFAULTS)}, "

@@ -10,15 +10,14 @@ import pandas as pd
 from fourwire.arrays import Ints
 from fourwire.data_io.exports.meters import Meter
 from fourwire.data_io.exports.quantities import Quantity
-from fourwire.data_io.names import FILE_UNITS
-from fourwire.grid.readings import UNITS
+from fourwire.grid.readings import ANGLES, UNITS
 from fourwire.wording import shown, some_names
 
 NAMES_SHOWN = 5
 POWERS = ("p", "q", "s")
-KINDS = (*dict.fromkeys(unit.kind for unit in FILE_UNITS.values()), "pf")
+KINDS = ("v", "i", *POWERS, "pf", *ANGLES)
 USUAL_UNITS = {kind: unit for unit, (kind, _) in reversed(UNITS.items())}
-USUAL_UNITS |= {"p": "kW", "q": "kvar", "s": "kVA", "pf": ""}
+USUAL_UNITS |= {"p": "kW", "q": "kvar", "s": "kVA", "pf": "", **dict.fromkeys(ANGLES, "deg")}
 
 
 class Words(NamedTuple):

@@ -13,11 +13,12 @@ from fourwire.errors import InputError
 from fourwire.grid.elements import PHASES, Branch, Load, Node, pair_name
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probe
-from fourwire.grid.readings import UNITS
+from fourwire.grid.readings import UNITS, measure
 from fourwire.grid.terms import PHASE_SUMS, PLUS
 from fourwire.wording import shown
 
 _PF_SIZES = {"": 1.0, "pu": 1.0, "1": 1.0, "%": 0.01}
+VOLTAGES = ("v", "v_angle")
 _NUMBERED = re.compile(r"(?:phase ?)?l?([123])(?:[- ]?n)?")
 _PHASES_ALLOWED = "use a, b, c, n, a pair like ab, or abc"
 
@@ -51,7 +52,7 @@ class Sites:
         habits.elements |= {said.element.lower()} - {""}
         if said.quantity.kind == "v" and said.unit in UNITS and not habits.volts:
             habits.volts = largest * UNITS[said.unit][1]
-        habits.has_flow |= said.quantity.kind != "v"
+        habits.has_flow |= said.quantity.kind not in VOLTAGES
         return before != habits
 
     def signal(self, said: Words) -> Signal:
@@ -114,7 +115,7 @@ class Sites:
         if not (bus or element or listed) and network and network.find_elements(said.meter):
             element = said.meter
         first = element.split(PLUS)[0]
-        element = first if said.quantity.kind == "v" and not said.element else element
+        element = first if said.quantity.kind in VOLTAGES and not said.element else element
         if bus:
             return bus, element
         named = (network.find_elements(element) or network.find_elements(first)) if network else []
@@ -144,7 +145,7 @@ class Sites:
         if self._network is None or (bus := self._network.find_bus(bus) or "") == "":
             return []
         habits = self._habits[said.site]
-        if not element and said.quantity.kind == "v" and len(habits.elements) == 1:
+        if not element and said.quantity.kind in VOLTAGES and len(habits.elements) == 1:
             (element,) = habits.elements
         if not element:
             return self._network.loads_at[bus]
@@ -215,8 +216,9 @@ class Sites:
         if unit is None:
             faults.append(f"unknown unit '{shown(name)}': use {', '.join(FILE_UNITS)}")
             return "V", 1.0, False
-        if unit.kind != kind and kind in KINDS:
-            fitting = " or ".join(x for x, own in FILE_UNITS.items() if own.kind == kind) or "none"
+        if unit.kind != measure(kind) and kind in KINDS:
+            units = [x for x, own in FILE_UNITS.items() if own.kind == measure(kind)]
+            fitting = " or ".join(units) or "none"
             faults.append(f"unit '{name}' does not fit kind '{kind}': use {fitting}")
         size = UNITS[unit.becomes][1]
         if name == "pu" and self._network is None:

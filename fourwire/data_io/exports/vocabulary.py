@@ -25,6 +25,7 @@ KIND_WORDS = _meanings(
     q="q reactive blind reaktiv reactiva reattiva reativa reactief reactieve bierna",
     s="s apparent schein aparente apparente schijnbaar pozorna",
     pf="pf fp fdp cosphi cosfi powerfactor leistungsfaktor arbeidsfactor",
+    angle="angle ang winkel angulo angolo hoek",
 )
 # These are active unless another word, or the unit, says otherwise.
 POWER_WORDS = _words(
@@ -75,6 +76,7 @@ ASIDE = re.compile("limit|capacity|rated|contract|allow|forecast|price|cost|tari
 # Phrases, and the codes of Spanish and Swiss systems, in the words above.
 PHRASES = {
     r"power_factor|cos_(phi|fi|φ)|cosφ|(facteur|factor|fator|fattore)_d[ei]_p[a-z]+": "pf",
+    r"phase_angle": "angle",
     r"to_grid|feed_in": EXPORT,
     r"from_grid": IMPORT,
     r"per_(half_hour|interval)": INTERVAL,

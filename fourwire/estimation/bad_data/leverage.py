@@ -83,7 +83,8 @@ def flat_jacobian(problem: Problem) -> Sparse:
     voltage = probes.voltage @ network.no_load
     kinds = probes.kinds[probes.owner]
     in_phase = probes.current @ state_directions(network)
-    on_voltage = (kinds == "v") * np.exp(-1j * np.angle(voltage))
+    across = -1j * (kinds == "v_angle") / np.maximum(np.abs(voltage), 1)
+    on_voltage = ((kinds == "v") + across) * np.exp(-1j * np.angle(voltage))
     on_current = np.select(
         [kinds == "p", kinds == "q", kinds == "i"],
         [voltage.conj(), 1j * voltage.conj(), np.exp(-1j * np.angle(in_phase))],

@@ -8,6 +8,7 @@ import numpy as np
 from fourwire.arrays import Floats
 
 KIND_NAMES = {"v": "voltage", "i": "current", "p": "P", "q": "Q"}
+KIND_NAMES |= {"v_angle": "voltage angle", "i_angle": "current angle"}
 
 
 class Channel(NamedTuple):

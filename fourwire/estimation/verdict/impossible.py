@@ -8,7 +8,7 @@ from fourwire.arrays import Bools, Floats
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid.elements import LIVE_PU
 from fourwire.grid.network import Network
-from fourwire.grid.readings import Readings
+from fourwire.grid.readings import ANGLES, Readings
 from fourwire.wording import Message, some_names
 
 SIGMAS = 7.0  # noise passes it once in a million million readings
@@ -43,9 +43,10 @@ class ImpossibleReadings:
         for estimator in estimators:
             probes = estimator.problem.probes.probes[: np.count_nonzero(estimator.inside)]
             has_no_load[estimator.inside] = [probe.terms == (((), ()),) for probe in probes]
+        has_size = ~table["kind"].isin(ANGLES).to_numpy()
         self._causes = {
-            DEAD: np.flatnonzero(is_dead),
-            NO_LOAD: np.flatnonzero(has_no_load),
+            DEAD: np.flatnonzero(is_dead & has_size),
+            NO_LOAD: np.flatnonzero(has_no_load & has_size),
             NEGATIVE: np.flatnonzero(table["kind"] == "i"),
         }
         # A dead conductor picks up some volts from its live neighbours.

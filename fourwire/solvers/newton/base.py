@@ -64,7 +64,8 @@ class NumpyEngine(ABC):
     def linearize(self, solution: Solution, *, exact: bool = False) -> Linearization:
         equations, point = self.equations, np.ascontiguousarray(solution.point)
         values, precisions = self._known(solution.values, solution.sigmas, solution.weights)
-        estimates, jacobian = equations.estimates(point), equations.jacobian(point)
+        estimates = equations.estimates(point, np.nan_to_num(solution.values))
+        jacobian = equations.jacobian(point)
         constraints, violations = equations.constraints(point), equations.violations(point)
         is_assumed = np.arange(len(violations)) >= equations.space.laws.shape[0]
         conditions = None
@@ -105,7 +106,7 @@ class NumpyEngine(ABC):
     ) -> list[Solution]:
         equations = self.equations
         points = equations.space.lift(np.array([outcome.reduced for outcome in outcomes]).T).T
-        estimates = equations.estimates(points.T).T
+        estimates = equations.estimates(points.T, np.nan_to_num(values).T).T
         known, precisions = self._known(values, sigmas, weights)
         costs = (precisions * (known - estimates) ** 2).sum(axis=1).tolist()
         free = equations.unknowns.size - len(equations.reference)

@@ -38,7 +38,8 @@ class Batch:
     def suits(equations: Equations) -> bool:
         angles, loose = equations.unknowns.free_angles, len(equations.meters.loose)
         is_square = len(equations.reference) in (0, angles)
-        return angles <= MOST_ANGLES and loose <= MOST_LOOSE and is_square
+        is_few = angles <= MOST_ANGLES and loose <= MOST_LOOSE
+        return is_few and is_square and not equations.meters.is_angle.any()
 
     def solve(
         self, starts: Floats, values: Floats, precisions: Floats, max_iter: int, tol: float

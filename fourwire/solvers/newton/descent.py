@@ -77,7 +77,7 @@ class Descent:
         equations, known = self._equations, (self._precisions, self._values)
         gradient = np.zeros(self._size)
         if multipliers is not None:
-            errors = equations.estimates(point) - self._values
+            errors = equations.estimates(point, self._values) - self._values
             gradient = blocks.jacobian.T @ (self._precisions * errors)
             gradient += multipliers[blocks.laws.shape[0] :] @ blocks.rows
             gradient = equations.space.reduce(gradient)
@@ -120,7 +120,7 @@ class Descent:
         factor = blocks.factorise(curvature, arcs)
         if factor is None:
             return None
-        residuals = self._values - self._equations.estimates(point)
+        residuals = self._values - self._equations.estimates(point, self._values)
         violations = self._equations.violations(point)
         change, multipliers = factor.solve(residuals, violations, np.zeros(len(point)))
         length = self._precisions @ (blocks.jacobian @ change) ** 2 + blocks.damping @ change**2
@@ -144,7 +144,7 @@ class Descent:
         return None
 
     def _merit(self, point: Floats) -> float:
-        residuals = self._values - self._equations.estimates(point)
+        residuals = self._values - self._equations.estimates(point, self._values)
         errors = np.abs(self._equations.angle_errors(point)).sum()
         return float(self._precisions @ residuals**2 + self._penalty * errors)
 

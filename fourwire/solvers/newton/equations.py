@@ -27,8 +27,8 @@ class Equations:
         """What the meters see. Columns of points give columns."""
         return np.ascontiguousarray((self.basis @ point).T).view(complex).T
 
-    def estimates(self, point: Floats) -> Floats:
-        return self.meters.values(self.phasors(point))
+    def estimates(self, point: Floats, read: Floats) -> Floats:
+        return self.meters.values(self.phasors(point), read)
 
     def jacobian(self, point: Floats) -> Matrix:
         return self.meters.jacobian(self.phasors(point)) @ self.basis

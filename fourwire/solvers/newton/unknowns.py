@@ -155,7 +155,7 @@ def _source_columns(problem: Problem) -> tuple[Sparse, Sparse]:
         if source in problem.pinned_sources:
             last = columns.pop() != 0
             columns = [column - column.sum() * last for column in columns]
-        if source in network.reference_sources:
+        if source in problem.fixed_sources:
             fixed.append(columns.pop(0))
         turning += columns
     feeds = len(network.nominal_emf)
