@@ -8,17 +8,17 @@ import pandas as pd
 
 from fourwire.grid.elements import Load, Source
 from fourwire.grid.network import Network
+from fourwire.grid.readings import BALANCE_METER
 from fourwire.grid.terms import PLUS
 
 COLUMNS = ["meter", "kind", "bus", "element", "phase", "voltage_phase", "value", "sigma", "unit"]
-# Of the finest reading: an assumption this tight moves the estimate by a millionth of a sigma.
-TIGHT = 1e-3
+# Of a bus's power: too little to show in a voltage, and not so tight that it hampers the solvers.
+UNBALANCE = 2e-5
 IDLE_SIGMA = 1e12  # from here on, a sigma is a way to switch a sensor off
 BALANCED_NOTE = (
     "the measurements are of a balanced grid: a power is the total, a voltage or current is phase "
     "a's, and the rows of meter 'balance' hold every customer's phases equal"
 )
-_KILO = {"W": 1e-3, "var": 1e-3, "MW": 1e3, "Mvar": 1e3}
 
 
 class SensorRows:
@@ -45,16 +45,22 @@ class SensorRows:
 
     def hold_balanced(self) -> None:
         """Readings of no unbalance, which leave a customer the two unknowns of a balanced one."""
-        read = [x for x in self._rows if x["unit"] in _KILO and not math.isnan(x["value"])]
-        finest = min((x["sigma"] * _KILO[x["unit"]] for x in read), default=math.inf)
-        sigma = TIGHT * min(finest, self.network.typical_va / 1e5)
+        read = [x for x in self._rows if x["kind"] in ("p", "q") and not math.isnan(x["value"])]
         own = {id(x) for row in read for x in self.network.find_elements(row["element"])}
         for bus, loads in self.network.loads_at.items():
+            rated = sum(abs(leg.power) for load in loads for leg in load.legs)
+            sigma = UNBALANCE * max(rated, self.network.typical_va) / 1e3
             # Customers that share one meter get one set of rows, as only their sum is known.
             named = [load.name for load in loads if id(load) in own]
             places = [*named, *[""] * (len(named) < len(loads))]
             self._rows += [
-                {"meter": "balance", "kind": kind, "bus": bus, "element": element, "phase": phase}
+                {
+                    "meter": BALANCE_METER,
+                    "kind": kind,
+                    "bus": bus,
+                    "element": element,
+                    "phase": phase,
+                }
                 | {"value": 0.0, "sigma": sigma, "unit": unit, "pseudo": True}
                 for element in places
                 for kind, unit in (("p", "kW"), ("q", "kvar"))

@@ -6,8 +6,37 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Bools, Ints
+from fourwire.grid.elements import PHASES, Branch
+from fourwire.grid.network import Network
 from fourwire.grid.probes import Probes
-from fourwire.grid.readings import Readings
+from fourwire.grid.readings import BALANCE_METER, Readings
+
+EARTHING_OVER_LEAKAGE = 10
+
+
+def without_zero_sequence(network: Network, channels: Readings) -> Network:
+    """Where the readings hold the whole grid balanced, every transformer earths the zero sequence.
+
+    That changes no balanced state. On an unearthed level the zero sequence would be all but free,
+    and take up the error of each voltage that is read on one phase.
+    """
+    table = channels.table
+    if not ((table["meter"] == BALANCE_METER) & (table["phase"] == "alpha")).any():
+        return network
+    return replace(network, branches=tuple(map(_earthed, network.branches)))
+
+
+def _earthed(branch: Branch) -> Branch:
+    ohm = np.abs(np.diagonal(branch.impedance)).min(initial=np.inf)
+    if not branch.is_transformer or not ohm:
+        return branch
+    shunt = branch.shunt.copy()
+    siemens = (branch.incidence**2).sum(axis=0) / ohm / EARTHING_OVER_LEAKAGE
+    for bus in branch.buses:
+        phases = [k for k, x in enumerate(branch.terminals) if x.bus == bus and x.phase in PHASES]
+        if len(phases) == 3:
+            shunt[np.ix_(phases, phases)] -= 1j * siemens[phases].min() / 3
+    return replace(branch, shunt=shunt)
 
 
 def balance_channels(channels: Readings, probes: Probes, sigma_kw: float) -> tuple[Readings, Ints]:

@@ -16,7 +16,7 @@ from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.anchors import Anchors
 from fourwire.estimation.angle_readings import AngleReadings
 from fourwire.estimation.bad_data.criteria import Criterion
-from fourwire.estimation.balance import balance_channels, own_splits
+from fourwire.estimation.balance import balance_channels, own_splits, without_zero_sequence
 from fourwire.estimation.extension import apply_extension
 from fourwire.estimation.tight_readings import solve_tight, usual_sizes, widest_sigmas
 from fourwire.grid.busbars import with_one_ideal_source
@@ -66,7 +66,7 @@ class Estimator:
         """`model` is a user's own, which `build_model` made for the same network and channels."""
         network = part_to_estimate(network, options.root)
         is_free = (options.source or network.default_source) == "free"
-        network = with_one_ideal_source(network, is_free)
+        network = without_zero_sequence(with_one_ideal_source(network, is_free), channels)
         probes, self.inside = resolve_probes(network, channels)
         kept = channels.take(self.inside)
         self._widest = np.zeros(len(channels))

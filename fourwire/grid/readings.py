@@ -28,6 +28,7 @@ UNITS = {
 ANGLES = ("v_angle", "i_angle")
 QUANTITY = ["kind", "bus", "element", "phase", "voltage_phase"]
 CHANNEL = ["meter", *QUANTITY]
+BALANCE_METER = "balance"  # its rows hold every customer balanced, for readings of a balanced grid
 
 
 def measure(kind: str) -> str:
