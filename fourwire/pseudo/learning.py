@@ -25,7 +25,7 @@ from fourwire.pseudo.stations import POWER_FACTOR
 PRIOR_CUSTOMERS = 2.0
 USUAL_Q_SHARE = math.tan(math.acos(POWER_FACTOR))
 Q_SCATTER, LEAST_Q_SCATTER = 0.25, 0.1  # of P
-STEADY = 0.15  # the part of the variance that does not grow with the level
+STEADY = 0.25  # the part of the variance that does not grow with the level
 COMMON = 0.3  # how far errors that are common to many legs add up in a voltage
 LEAST_LEVEL = 0.02  # of the network's typical power
 LOW_VOLTAGE = 1e3
