@@ -79,9 +79,7 @@ class OpenValues:
 
     def _notes(self, tables: Mapping[str, pd.DataFrame]) -> list[str]:
         if self._is_partial:
-            text = (
-                "what the readings do not determine is left empty: extremes and sums leave it out"
-            )
+            text = "what the readings do not determine is left empty, and no limit is checked there"
             is_empty = any(
                 tables[name][table.columns[0].name].isna().any()
                 for name, table in self._tables.items()

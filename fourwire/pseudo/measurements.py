@@ -98,6 +98,8 @@ def pseudo_measurements(
             "synthetic": np.array([name in stations.synthetic for name in filled], bool),
         }
     )
+    if real is not None and past is None and customers is None and filled:
+        notes.append('`unmetered="pseudo"` would learn the guesses from the readings instead')
     if synthetic := loads.loc[loads["synthetic"], "load"].tolist():
         listed = some_names(synthetic, NAMES_SHOWN)
         notes.append(f"the bundled synthetic profiles stand in for {listed}")
