@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
 
 from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
 from fourwire.audit.nodal_matrices import Matrices
@@ -68,8 +69,12 @@ class PolarProgram:
     def step(self, polar: Floats, at: Matrices) -> Floats | None:
         """The next iterate by eq. 1, or None if Hachtel's matrix is singular."""
         right = np.concatenate([at.z - at.h, np.zeros(len(at.x)), -at.c])
+        hachtel = sp.csc_array(at.KKT)
+        hachtel.eliminate_zeros()
+        if structural_rank(hachtel) < len(right):  # SuperLU does not always notice
+            return None
         try:
-            solution = sp.linalg.splu(sp.csc_array(at.KKT)).solve(right)
+            solution = sp.linalg.splu(hachtel).solve(right)
         except RuntimeError:
             return None
         following = polar.copy()

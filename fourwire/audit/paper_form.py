@@ -200,7 +200,8 @@ class PaperForm:
         readings: dict[int, _Reading] = {}
         shares: dict[tuple[str, Node], dict[str, list[int]]] = defaultdict(dict)
         labels, probes = unitless_labels(problem.channels), problem.probes.probes
-        for k in np.flatnonzero(np.isfinite(values)).tolist():
+        own = len(values) - problem.anchors  # the estimator's anchors are no readings
+        for k in np.flatnonzero(np.isfinite(values[:own])).tolist():
             owner = owners.get(probes[k].terms) if probes[k].kind in ("p", "q") else None
             if owner and len(sharing[owner[0]]) > 1:
                 shares[probes[k].kind, owner[0]].setdefault(owner[1], []).append(k)

@@ -226,6 +226,11 @@ def test_neutrals_at_zero_make_the_matrix_singular(flat_run):
     assert check(start=start[start["phase"] != "n"]).is_optimum
 
 
+def test_too_few_readings_make_it_singular_too():
+    run = check(readings=READINGS.table.head(8))
+    assert (run.status, len(run.steps)) == ("singular", 1)
+
+
 def test_customers_on_one_node_keep_the_optimum_however_they_are_read():
     tables = fw.network_tables(NETWORK)
     second = pd.DataFrame([{"load": "pv", "bus": "4", "phase": "a", "p_kw": -2.0, "q_kvar": 0.0}])

@@ -53,7 +53,8 @@ def gross_errors(seed: int) -> dict[str, Any]:
             "published_estimate": published.GROSS_ESTIMATES.get(name),
         }
         if name == "ps":
-            points = leverage(flat_jacobian(result.solved[0].estimator.problem), readings.sigmas)
+            jacobian = flat_jacobian(result.solved[0].estimator.problem)
+            points = leverage(jacobian[: len(readings)], readings.sigmas)
             types = ["leverage" if weight < 1 else "outlier" for weight in points.weights[rows]]
     return {
         "readings": published.GROSS_READINGS,
