@@ -17,6 +17,8 @@ MOVES = 1e-4  # of the largest change along an unseen direction; less is roundin
 # A value is open if anchors that are WIDER times as wide make it GROWS times as uncertain. One that
 # the null space moves then grows with them, and one that the readings determine stays as it is.
 WIDER, GROWS = 100.0, 5.0
+# Only voltages need that much room: the anchors let the voltmeters of a street average each other.
+FLOW_GROWS = 1.3
 TRIALS = 16
 ROUNDING = 1e-9  # of the largest change
 
@@ -61,17 +63,20 @@ class Freedom:
         return cls(kkt, is_anchor) if is_anchor.any() else None
 
     @staticmethod
-    def are_open(changes: Floats, rounding: Floats | float = 0.0) -> Bools:
+    def are_open(
+        changes: Floats, rounding: Floats | float = 0.0, *, is_flow: bool = False
+    ) -> Bools:
         """For some values, from a row of what `moves` does to each."""
         held, loose = np.linalg.norm(changes.reshape(len(changes), 2, TRIALS), axis=2).T
-        return np.asarray(loose > GROWS * held + rounding)
+        return np.asarray(loose > (FLOW_GROWS if is_flow else GROWS) * held + rounding)
 
     @classmethod
     def in_column(cls, column: Column, state: Complexes, changes: Complexes) -> Bools:
         """The same for a table's column. `changes` are those of the state."""
         gradient = column.gradient(state)
         rounding = ROUNDING * np.abs(changes).max() * abs(gradient).sum(axis=1)
-        return cls.are_open((gradient @ changes).real, rounding)
+        is_flow = column.kind in ("p", "q") or column.name == "i_amp"
+        return cls.are_open((gradient @ changes).real, rounding, is_flow=is_flow)
 
 
 def unless_open(kkt: Kkt, problem: Problem, changes: Callable[[Floats], Floats]) -> Floats:

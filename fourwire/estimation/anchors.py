@@ -141,7 +141,8 @@ class Anchors:
             if source not in network.reference_sources:
                 for place in ((x, source.bus, source.name, p) for x in "pq" for p in phases):
                     yield self._add_power(place, self._supply_va, WIDE)
-                continue
+                if not is_free:
+                    continue
             for phase in [*phases, *(pair_name(phases[0], other) for other in phases[1:])]:
                 place = ("v", source.bus, "", phase)
                 volt = float(self._probes([place]).evaluate(network.no_load)[0])

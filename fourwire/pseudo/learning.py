@@ -232,6 +232,8 @@ class Guesser:
 def _sizes(network: Network, rated: Floats, is_consumer: Bools) -> Floats:
     """Of each leg, against one at the lowest voltage: by the levels' mean ratings or volts."""
     volts = np.array([network.nominal_volt[load.bus] for load, _ in network.layout.legs])
+    if not len(volts):
+        return volts
     levels = np.where(volts < LOW_VOLTAGE, 0, np.round(np.log(volts)))
     means = pd.Series(np.where(is_consumer, rated, np.nan)).groupby(levels).transform("mean")
     sizes = means.to_numpy() if (means > 0).all() else np.where(levels > 0, volts, 230.0)

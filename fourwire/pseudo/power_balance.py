@@ -102,7 +102,7 @@ class PowerBalance:
         self._channels = np.flatnonzero(is_own & (np.diff(shares.indptr) > 0))
         self._sums = sp.csr_array(shares[self._channels] @ sp.diags_array(sizes))
         self._idle = idle[self._channels]  # what each reads with no load: shunts
-        self._groups = sp.csr_array((sizes, (groups, np.arange(len(groups)))))
+        self._groups = sp.csr_array((sizes, (groups, np.arange(len(groups)))), (len(groups),) * 2)
         self._projection = lru_cache(maxsize=32)(self._project)
 
     def __call__(self, values: Floats) -> Iterator[tuple[Ints, Projection, Floats]]:

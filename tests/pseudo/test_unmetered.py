@@ -138,6 +138,14 @@ def test_a_stream_is_filled_in_as_it_comes(day, method):
     assert 0.4 < voltage_errors(result, day, UNREAD)[1] < 1.5
 
 
+def test_a_part_without_customers_needs_no_guess():
+    network = random_grid(2, buses=3, customers=1)
+    bare = replace(network, loads=(replace(network.loads[0], bus="1"),), default_source="balanced")
+    table = fw.simulate(bare).readings.table
+    options = {"root": "2", "unmetered": "pseudo", "raise_on_failure": False}
+    assert not fw.estimate(bare, table, **options).residuals["pseudo"].any()
+
+
 def test_the_other_commands_take_it(day):
     table = metered(day).head(27 * 2)
     assert fw.crosscheck(GRID, table, unmetered="pseudo").agrees

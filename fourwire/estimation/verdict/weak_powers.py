@@ -23,7 +23,7 @@ def own_readings(problem: Problem) -> Sparse:
     """For each leg's P, and then each leg's Q: the channels that read it alone."""
     probes, legs = problem.probes, problem.network.layout.load_currents
     touched = sp.csr_array(probes.summation @ abs(probes.current))
-    is_single = np.diff(touched.indptr) == 1
+    is_single = (np.diff(touched.indptr) == 1) & ~problem.is_anchor
     rows = [
         sp.diags_array(1.0 * (is_single & (probes.kinds == x))) @ touched[:, legs] for x in "pq"
     ]
@@ -74,5 +74,5 @@ class WeakPowers:
         own = np.where(wanted < len(p), 0, np.tile(np.abs(p) * ~lacks_p, 2)[wanted])
         is_clear = np.abs(np.concatenate([p, q]))[wanted] > 4 * sigmas
         if freedom := Freedom.of(kkt, self._engine.problem):  # what is left empty needs no warning
-            is_clear |= freedom.are_open((slopes @ at.to_state(freedom.moves)).real)
+            is_clear |= freedom.are_open((slopes @ at.to_state(freedom.moves)).real, is_flow=True)
         return sigmas, np.where(is_clear, np.inf, TOO_WIDE * np.maximum(usual, own))
