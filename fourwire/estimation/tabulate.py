@@ -188,7 +188,9 @@ class Tabulator:
         is_real = (
             ~is_guess & ~table["phase"].isin(["alpha", "beta"]).to_numpy() & ~problem.is_anchor
         )
-        used = np.array([x.weights > 0 for x in solutions], float).reshape(-1, len(table))
+        used = np.array([x.weights > 0 for x in solutions], float).reshape(
+            len(solutions), len(table)
+        )
         return (((used * is_guess) @ on_legs > 0) & ((used * is_real) @ on_legs == 0)).ravel()
 
     def _weak_angles(self, tables: dict[str, pd.DataFrame]) -> list[str]:

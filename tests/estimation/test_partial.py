@@ -47,7 +47,13 @@ def empty_cells(result):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"presolve": False}, {"solver": "newton"}, {"solver": "current-based"}]
+    "options",
+    [
+        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({"presolve": False}, marks=pytest.mark.slow),
+        {"solver": "newton"},
+        pytest.param({"solver": "current-based"}, marks=pytest.mark.slow),
+    ],
 )
 def test_the_same_is_given_whatever_the_unread_loads_are(options):
     patterns = []
@@ -64,6 +70,7 @@ def test_the_same_is_given_whatever_the_unread_loads_are(options):
     assert all(np.array_equal(patterns[0], x) for x in patterns)
 
 
+@pytest.mark.slow
 def test_sigmas_and_dof_against_monte_carlo():
     simulation = simulated(snapshots=100, seed=1)
     result = fw.estimate(

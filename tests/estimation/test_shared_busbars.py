@@ -80,7 +80,9 @@ def test_a_house_and_its_pv_behind_one_meter(solver):
     )
 
 
-@pytest.mark.parametrize("criterion", ["robust", "lnr", "huber"])
+@pytest.mark.parametrize(
+    "criterion", ["robust", *(pytest.param(x, marks=pytest.mark.slow) for x in ("lnr", "huber"))]
+)
 def test_bad_data_is_found_as_without_the_split(criterion):
     def spoilt(table):
         return table.assign(value=table["value"] + 9.0 * (np.arange(len(table)) == 6))
@@ -185,7 +187,9 @@ IMPEDANCES = {
 }
 
 
-@pytest.mark.parametrize("solver", ["dense", "sparse", "newton", "current-based"])
+@pytest.mark.parametrize(
+    "solver", ["dense", *(pytest.param(x, marks=pytest.mark.slow) for x in list(SOLVERS)[1:])]
+)
 @pytest.mark.parametrize("impedance", IMPEDANCES)
 def test_two_sources_on_one_busbar(impedance, solver):
     first = replace(PLAIN.sources[0], impedance=IMPEDANCES[impedance])
@@ -225,7 +229,7 @@ def test_placement_needs_no_meter_for_the_split():
     assert (found.sigma_before, found.sigma) == pytest.approx((wanted.sigma_before, wanted.sigma))
 
 
-@pytest.mark.parametrize("method", ["wls", "deweight"])
+@pytest.mark.parametrize("method", ["wls", pytest.param("deweight", marks=pytest.mark.slow)])
 def test_tracking_gives_the_total(method):
     result = fw.track(with_pv(), readings("SM1 + pv", snapshots=3), method=method)
     expected = fw.track(PLAIN, readings(snapshots=3), method=method)

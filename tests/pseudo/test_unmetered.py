@@ -124,7 +124,7 @@ def test_a_long_file_gives_the_same_in_any_pieces(day, tmp_path, monkeypatch):
         )
 
 
-@pytest.mark.parametrize("method", ["wls", "deweight"])
+@pytest.mark.parametrize("method", ["wls", pytest.param("deweight", marks=pytest.mark.slow)])
 def test_a_stream_is_filled_in_as_it_comes(day, method):
     table = metered(day)
     result = fw.track(
@@ -146,6 +146,7 @@ def test_a_part_without_customers_needs_no_guess():
     assert not fw.estimate(bare, table, **options).residuals["pseudo"].any()
 
 
+@pytest.mark.slow
 def test_the_other_commands_take_it(day):
     table = metered(day).head(27 * 2)
     assert fw.crosscheck(GRID, table, unmetered="pseudo").agrees

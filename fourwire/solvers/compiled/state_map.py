@@ -34,7 +34,8 @@ class StateMap:
     def cold_points(self, values: Floats) -> Floats:
         """A user's own variables start from the values that the model gave them."""
         coordinates, problem = self._coordinates, self._record.problem
-        emf, currents = self._cold(values.reshape(-1, len(problem.probes)))
+        count = len(problem.probes)
+        emf, currents = self._cold(values.reshape(-1, count) if count else values)
         if coordinates.is_dense:
             known = np.hstack([currents, emf])
         else:
