@@ -55,13 +55,18 @@ def sequence_transformer(
     phase_va: float,
     rating_va: tuple[float, ...],
     rating_volt: tuple[float, ...] = (),
+    positive_stray: float = 0.0,
 ) -> Branch:
-    """All in per unit of `phase_va`. `zero_impedance` is among the earthed windings."""
+    """All in per unit of `phase_va`. `zero_impedance` is among the earthed windings.
+
+    Every winding has `STRAY_ADMITTANCE` in the zero sequence, and `positive_stray` in the others.
+    """
     coils = block_diag(*(_rotation(side.lag) @ CLARKE / side.volt for side in sides))
     rows = np.tile(coils[:2], (len(sides) - 1, 1)) - coils[2:]
     signs = [-1 if math.cos(3 * side.lag) < -0.5 else 1 for side in sides]  # of reversed coils
     zero_rows = block_diag(*(ZERO_SEQUENCE / x.volt * k for x, k in zip(sides, signs, strict=True)))
-    stray = [-1j * STRAY_ADMITTANCE / x.volt**2 * live for x in sides for live in (1, 1, 1, 0)]
+    leak = np.pad(symmetric(STRAY_ADMITTANCE, positive_stray).real, (0, 1))
+    stray = block_diag(*(-1j * (leak / side.volt**2) for side in sides))
     volt = sides[0].volt
     incidence = np.vstack([rows, zero_rows[[side.is_earthed for side in sides]]]) * volt
     incidence[np.abs(incidence) < 1e-12] = 0
@@ -72,7 +77,7 @@ def sequence_transformer(
         sides=tuple(side for side in range(len(sides)) for _ in range(4)),
         incidence=incidence,
         impedance=block_diag(np.kron(series, np.eye(2)), zero_impedance) * volt**2 / phase_va,
-        shunt=(coils.T * np.repeat(shunts, 2) @ coils + np.diag(stray)) * phase_va,
+        shunt=(coils.T * np.repeat(shunts, 2) @ coils + stray) * phase_va,
         is_transformer=True,
         rating_va=rating_va,
         rating_volt=rating_volt,

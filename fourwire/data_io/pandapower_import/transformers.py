@@ -12,6 +12,7 @@ from fourwire.data_io.pandapower_import.net import SIDES
 from fourwire.data_io.records import Assume, Row
 from fourwire.errors import InputError
 from fourwire.grid.elements import Branch
+from fourwire.grid.equipment import STRAY_ADMITTANCE
 from fourwire.grid.sequences import Side, sequence_transformer, series_and_shunts
 
 ASSUMED_GROUPS = {"trafo": "Dyn", "trafo3w": "Dynyn"}
@@ -63,6 +64,7 @@ def read_transformer(row: Row, buses: Sequence[str], options: Row, assume: Assum
         shunts=shunts,
         zero_impedance=_zero_sequence(row, sides, zero_arms, connections, phase_va),
         phase_va=phase_va,
+        positive_stray=STRAY_ADMITTANCE,
         rating_va=tuple(mva * 1e6 * derating for mva in rated) if derating > 0 else (),
         rating_volt=tuple(row.positive(f"vn_{x}_kv") * 1e3 / math.sqrt(3) for x in names),
     )
@@ -90,8 +92,8 @@ def _leakages(row: Row, sequence: str, r_share: float, x_share: float) -> list[c
 
     if row.table == "trafo":
         whole = short_circuit("")
-        first = complex(whole.real * r_share, whole.imag * x_share)
-        return [first, whole - first]
+        shares = (r_share, x_share), (1 - r_share, 1 - x_share)
+        return [complex(whole.real * r, whole.imag * x) for r, x in shares]
     # vk_hv is between hv and mv, vk_mv between mv and lv, and vk_lv between lv and hv.
     sides = SIDES[row.table]
     mva = [row.positive(f"sn_{side}_mva") for side in sides]

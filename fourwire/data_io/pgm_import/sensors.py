@@ -31,7 +31,7 @@ TERMINALS = {
 }
 GENERATING = ("source", "sym_gen", "asym_gen", "node")
 TURNS = np.array([0, -2 * np.pi / 3, 2 * np.pi / 3])
-HELD_ANGLE_RAD = 1e-6
+HELD_ANGLE_RAD = 1e-5
 NOTES = {
     False: BALANCED_NOTE,
     True: "the estimate is asymmetric: a symmetric sensor reads the same on each phase",
@@ -95,7 +95,7 @@ def _snapshot(
     notes = [NOTES[by_phases]]
     if not by_phases:
         rows.hold_balanced()
-    if _hold_slack_angles(rows, by_phases):
+    elif _hold_slack_angles(rows):
         notes.append(HELD_NOTE)
     return rows.frame(), notes
 
@@ -158,14 +158,14 @@ def _phases(kind: str, values: Floats, sigmas: Floats, by_phases: bool) -> list[
     ]
 
 
-def _hold_slack_angles(rows: SensorRows, by_phases: bool) -> bool:
+def _hold_slack_angles(rows: SensorRows) -> bool:
     """Where no angle is read, power-grid-model holds those of the source's node at 0°, ∓120°."""
     network, frame = rows.network, rows.frame()
     read = frame["bus"][(frame["kind"] == "v_angle") & frame["value"].notna()]
     islands = {network.islands.find(bus) for bus in read}
     sources = [x for x in network.reference_sources if network.islands.find(x.bus) not in islands]
     for source in sources:
-        for cells in _phases("v_angle", TURNS, np.full(3, HELD_ANGLE_RAD), by_phases):
+        for cells in _phases("v_angle", TURNS, np.full(3, HELD_ANGLE_RAD), by_phases=True):
             place = {"bus": source.bus, "element": "", "pseudo": True}
             rows.add(meter="slack", kind="v_angle", unit="rad", **place, **cells)
     return bool(sources)
