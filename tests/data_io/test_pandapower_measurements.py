@@ -99,11 +99,14 @@ def feeder(pp):
 
 def test_units_signs_sides_and_indices(pp, feeder):
     net, line = feeder, feeder.res_line
+    lag = np.degrees(np.arctan2(line.at[4, "q_from_mvar"], line.at[4, "p_from_mw"]))
     for kind, table, value, index, side in [
         ("v", "bus", net.res_bus.at[9, "vm_pu"], 9, None),
         ("p", "line", line.at[4, "p_from_mw"], 4, "from"),
         ("q", "line", line.at[4, "q_to_mvar"], 4, 5),
         ("i", "line", line.at[2, "i_to_ka"], 2, "to"),
+        ("va", "bus", net.res_bus.at[5, "va_degree"], 5, None),
+        ("ia", "line", line.at[4, "va_from_degree"] - lag, 4, "from"),
         ("p", "sgen", 1, 0, None),
         ("q", "bus", -0.2, 9, None),
         ("q", "shunt", net.res_shunt.at[0, "q_mvar"], 0, None),
@@ -115,7 +118,7 @@ def test_units_signs_sides_and_indices(pp, feeder):
     result = fw.estimate(net, net.measurement)
     assert distance(result, net.res_bus) < 1e-8
     assert result.snapshots["objective"][0] < 1e-8
-    assert result.snapshots["dof"][0] == 10 - 5
+    assert result.snapshots["dof"][0] == 12 - 6
 
 
 def test_a_net_with_no_loads_and_a_file_as_both_inputs(pp, feeder, tmp_path):

@@ -116,7 +116,7 @@ def metered(kind):
 def test_noisy_sensors_give_its_estimate(kind):
     pgm = pytest.importorskip("power_grid_model", reason="needs power-grid-model")
     data = arrays(metered(kind))
-    # With coupled phases its iteration stops short of the optimum; it holds the source's node at 0°.
+    # It misses the optimum where phases are coupled, and holds the source's node at 0°.
     data["line"]["r0"], data["line"]["x0"], data["source"]["sk"] = CABLE["r1"], CABLE["x1"], 1e15
     theirs = pgm.PowerGridModel(data).calculate_state_estimation(
         symmetric=kind == "sym", calculation_method="newton_raphson", error_tolerance=1e-10
