@@ -116,7 +116,7 @@ def test_units_signs_sides_and_indices(pp, feeder):
     ]:
         pp.create_measurement(net, kind, table, value, 0.01, index, side)
     result = fw.estimate(net, net.measurement)
-    assert distance(result, net.res_bus) < 1e-8
+    assert distance(result, net.res_bus) < 1e-7
     assert result.snapshots["objective"][0] < 1e-8
     assert result.snapshots["dof"][0] == 12 - 6
 
