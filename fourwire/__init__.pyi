@@ -1,5 +1,6 @@
 # The public API. Every name here keeps working in later releases.
 
+from . import report
 from .audit.crosscheck import crosscheck
 from .cases.grids import random_grid
 from .data_io.meter_folder import read_meter_folder
@@ -95,6 +96,7 @@ __all__ = [
     "read_profiles",
     "read_readings",
     "read_state",
+    "report",
     "rewire",
     "screen_readings",
     "sensitivity",

@@ -5,6 +5,7 @@ function like `fw.diagnose`. The command line rewrites those as its flags and co
 """
 
 from collections.abc import Iterable, Sequence
+from html import escape
 
 SHOWN_CHARACTERS = 60
 
@@ -43,6 +44,17 @@ def counted(count: int, noun: str) -> str:
     """Like `1 bus` and `1,200 buses`."""
     ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
     return f"{count:,} {noun}{ending}"
+
+
+def html_summary(title: str, rows: Iterable[tuple[str, str]]) -> str:
+    """For a notebook: a title over labelled lines."""
+    cells = "".join(
+        f'<tr><th style="text-align:left">{escape(label)}</th>'
+        f'<td style="text-align:left">{escape(text)}</td></tr>'
+        for label, text in rows
+        if text
+    )
+    return f"<div><b>{escape(title)}</b><table>{cells}</table></div>"
 
 
 def shown(text: str, length: int = SHOWN_CHARACTERS) -> str:

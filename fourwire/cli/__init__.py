@@ -21,6 +21,7 @@ COMMANDS = (
     "estimate",
     "sensitivity",
     "powerflow",
+    "report",
     "simulate",
     "crosscheck",
     "track",

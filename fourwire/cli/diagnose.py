@@ -1,12 +1,13 @@
 """`fourwire diagnose`"""
 
+import json
 import math
 from typing import Annotated, Any
 
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import progress_bar, say, say_notes
+from fourwire.cli.console import progress_bar, say, say_notes, with_flags
 from fourwire.wording import counted, shown
 
 FINDINGS_SHOWN = 20
@@ -22,6 +23,7 @@ def diagnose(
         str | None, typer.Option(metavar="A,B", help="Look only for these, such as phase,tap.")
     ] = None,
     snapshots: Annotated[int, typer.Option(min=1, help="The most that are used.")] = 1000,
+    report: common.Report = False,
     jobs: common.Jobs = 1,
     scheduler: common.Scheduler = None,
     options: dict[str, Any],
@@ -37,7 +39,9 @@ def diagnose(
     grid = read_network(network, **dialect)
     table = read_readings(readings, network=grid, **dialect)
     inputs = [grid, table, options.get("extend")]
-    folder = OutputFolder(out, inputs=inputs, names=["findings", "readings"])
+    folder = OutputFolder(
+        out, inputs=inputs, names=["findings", "readings", *["report.html"] * report]
+    )
     with progress_bar("snapshots solved") as progress:
         found = run(
             grid,
@@ -49,9 +53,15 @@ def diagnose(
             progress=progress,
             **options,
         )
+    stages = json.loads(found.fit.to_json(orient="records"))
+    folder.ledger.run.outcome = {"stages": stages, "lines": dict(found.lines), "notes": found.notes}
     write_network(found.network, folder.subfolder("network"))
     folder.write("readings", found.readings.table)
     folder.write("findings", found.findings)
+    if report:
+        from fourwire.report.write import result_page
+
+        folder.write_text("report.html", result_page(found, worded=with_flags))
     say(counted(len(found.findings), "finding"))
     for row in found.findings.head(FINDINGS_SHOWN).itertuples():
         say(f"  {_described(row)}")

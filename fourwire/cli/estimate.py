@@ -6,7 +6,7 @@ from typing import Any
 import typer
 
 from fourwire.cli import common, long_runs
-from fourwire.cli.console import progress_bar, say
+from fourwire.cli.console import progress_bar, say, with_flags
 
 
 @common.shared_options()
@@ -27,7 +27,7 @@ def estimate(
     dialect: dict[str, Any],
 ) -> None:
     """Estimate the state at each time of the readings."""
-    from fourwire.cli.summary import exit_status, summarize, worded_for_shell
+    from fourwire.cli.summary import exit_status, summarize
     from fourwire.data_io.case_names import bundled_readings
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
@@ -40,7 +40,7 @@ def estimate(
     source = read_readings(readings) if bundled_readings(readings) else readings
     inputs = [grid, source, run.options.extend]
     folder = OutputFolder(out, inputs=inputs, names=["report.html"] * report)
-    with long_runs.resumable(out, can_resume=not report), progress_bar("reading rows") as progress:
+    with long_runs.resumable(out), progress_bar("reading rows") as progress:
         summary, result = replace(run, keeps_result=report)(
             grid,
             source,
@@ -50,10 +50,16 @@ def estimate(
             on_rows=lambda rows: progress(rows, 0),
             progress=lambda done, total: progress(done, total, "snapshots"),
         )
-    if result is not None:
-        from fourwire.report.estimate_report import estimate_report
+    if report:
+        from fourwire.report.saved_run import SavedRun
+        from fourwire.report.write import folder_page, result_page
 
-        folder.write_text("report.html", estimate_report(worded_for_shell(result)))
+        if result is None:
+            saved = SavedRun.open(folder.folder)
+            page = folder_page(saved, saved.part_of(grid), worded=with_flags)
+        else:
+            page = result_page(result, worded=with_flags)
+        folder.write_text("report.html", page)
     summarize(summary)
     is_unobservable = all(f"{UNOBSERVABLE}:" in line for line in summary.failures)
     if summary.snapshots > 1 and not summary.estimated and is_unobservable:

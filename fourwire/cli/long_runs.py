@@ -17,7 +17,7 @@ Resume = Annotated[bool, typer.Option("--resume", help="Finish a run that was st
 
 
 @contextmanager
-def resumable(out: Path, *, can_resume: bool = True) -> Iterator[None]:
+def resumable(out: Path) -> Iterator[None]:
     from fourwire.data_io.output.growing_output import JOURNAL, RECEIPT, UNFINISHED
 
     try:
@@ -25,7 +25,7 @@ def resumable(out: Path, *, can_resume: bool = True) -> Iterator[None]:
     except (KeyboardInterrupt, WorkerError, OutputError) as error:
         complain(str(error) if isinstance(error, FourwireError) else "interrupted")
         records = (f"{UNFINISHED}/{JOURNAL}", f"*/{UNFINISHED}/{JOURNAL}", f"*/{RECEIPT}")
-        if can_resume and any(any(out.glob(pattern)) for pattern in records):
+        if any(any(out.glob(pattern)) for pattern in records):
             complain(f"what was finished is kept in {out}: add --resume to go on")
         if isinstance(error, KeyboardInterrupt):
             raise typer.Exit(INTERRUPTED) from None

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import say, say_notes, say_size
+from fourwire.cli.console import say, say_notes, say_size, with_flags
 from fourwire.errors import InputError
 
 TABLES = ("voltages", "branches", "loads", "losses", "unbalance", "violations")
@@ -37,12 +37,13 @@ def powerflow(
     grid = read_network(network, **dialect)
     folder = OutputFolder(out, inputs=[grid], names=[*names, *["report.html"] * report])
     result = run(grid, **limits)
+    folder.ledger.run.outcome = {"warnings": result.warnings, "notes": common.network_notes(grid)}
     for name in names:
         folder.write(name, getattr(result, name))
     if report:
-        from fourwire.report.estimate_report import powerflow_report
+        from fourwire.report.write import result_page
 
-        folder.write_text("report.html", powerflow_report(result))
+        folder.write_text("report.html", result_page(result, worded=with_flags))
 
     extremes = customer_voltage_range(grid, {"loads": result.loads, "voltages": result.voltages})
     checks = limit_checks(grid, {"violations": result.violations}, result.limits)

@@ -1,21 +1,15 @@
 """The few lines that a command prints about a result."""
 
 from collections import Counter
-from dataclasses import replace
 
-from fourwire.cli.console import say, say_notes, say_size, with_flags
+from fourwire.cli.console import say, say_notes, say_size
 from fourwire.estimation.result import Result
 from fourwire.estimation.summary import Summary
-from fourwire.estimation.verdict.judgement import GOOD, POOR, UNCHECKED, Judgement
+from fourwire.estimation.verdict.judgement import GOOD, MEANINGS, POOR, Judgement
 from fourwire.estimation.verdict.statements import worst_meters
 from fourwire.wording import counted
 
 CONSTRAINTS_SHOWN = 16
-MEANINGS = {
-    GOOD: "the readings agree with the model",
-    POOR: "the readings contradict the model: do not trust the estimate or its sigmas",
-    UNCHECKED: "no reading is redundant, so no error could show",
-}
 
 
 def summarize(outcome: Result | Summary) -> None:
@@ -42,14 +36,6 @@ def summarize(outcome: Result | Summary) -> None:
         say(failure)
     if more := summary.snapshots - done - len(summary.failures):
         say(f"and {more:,} more snapshots without an estimate")
-
-
-def worded_for_shell(result: Result) -> Result:
-    """For a report that a command writes."""
-    notes, warnings = (tuple(map(with_flags, x)) for x in (result.notes, result.warnings))
-    snapshots = result.snapshots.assign(message=result.snapshots["message"].map(with_flags))
-    tables = {**result.tables, "snapshots": snapshots}
-    return replace(result, tables=tables, notes=notes, warnings=warnings)
 
 
 def exit_status(summary: Summary, strict: bool) -> int:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import progress_bar, say
+from fourwire.cli.console import progress_bar, say, with_flags
 from fourwire.errors import FourwireWarning
 from fourwire.wording import some_names
 
@@ -62,7 +62,7 @@ def track(
     dialect: dict[str, Any],
 ) -> None:
     """Follow a stream of readings that are taken one after another."""
-    from fourwire.cli.summary import exit_status, summarize, worded_for_shell
+    from fourwire.cli.summary import exit_status, summarize
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.data_io.readings import read_readings
@@ -90,15 +90,16 @@ def track(
     with progress_bar("readings") as progress:
         kept = list(replay.parts(progress)) if report else []
         summary = _write_parts(kept or replay.parts(progress), folder, names)
+    folder.ledger.run.outcome = summary.outcome()
     closing = replay.closing_tables()
     for name in set(closing).intersection(names):
         folder.write(name, closing[name])
     if report:
-        from fourwire.report.estimate_report import estimate_report
+        from fourwire.report.write import result_page
 
-        result = worded_for_shell(join_times(kept))
-        page = estimate_report(replace(result, tables={**result.tables, **closing}))
-        folder.write_text("report.html", page)
+        result = join_times(kept)
+        result = replace(result, tables={**result.tables, **closing})
+        folder.write_text("report.html", result_page(result, worded=with_flags))
 
     for warning in summary.warnings:
         warnings.warn(warning, FourwireWarning, stacklevel=1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.grid.limits import UNITS
+from fourwire.grid.limits import PLACE, UNITS
 from fourwire.wording import counted
 
 LIKELY = 0.95
@@ -49,7 +49,7 @@ class Breach:
         return (
             f"{with_unit(self.value, self.limit)} "
             f"({place_name(self.element, self.bus, self.phase)}{when}), "
-            f"limit {self.threshold:g}{_unit(self.limit)}{chance}"
+            f"limit {with_unit(self.threshold, self.limit, 'g')}{chance}"
         )
 
 
@@ -66,7 +66,7 @@ def breaches(violations: pd.DataFrame) -> dict[str, Breach]:
             float(worst["threshold"]),
             float(worst["value"]),
             None if math.isnan(worst["probability"]) else float(worst["probability"]),
-            *(str(worst[name]) for name in ("bus", "element", "phase")),
+            **{name: str(worst[name]) for name in PLACE},
             time="" if pd.isna(worst["time"]) else str(worst["time"]),
             snapshots=len(places),
             places=int(places.max()),
@@ -104,18 +104,15 @@ def place_name(element: str, bus: str, phase: str) -> str:
     return ", ".join(filter(None, [element, bus and f"bus {bus}", phase and f"phase {phase}"]))
 
 
-def with_unit(value: float, limit: str) -> str:
-    return f"{value:,.{DIGITS[UNITS[limit]]}f}{_unit(limit)}"
+def with_unit(value: float, limit: str, form: str = "") -> str:
+    unit = UNITS[limit]
+    return format(value, form or f",.{DIGITS[unit]}f") + ("%" if unit == "%" else f" {unit}")
 
 
 def as_percent(probability: float | None) -> str:
     if probability is None or math.isnan(probability):
         return "–"
     return "over 99%" if probability > 0.99 else f"{probability:.0%}"
-
-
-def _unit(limit: str) -> str:
-    return "%" if UNITS[limit] == "%" else f" {UNITS[limit]}"
 
 
 def _severity(limit: str, value: Any, probability: Any) -> tuple[Any, Any]:

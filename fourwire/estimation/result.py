@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,9 @@ from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings, find_time
 from fourwire.options import Limits
 from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TABLES = (
     *("voltages", "branches", "loads", "residuals", "snapshots"),
@@ -60,6 +65,78 @@ class Result:
     def __repr__(self) -> str:
         count = int((self.snapshots["status"] == CONVERGED).sum())
         return f"<Result {self.network.name}: {count} of {len(self.snapshots)} snapshots estimated>"
+
+    def _repr_html_(self) -> str:
+        from fourwire.report.notebook import result_summary
+
+        return result_summary(self)
+
+    def plot(
+        self,
+        kind: Literal[
+            "profile", "map", "neutral", "series", "fit", "residuals", "sensitivity"
+        ] = "profile",
+        *,
+        time: Any = None,
+        bus: str | None = None,
+        phase: str | None = None,
+    ) -> "Figure":
+        """Draw one of the figures of `fourwire.report.figures`.
+
+        Parameters
+        ----------
+        kind
+            The voltages against distance (`profile`, `neutral`), on a `map` or over time
+            (`series`); the `fit` over time; the `residuals`; or a voltage's `sensitivity`.
+        time
+            The snapshot. By default, that of the lowest voltage.
+        bus
+            Of a `sensitivity`.
+        phase
+            Of a `map` or a `sensitivity`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it, and its `savefig` writes it.
+
+        Examples
+        --------
+        >>> import fourwire as fw
+        >>> result = fw.estimate("four-bus", "four-bus:synthetic")
+        >>> result.plot("neutral").axes[0].get_ylabel()
+        'V'
+        """
+        from fourwire.report.notebook import plot
+
+        return plot(self, kind, time=time, bus=bus, phase=phase)
+
+    def report(self, path: str | PathLike[str] = "report.html", *, time: Any = None) -> Path:
+        """Write the report: one HTML page that opens offline.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        time
+            The snapshot at which the page opens. By default, that of the lowest voltage.
+
+        Returns
+        -------
+        Path
+            The file.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import fourwire as fw
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fw.estimate("four-bus", "four-bus:synthetic").report(f"{folder}/day.html").name
+        'day.html'
+        """
+        from fourwire.report.write import write_report
+
+        return write_report(self, path, time=time)
 
     @property
     def converged(self) -> bool:

@@ -94,6 +94,10 @@ class Summary:
             **(_constraints(tables["constraints"]) if "constraints" in tables else {}),
         )
 
+    def outcome(self) -> dict[str, Any]:
+        """For the record of a run."""
+        return {"fit": self.fit, "notes": self.notes, "warnings": self.warnings}
+
     def record(self) -> dict[str, Any]:
         """As JSON can hold it."""
         topics = {text: topic_of(text) for text in self.notes + self.warnings}

@@ -101,7 +101,14 @@ def _gauges(network: Network, limits: Limits, table: str, labels: pd.DataFrame) 
         yield Gauge("overvoltage", *own, limits.voltage_limits[1])
     elif table == "branches":
         scale = 100 / rated_amperes(network, labels)
-        own = (table, "i_amp", "i_sigma_amp", _ends(labels, scale), scale, places)
+        own = (
+            table,
+            "i_amp",
+            "i_sigma_amp",
+            row_groups(labels[["element", "phase"]], scale),
+            scale,
+            places,
+        )
         yield Gauge("overload", *own, limits.loading_limit)
     elif table == "voltages":
         neutrals = every[:, (labels["phase"] == NEUTRAL).to_numpy()]
@@ -178,11 +185,11 @@ def _winding_amperes(network: Network, branch: Branch) -> dict[tuple[str, str, s
     return total
 
 
-def _ends(labels: pd.DataFrame, scale: Floats) -> Ints:
-    """The rated rows, with a column for each conductor of each branch."""
+def row_groups(labels: pd.DataFrame, scale: Floats) -> Ints:
+    """A gauge's `rows`: those that have a scale, with a column for each distinct label."""
     rated = np.flatnonzero(np.isfinite(scale))
-    conductors = labels.iloc[rated].groupby(["element", "phase"], sort=False)
-    place, end = conductors.ngroup().to_numpy(int), conductors.cumcount().to_numpy(int)
+    groups = labels.iloc[rated].groupby(list(labels), sort=False)
+    place, end = groups.ngroup().to_numpy(int), groups.cumcount().to_numpy(int)
     rows = np.tile(rated[end == 0], (end.max(initial=0) + 1, 1))
     rows[end, place] = rated
     return rows

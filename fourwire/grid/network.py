@@ -1,6 +1,8 @@
 """A validated network, and what follows from it alone."""
 
 import math
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +15,7 @@ from fourwire.grid.circuit import Circuit
 from fourwire.grid.connectivity import Groups, floating_groups, joined_buses
 from fourwire.grid.elements import LIVE_PU, Branch, Bus, Element, Load, Node, Source
 from fourwire.grid.layout import Layout
+from fourwire.wording import counted, html_summary, some_names
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,6 +42,30 @@ class Network:
     def __repr__(self) -> str:
         counts = f"{len(self.buses)} buses, {len(self.branches)} branches, {len(self.loads)} loads"
         return f"<Network {self.name}: {counts}>"
+
+    def _repr_html_(self) -> str:
+        def kinds(elements: Iterable[Element]) -> str:
+            counts = Counter(element.kind for element in elements)
+            return ", ".join(counted(count, kind) for kind, count in counts.most_common())
+
+        levels = Counter(f"{volt:,.0f} V" for volt in self.nominal_volt.values())
+        phases = Counter(leg.label for load in self.loads for leg in load.legs)
+        power = sum(leg.power for load in self.loads for leg in load.legs) / 1e3
+        metres = sum(branch.length_m or 0 for branch in self.branches)
+        rows = [
+            (
+                "buses",
+                ", ".join(f"{n:,} at {volt}" for volt, n in levels.most_common()) + " to neutral",
+            ),
+            ("branches", kinds(self.branches) + f"; {metres:,.0f} m" * bool(metres)),
+            ("customers", kinds(self.loads)),
+            ("by phase", ", ".join(f"{phase}: {n:,}" for phase, n in sorted(phases.items()))),
+            ("rated load", f"{power.real:,.1f} kW, {power.imag:,.1f} kvar" * bool(power)),
+            ("sources", some_names([f"{x.name} at bus {x.bus}" for x in self.sources], 5)),
+            ("dead buses", some_names(self.dead_buses, 5)),
+            *(("note", note) for note in self.notes),
+        ]
+        return html_summary(f"Network {self.name}", rows)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Network":
         return self

@@ -20,7 +20,7 @@ from fourwire.data_io.output.pieces import Piece, arrow_piece, csv_piece
 from fourwire.data_io.output.writing import FORMATS, OutputFolder, StrPath
 from fourwire.data_io.series import Chunk, Series
 from fourwire.data_io.tables.reader import plain_frame
-from fourwire.errors import FourwireWarning, InputError
+from fourwire.errors import FourwireWarning
 from fourwire.estimation.estimate import batch_size
 from fourwire.estimation.result import TABLES, Result, choose_tables, in_file_order, join_times
 from fourwire.estimation.runner import Runner
@@ -37,6 +37,7 @@ from fourwire.workers import check_jobs, ordered_map
 
 # Phasors in the states of one chunk, where tables of them are made: it bounds the memory.
 CHUNK_PHASORS = 65_536
+KEPT_PHASORS = 2_000_000  # in the states of a result that stays in memory
 USERS_TABLES = ("constraints", "variables")  # written only if they have rows, or were asked for
 
 
@@ -80,7 +81,7 @@ class LongRun:
     uncertainty: bool
     format: str
     resume: bool
-    keeps_result: bool = False  # every table of every snapshot, in memory, for a report
+    keeps_result: bool = False  # in memory, for a report, unless that must come from the files
     leaves_receipt: bool = False
 
     @classmethod
@@ -131,8 +132,6 @@ class LongRun:
         protected: Sequence[Path] = (),
     ) -> tuple[Summary, Result | None]:
         check_jobs(jobs)
-        if self.resume and self.keeps_result:
-            raise InputError("`report` needs every snapshot in memory: it cannot go with `resume`")
         network = read_network(network, **asdict(self.dialect))
         inputs = [network, readings, self.options.extend, self.dialect.meters]
         folder = OutputFolder(
@@ -178,7 +177,10 @@ class LongRun:
         inputs = self._digests(network, series, size, encoded)
         in_memory = ("the network", "the readings", "--extend")
         folder.ledger.run.digests = {name: inputs[name] for name in in_memory}
-        setup = partial(_ChunkWorker, self, network, series.channels, encoded, is_shuffled)
+        is_long = total * network.layout.size > KEPT_PHASORS and total > 1
+        is_on_file = self.resume or (is_long and self.tables == TABLES)
+        run = replace(self, keeps_result=self.keeps_result and not is_on_file)
+        setup = partial(_ChunkWorker, run, network, series.channels, encoded, is_shuffled)
         kept = []
         with GrowingOutput(folder, inputs, encoded=encoded, resume=self.resume) as output:
             summary = Summary.from_record(output.journal.summary or {})
@@ -198,6 +200,7 @@ class LongRun:
                         progress(summary.snapshots, total)
             if not summary.estimated:
                 folder.keep_earlier()
+            folder.ledger.run.outcome = summary.outcome()
             output.finish(only_with_rows=self.only_with_rows, receipt=self.leaves_receipt)
         return summary, _whole(kept) if kept else None
 

@@ -1,1 +1,5 @@
-"""Figures and the HTML report."""
+"""HTML pages, and the Matplotlib figures of `fourwire.report.figures`. Each loads on first use."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,4 +1,4 @@
-"""The page that `--report` writes."""
+"""The page of an estimate or a power flow: what needs attention, the map, and then the details."""
 
 from typing import Any
 
@@ -6,197 +6,194 @@ import numpy as np
 import pandas as pd
 
 from fourwire.errors import FourwireError
+from fourwire.estimation.breaches import as_percent, with_unit
 from fourwire.estimation.result import Result
-from fourwire.grid.elements import NEUTRAL
-from fourwire.grid.network import Network
-from fourwire.report.estimate_figures import fit_series, residual_figure, sensitivity_figure
-from fourwire.report.network_map import network_map
-from fourwire.report.page import Page
-from fourwire.report.reading_figures import scaled_residuals
-from fourwire.report.voltage_figures import (
-    HasVoltages,
-    chosen_snapshot,
-    neutral_voltage,
-    phase_voltages,
-    voltage_map,
-    voltage_profile,
-    voltage_series,
-)
-from fourwire.simulation.powerflow import PowerFlowResult
+from fourwire.grid.limits import UNITS
+from fourwire.grid.readings import find_time
+from fourwire.report import attention, charts
+from fourwire.report.explorer import Explorer
+from fourwire.report.extremes import CURRENT, Extremes
+from fourwire.report.page import Page, Wording, network_size
+from fourwire.report.selection import influences
+from fourwire.report.state_explorer import choose_frames, state_explorer
+from fourwire.report.subject import Subject
+from fourwire.report.suspect_meters import ChannelFits
 from fourwire.solvers.engine import CONVERGED
-from fourwire.wording import counted
 
 ROWS = 10
+ROWS_A_LIMIT = 8
 
 
 def estimate_report(result: Result, *, time: Any = None) -> str:
-    """One offline HTML page. Of a series it details `time`, or the time of the lowest voltage.
+    """One offline HTML page. Of a series it opens at `time`, or at that of the lowest voltage."""
+    return state_page(Subject.of(result), time)
 
-    A part whose table the result lacks is left out.
-    """
-    network, snapshots = result.network, result.snapshots
-    solved = snapshots[snapshots["status"] == CONVERGED]
-    is_series = len(snapshots) > 1
-    times = snapshots["time"]
-    span = f" from {times.iloc[0]} to {times.iloc[-1]}" if is_series else ""
-    page = Page(
-        f"State estimate of {network.name}",
-        f"{_size(network)}, {snapshots['readings'].sum():,} readings{span}",
-    )
-    has_voltages = len(result.tables.get("voltages", ())) > 0
-    facts = {"Snapshots estimated": f"{len(solved):,} of {len(snapshots):,}"} if is_series else {}
-    facts |= _voltage_facts(result) if has_voltages else {}
-    for warning in result.warnings:
+
+def state_page(subject: Subject, time: Any = None, worded: Wording = str) -> str:
+    """A part whose table the subject lacks is left out."""
+    asked = None if time is None else find_time(subject.times, time)
+    extremes = Extremes(subject)
+    fits = ChannelFits(subject) if "residuals" in subject.tables else None
+    meters = None if fits is None else fits.meters()
+    cards = attention.cards(subject, extremes, meters)
+    kind = "Power flow" if subject.snapshots is None else "State estimate"
+    page = Page(f"{kind} of {subject.network.name}", _subtitle(subject), worded)
+    page.banner(*attention.headline(cards, subject, extremes))
+    page.cards(cards)
+    for warning in subject.warnings:
         page.warning(f"{warning[0].upper()}{warning[1:]}.")
-    page.facts(({"Fit": result.fit} if result.fit else {}) | facts | _fit_facts(result, solved))
-    _add_failures(page, snapshots)
-    if not has_voltages:
-        page.figure(network_map(network, marks={"customers": [x.bus for x in network.loads]}))
-        _add_notes(page, result.notes)
-        return page.html()
+    if subject.snapshots is not None:
+        _add_failures(page, subject.snapshots, worded)
 
-    why = "" if time is not None else ", the time of the lowest voltage"
-    time = chosen_snapshot(result, time)["time"].iloc[0]
-    time = None if pd.isna(time) else time
-    if is_series:
-        page.heading("Over time")
-        page.figure(voltage_series(result), "Voltages are from phase to neutral.")
-        page.figure(fit_series(result), "It scatters around 1 when the readings fit their sigmas.")
-    page.heading("Voltages" + f" at {time}{why}" * is_series)
-    _add_voltages(page, result, time)
-    if "residuals" in result.tables:
-        _add_residuals(page, result, time)
-        _add_sensitivities(page, result, time)
-    _add_extension(page, result, time)
-    _add_notes(page, result.notes)
+    times = [card.target["time"] for card in cards if card.target]
+    lowest = extremes.of.get("undervoltage")
+    start = int(np.nanargmin(lowest.by_time)) if lowest else max([0, *times[:1]])
+    start = start if asked is None else asked
+    if not extremes.of and not extremes.breaches:
+        Explorer(subject.network).add_to(page, [])
+    else:
+        frames = choose_frames(subject, extremes, [start, *times])
+        state_explorer(subject, extremes, frames, start).add_to(page, cards)
+        if len(frames) < len(subject.times):
+            page.caption(
+                f"The map holds {len(frames):,} of the {len(subject.times):,} snapshots: the most "
+                "strained of each stretch of time. All other parts of the page cover every one."
+            )
+    _add_violations(page, subject, extremes)
+    if len(subject.times) > 1 and subject.fit:
+        page.heading("Over time", for_charts=True)
+        page.charts(charts.over_time(subject, extremes))
+    _add_places(page, subject, extremes)
+    if fits is not None and meters is not None and len(meters):
+        _add_meters(page, subject, fits, meters)
+    if (
+        subject.result is not None
+        and {"voltages", "residuals"} <= set(subject.tables)
+        and subject.fit
+    ):
+        _add_sensitivities(page, subject, subject.result, start)
+    _add_extension(page, subject, start)
+    if notes := [*subject.notes, *extremes.unchecked().values()]:
+        page.heading("Notes")
+        page.bullets(map(worded, notes))
     return page.html()
 
 
-def powerflow_report(result: PowerFlowResult) -> str:
-    network = result.network
-    page = Page(f"Power flow of {network.name}", _size(network))
-    totals = {"Load": result.loads["p_kw"].sum(), "Losses": result.losses["loss_kw"].sum()}
-    page.facts(_voltage_facts(result) | {name: f"{kw:,.2f} kW" for name, kw in totals.items()})
-    page.heading("Voltages")
-    _add_voltages(page, result, None)
-    _add_notes(page, network.notes)
-    return page.html()
+def _subtitle(subject: Subject) -> str:
+    parts, count = [network_size(subject.network)], len(subject.times)
+    if subject.snapshots is not None:
+        parts.append(f"{subject.snapshots['readings'].sum():,.0f} readings")
+    if count > 1:
+        parts.append(
+            f"{count:,} snapshots from {subject.time_name(0)} to {subject.time_name(count - 1)}"
+        )
+    return ", ".join(parts)
 
 
-def _voltage_facts(result: HasVoltages) -> dict[str, str]:
-    voltages = result.voltages
-    live = phase_voltages(result.network, voltages)
-    facts = {"Phase to neutral": f"{live['pu'].min():.3f} to {live['pu'].max():.3f} pu"}
-    neutrals = voltages.loc[voltages["phase"] == NEUTRAL, "v_volt"]
-    if len(neutrals):
-        facts["Highest neutral"] = f"{neutrals.max():.2f} V"
-    if "angle_sigma_deg" in live:
-        share = 100 * (live["v_pn_sigma_volt"] / live["nominal"]).max()
-        facts["Largest σ"] = f"{share:.2g}%, {live['angle_sigma_deg'].max():.3g}°"
-    return facts
-
-
-def _fit_facts(result: Result, solved: pd.DataFrame) -> dict[str, str]:
-    if solved.empty:
-        return {"Estimate": "none"}
-    name = "Mean objective" if len(solved) > 1 else "Objective"
-    facts = {name: f"{solved['objective'].mean():,.1f} for {solved['dof'].mean():,.0f} dof"}
-    if "residuals" in result.tables:
-        facts["Flagged readings"] = f"{result.residuals['flagged'].sum():,}"
-    return facts
-
-
-def _add_failures(page: Page, snapshots: pd.DataFrame) -> None:
+def _add_failures(page: Page, snapshots: pd.DataFrame, worded: Wording) -> None:
     failed = snapshots.loc[snapshots["status"] != CONVERGED, ["time", "status", "message"]]
     if len(snapshots) == 1 and len(failed):
         page.warning("There is no estimate ({1}): {2}.".format(*failed.iloc[0]))
     elif len(failed):
         page.warning(f"{len(failed):,} of {len(snapshots):,} snapshots have no estimate.")
-        page.table(failed, max_rows=ROWS)
+        page.table(failed.assign(message=failed["message"].map(worded)), max_rows=ROWS // 2)
 
 
-def _add_voltages(page: Page, result: HasVoltages, time: Any) -> None:
-    voltages = chosen_snapshot(result, time)
-    bands = " Bands reach two standard deviations to each side." * ("v_sigma_volt" in voltages)
-    page.figure(voltage_map(result, time=time), "Each bus's voltage from phase to neutral.")
-    page.figure(
-        voltage_profile(result, time=time), f"Lines join the buses as the grid does.{bands}"
+def _add_violations(page: Page, subject: Subject, extremes: Extremes) -> None:
+    if not extremes.breaches:
+        return
+    every = extremes.violations
+    rows = pd.concat([every[every["limit"] == limit].head(ROWS_A_LIMIT) for limit in UNITS])
+    table = rows[["limit", "element", "bus", "phase"]].assign(
+        worst=[*map(with_unit, rows["value"], rows["limit"])],
+        probability=rows["probability"].map(as_percent) if subject.snapshots is not None else None,
+        time=rows["time"],
+        snapshots=rows["snapshots"] if len(subject.times) > 1 else None,
     )
-    if (voltages["phase"] == NEUTRAL).any():
-        page.figure(neutral_voltage(result, time=time), bands.strip())
-    names = {
-        "bus": "bus",
-        "phase": "phase",
-        "pu": "pu",
-        "v_pn_volt": "to neutral (V)",
-        "v_pn_sigma_volt": "σ (V)",
-        "angle_deg": "angle (°)",
-        "angle_sigma_deg": "σ (°)",
-    }
-    live = phase_voltages(result.network, voltages).sort_values("pu", kind="stable")
-    loaded = {(load.bus, leg.phase) for load, leg in result.network.layout.legs}
-    served = live[[node in loaded for node in zip(live["bus"], live["phase"], strict=True)]]
-    if len(served):
-        shown = served[[name for name in names if name in served]].head(ROWS).rename(columns=names)
-        formats = dict.fromkeys(names.values(), ".2f") | {"pu": ".4f"}
-        page.table(shown, "The lowest voltages at customers.", formats=formats)
+    more = f" These are the worst {len(rows):,} of {len(every):,}." * (len(rows) < len(every))
+    page.heading("Violations")
+    _add_table(page, subject, table, f"Each place that may be past a limit, at its worst.{more}")
 
 
-def _add_residuals(page: Page, result: Result, time: Any) -> None:
-    page.heading("Residuals")
-    page.figure(
-        residual_figure(result, time=time),
-        "A reading less its estimate, over the standard deviation of that difference. Sound "
-        "readings rarely leave the grey band. Without redundancy a reading has no mark.",
+def _add_places(page: Page, subject: Subject, extremes: Extremes) -> None:
+    if "undervoltage" in extremes.of:
+        page.heading("Customers")
+        for limit, which in (("undervoltage", "lowest"), ("overvoltage", "highest")):
+            rows = extremes.of[limit].places().head(ROWS // 2)
+            rows.insert(0, "element", rows.pop("element"))
+            names = {"element": "customer", "value": f"{which} (pu)", "sigma": "σ (pu)"}
+            _add_table(page, subject, rows.rename(columns=names), "", ".4f")
+    if CURRENT in extremes.of:
+        amperes = extremes.of[CURRENT].places().set_index("element")
+        table = amperes[["phase", "value", "sigma", "time"]]
+        table = table.rename(columns={"value": "highest current (A)", "sigma": "σ (A)"})
+        if "overload" in extremes.of:
+            loadings = extremes.of["overload"].places().groupby("element")["value"].max()
+            table = table.assign(**{"highest loading (%)": loadings})
+            table = table.sort_values("highest loading (%)", ascending=False, kind="stable")
+        name = "mean loss (kW)" if len(subject.times) > 1 else "loss (kW)"
+        table = table.head(ROWS).assign(**{name: extremes.branch_loss_kw})
+        page.heading("Branches")
+        formats = dict.fromkeys(table, ",.1f") | {"σ (A)": ".2f", name: ",.3f"}
+        _add_table(page, subject, table.reset_index(), "The most loaded ones.", formats)
+
+
+def _add_meters(page: Page, subject: Subject, fits: ChannelFits, meters: pd.DataFrame) -> None:
+    is_series = len(subject.times) > 1
+    names = {"name": "meter", "is_suspect": "suspect", "scaled": "in sigmas"}
+    columns = ["name", "is_suspect", "kind", "bus", "phase", "time", "value", "residual", "unit"]
+    table = meters.head(ROWS)[[*columns, "scaled", *["mean"] * is_series, "flagged"]]
+    page.heading("Meters")
+    _add_table(
+        page,
+        subject,
+        table.rename(columns=names | {"mean": "mean in sigmas"}),
+        "Those that fit worst, each by its worst reading. One bad meter pulls its neighbours' "
+        "residuals along, and a fault of the network looks like several bad meters.",
+        {"value": ".6g", "in sigmas": ".1f", "mean in sigmas": ".1f"},
     )
-    residuals = result.residuals
-    size = np.nan_to_num(np.abs(scaled_residuals(residuals)[0]), nan=-1)
-    order = np.lexsort((-size, ~residuals["flagged"].to_numpy(bool)))[:ROWS]
-    columns = ["time", "row", "meter", "kind", "bus", "element", "phase", "voltage_phase"]
-    columns += ["value", "estimate", "sigma", "unit", "normalized", "flagged"]
-    worst = residuals.iloc[order[size[order] >= 0]][columns]
-    is_filled = (worst.notna() & (worst.astype(str) != "")).any()
-    if len(worst):
-        page.table(
-            worst.loc[:, is_filled].astype({"row": str}),
-            "The readings that fit worst, flagged ones first.",
-            formats={"value": ".6g", "estimate": ".6g", "normalized": ".2f"},
-        )
-    if critical := int(residuals["critical"].sum()):
+    title = "Each reading's " + "largest " * is_series + "normalised residual"
+    dots = charts.by_reading(title, fits.table, fits.table["scaled"].to_numpy())
+    page.charts([dots, charts.distribution(fits.histogram)])
+    if critical := int(fits.table["critical"].sum()):
         page.text(f"{critical:,} readings are critical: nothing else checks them.")
 
 
-def _add_sensitivities(page: Page, result: Result, time: Any) -> None:
-    page.heading("Sensitivities")
+def _add_sensitivities(page: Page, subject: Subject, result: Result, start: int) -> None:
+    page.heading("Which readings matter most", for_charts=True)
     try:
-        figure = sensitivity_figure(result, time=time)
+        found = influences(result, None if len(subject.times) == 1 else subject.times[start])
     except FourwireError as error:
-        page.text(f"M_xz is not available: {error}.")
+        page.caption(f"M_xz is not available: {error}.")
         return
-    page.figure(
-        figure,
+    page.charts(charts.influence_bars(*found))
+    when = f", at {subject.time_name(start)}" * (len(subject.times) > 1)
+    page.caption(
         "Two rows of M_xz, times each reading's sigma: how far a typical error in that reading "
-        "moves the lowest voltage, and the least certain angle.",
+        f"moves the lowest voltage, and the least certain angle{when}."
     )
 
 
-def _add_extension(page: Page, result: Result, time: Any) -> None:
+def _add_extension(page: Page, subject: Subject, start: int) -> None:
     for name, title in (("constraints", "Added constraints"), ("variables", "Added variables")):
-        table = result.tables.get(name)
-        if table is None or table.empty:
-            continue
-        table = table if time is None else table[table["time"] == time]
-        if "active" in table:
-            table = table.sort_values("active", ascending=False, kind="stable")
-        page.heading(title)
-        page.table(table.drop(columns="time"), formats=".6g", max_rows=5 * ROWS)
+        # What a joint model's snapshots share has no time.
+        parts = [
+            block[np.isin(subject.positions(block["time"]), [start, -1])]
+            for block in subject.tables.get(name, list)()
+        ]
+        if parts := [part for part in parts if len(part)]:
+            table = pd.concat(parts).drop(columns="time")
+            if "active" in table:
+                table = table.sort_values("active", ascending=False, kind="stable")
+            page.heading(title + f" at {subject.time_name(start)}" * (len(subject.times) > 1))
+            page.table(table, formats=".6g", max_rows=5 * ROWS)
 
 
-def _add_notes(page: Page, notes: tuple[str, ...]) -> None:
-    if notes:
-        page.heading("Notes")
-        page.bullets(notes)
-
-
-def _size(network: Network) -> str:
-    return f"{counted(len(network.buses), 'bus')}, {counted(len(network.loads), 'customer')}"
+def _add_table(
+    page: Page, subject: Subject, table: pd.DataFrame, caption: str, formats: Any = None
+) -> None:
+    """Times get their names, and empty columns are left out."""
+    table = table.assign(time=table["time"].map(subject.time_name))
+    page.table(
+        table.loc[:, (table.notna() & ~table.isin(["", "–"])).any()], caption, formats=formats
+    )

@@ -1,7 +1,6 @@
 """A map of a network: at its own coordinates, or else laid out as a one-line diagram."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
@@ -14,79 +13,15 @@ from matplotlib.figure import Figure
 
 from fourwire.grid.connectivity import joined_buses
 from fourwire.grid.network import Network
-from fourwire.grid.topology import feeding_buses
-from fourwire.report.style import COLOURS, GREY, INK, add_legend, new_figure, plain
+from fourwire.report.bus_layout import BusLayout, Point, bus_layout
+from fourwire.report.colours import COLOURS, GREY, INK
+from fourwire.report.style import add_legend, new_figure, plain
 
-PLACED_SHARE = 0.6  # of the buses must have coordinates for the map to use them
 MOST_NAMES = 45
-CROWDED_BUSES = 300
 MOST_MARK_LABELS = 30
 MARKERS = (("o", 1.7), ("D", 0.6), ("^", 1.5), ("v", 1.5), ("P", 1.2))  # with sizes that nest
 
-Point = tuple[float, float]
 Marks = Mapping[str, Iterable[str] | Mapping[str, str]]
-
-
-@dataclass(frozen=True)
-class BusLayout:
-    points: dict[str, Point]
-    parents: dict[str, str]  # towards the nearest source
-    is_geographic: bool
-
-
-def bus_layout(network: Network) -> BusLayout:
-    parents = feeding_buses(network)
-    order = [bus.name for bus in network.buses if bus.name not in parents] + list(parents)
-    given = {
-        bus.name: (bus.x, bus.y)
-        for bus in network.buses
-        if bus.x is not None and bus.y is not None and np.isfinite([bus.x, bus.y]).all()
-    }
-    if len(given) < PLACED_SHARE * len(network.buses) or len(set(given.values())) < 2:
-        return BusLayout(_one_line_diagram(order, parents), parents, False)
-    for bus in reversed(parents):  # a bus without coordinates sits on a neighbour
-        if bus in given:
-            given.setdefault(parents[bus], given[bus])
-    for bus in order:
-        given.setdefault(bus, given.get(parents.get(bus, ""), next(iter(given.values()))))
-    return BusLayout(given, parents, True)
-
-
-def _one_line_diagram(order: list[str], parents: dict[str, str]) -> dict[str, Point]:
-    """Each longest run of buses is a row; its side branches take the nearest rows that are free."""
-    children: dict[str, list[str]] = {bus: [] for bus in order}
-    depth, reach = dict.fromkeys(order, 0), dict.fromkeys(order, 0)
-    for bus, parent in parents.items():
-        children[parent].append(bus)
-        depth[bus] = depth[parent] + 1
-    for bus in reversed(parents):
-        reach[parents[bus]] = max(reach[parents[bus]], reach[bus] + 1)
-    points: dict[str, Point] = {}
-    floor, is_crowded = 0.0, len(order) > CROWDED_BUSES
-    for root in (bus for bus in order if bus not in parents):
-        taken = {side: np.zeros(reach[root] + 2) for side in (1, -1)}  # rows, by depth
-        placed: dict[str, Point] = {}
-        waiting = [(root, 0)]
-        while waiting:
-            first, side = waiting.pop()
-            run = [first]
-            while children[run[-1]]:
-                run.append(max(children[run[-1]], key=reach.__getitem__))
-            start, row = max(depth[first] - 1, 0), 0.0
-            # In a large grid a service cable stands upright, and takes a single column.
-            is_stub = is_crowded and first != root and all(len(children[x]) < 2 for x in run)
-            span = slice(start, (start if is_stub else depth[run[-1]]) + 1)
-            if first != root:
-                side = side or (1 if taken[1][span].max() <= taken[-1][span].max() else -1)
-                taken[side][span] = row = taken[side][span].max() + 1
-            for k, (bus, onward) in enumerate(zip(run, [*run[1:], None], strict=True), 1):
-                upright = (start, side * (row - 1 + 0.7 * k / len(run)))
-                placed[bus] = upright if is_stub else (depth[bus], side * row)
-                waiting += [(child, side) for child in children[bus] if child != onward]
-        floor -= taken[1].max()
-        points |= {bus: (float(x), floor + y) for bus, (x, y) in placed.items()}
-        floor -= taken[-1].max() + 2
-    return points
 
 
 def network_map(network: Network, *, title: str = "", **options: Any) -> Figure:

@@ -1,63 +1,85 @@
-"""One self-contained HTML page: no script, no link, nothing to fetch. All text is escaped."""
+"""One self-contained HTML page, with nothing to fetch. All text is escaped.
+
+Only a page with charts has scripts, and its text and tables read without them.
+"""
 
 import base64
-import io
-import warnings
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from html import escape
-from typing import Any
+from importlib import resources
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-DOTS_AN_INCH = 130
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff; margin: 0; }
-main { max-width: 1040px; margin: 0 auto; padding: 28px 24px 64px; overflow-wrap: break-word; }
-h1 { font-size: 27px; line-height: 1.2; margin: 0 0 6px; }
-h2 { font-size: 20px; margin: 36px 0 10px; padding-bottom: 4px; border-bottom: 1px solid #e4e7eb; }
-h3 { font-size: 16px; margin: 22px 0 6px; }
-p, ul { max-width: 52em; margin: 8px 0; }
-.subtitle, figcaption, .caption { color: #52606d; }
-figcaption, .caption { font-size: 13.5px; max-width: 62em; }
-.warning { background: #fff8e6; border-left: 4px solid #e69f00; padding: 8px 12px; }
-figure { margin: 16px 0; break-inside: avoid; }
-img { max-width: 100%; height: auto; }
-.facts { display: flex; flex-wrap: wrap; gap: 10px; margin: 16px 0; }
-.facts div { flex: 1 1 auto; background: #f5f7fa; border-radius: 6px; padding: 9px 13px; }
-.facts dt { font-size: 12.5px; color: #52606d; }
-.facts dd { font-size: 17px; font-weight: 600; margin: 0; }
-.table { overflow-x: auto; margin: 14px 0 6px; }
-table { border-collapse: collapse; font-size: 13.5px; font-variant-numeric: tabular-nums; }
-th, td { padding: 3px 11px; text-align: left; }
-th { vertical-align: bottom; border-bottom: 1px solid #7b8794; }
-th.group { text-align: center; border-bottom: 1px solid #cbd2d9; border-inline: 8px solid #fff; }
-th.group:empty { border-bottom: none; }
-tbody tr:nth-child(even) { background: #f5f7fa; }
-.number { text-align: right; }
-td.number, td.time { white-space: nowrap; }
-"""
+from fourwire.grid.network import Network
+from fourwire.wording import counted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+POLICY = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'"
+BAD, DOUBT, FINE, PLAIN = "bad", "doubt", "fine", "plain"
+SIGNS = {BAD: "✕ ", DOUBT: "! ", FINE: "✓ ", PLAIN: ""}  # so that no state rests on colour alone
+
+Wording = Callable[[str], str]  # a command names flags where a message has Python's keywords
+
+
+@dataclass(frozen=True)
+class Card:
+    title: str
+    figure: str
+    place: str = ""
+    details: Sequence[str] = ()
+    state: str = PLAIN
+    alarm: str = ""  # its words in the page's headline
+    # Where a click takes the map: `layer`, `bus`, `branch` and `time`. A `text` is marked there.
+    target: dict[str, Any] | None = None
 
 
 class Page:
     """Add parts from top to bottom, then take `html()`."""
 
-    def __init__(self, title: str, subtitle: str = "") -> None:
-        self._title = escape(title)
+    def __init__(self, title: str, subtitle: str = "", worded: Wording = str) -> None:
+        self._title, self._worded = escape(title), worded
+        self._data: dict[str, Any] = {}
         self._parts = [f"<h1>{self._title}</h1>"]
         if subtitle:
             self._parts.append(f'<p class="subtitle">{escape(subtitle)}</p>')
 
-    def heading(self, text: str, level: int = 2) -> None:
-        self._parts.append(f"<h{level}>{escape(text)}</h{level}>")
+    def heading(self, text: str, level: int = 2, *, for_charts: bool = False) -> None:
+        hidden = ' class="scripted"' * for_charts
+        self._parts.append(f"<h{level}{hidden}>{escape(text)}</h{level}>")
+
+    def banner(self, text: str, state: str) -> None:
+        self._parts.append(f'<p class="banner {state}">{SIGNS[state]}{escape(text)}</p>')
+
+    def cards(self, cards: Iterable[Card]) -> None:
+        self._parts.append(f'<section class="cards">{"".join(map(_card, cards))}</section>')
+
+    def explorer(self, data: Mapping[str, Any]) -> None:
+        self._data["explorer"] = data
+        self._parts.append(_asset("explorer.html"))
+
+    def charts(self, charts: Sequence[Mapping[str, Any]]) -> None:
+        """Side by side, each as Plotly's `data` and `layout`."""
+        self._data.setdefault("charts", []).extend(charts)
+        boxes = (
+            f'<div class="chart" style="height:{x["layout"]["height"]}px"></div>' for x in charts
+        )
+        self._parts.append(f'<div class="charts scripted">{"".join(boxes)}</div>')
+
+    def caption(self, text: str) -> None:
+        """Of the charts above it."""
+        self._parts.append(f'<p class="caption scripted">{escape(self._worded(text))}</p>')
 
     def text(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
 
     def warning(self, text: str) -> None:
-        self._parts.append(f'<p class="warning">{escape(text)}</p>')
+        self._parts.append(f'<p class="warning">{escape(self._worded(text))}</p>')
 
     def bullets(self, items: Iterable[str]) -> None:
         if listed := "".join(f"<li>{escape(item)}</li>" for item in items):
@@ -102,29 +124,62 @@ class Page:
         if caption:
             self._parts.append(f'<p class="caption">{escape(caption.strip())}</p>')
 
-    def figure(self, figure: Figure, caption: str = "") -> None:
-        picture = io.BytesIO()
-        with warnings.catch_warnings():
-            # A name in a script that the font lacks is drawn as boxes; the tables still show it.
-            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
-            figure.savefig(picture, format="png", dpi=DOTS_AN_INCH, metadata={"Software": None})
-        data = base64.b64encode(picture.getvalue()).decode()
+    def figure(self, figure: "Figure", caption: str = "") -> None:
+        from fourwire.report.style import png_bytes
+
+        data = base64.b64encode(png_bytes(figure)).decode()
         self._parts.append(
             f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,{data}">'
             f"<figcaption>{escape(caption)}</figcaption></figure>"
         )
 
     def html(self) -> str:
+        policy = POLICY + "; script-src 'unsafe-inline'" * bool(self._data)
         return "\n".join(
             [
                 '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-                f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+                f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
                 '<meta name="viewport" content="width=device-width, initial-scale=1">',
-                f"<title>{self._title}</title>\n<style>{STYLE}</style>\n</head>\n<body>\n<main>",
+                f"<title>{self._title}</title>\n<style>{_asset('page.css')}</style>",
+                "</head>\n<body>\n<main>",
                 *self._parts,
-                "</main>\n</body>\n</html>\n",
+                "</main>",
+                *self._scripts(),
+                "</body>\n</html>\n",
             ]
         )
+
+    def _scripts(self) -> list[str]:
+        if not self._data:
+            return []
+        from plotly.offline import get_plotlyjs
+
+        # With no "<" in it, no name can end the element.
+        data = json.dumps(self._data, separators=(",", ":"), allow_nan=False).replace(
+            "<", r"\u003c"
+        )
+        own = (_asset(name) for name in ("charts.js", "grid.js", "views.js", "explorer.js"))
+        return [
+            f'<script type="application/json" id="data">{data}</script>',
+            *(f"<script>{code}</script>" for code in (get_plotlyjs(), *own)),
+        ]
+
+
+def network_size(network: Network) -> str:
+    return f"{counted(len(network.buses), 'bus')}, {counted(len(network.loads), 'customer')}"
+
+
+def _asset(name: str) -> str:
+    return (resources.files("fourwire.report") / "assets" / name).read_text(encoding="utf-8")
+
+
+def _card(card: Card) -> str:
+    target = f' data-target="{escape(json.dumps(card.target))}"' * bool(card.target)
+    details = "".join(f"<p>{escape(detail)}</p>" for detail in card.details if detail)
+    return (
+        f'<div class="card {card.state}"{target}><h2>{SIGNS[card.state]}{escape(card.title)}</h2>'
+        f'<p class="figure"><b>{escape(card.figure)}</b> {escape(card.place)}</p>{details}</div>'
+    )
 
 
 def grouped_columns(rows: list[dict[tuple[str, str], Any]]) -> pd.DataFrame:

@@ -7,9 +7,11 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from fourwire.placement.result import Placement
-from fourwire.report.network_map import bus_layout, network_map
+from fourwire.report.bus_layout import bus_layout
+from fourwire.report.colours import COLOURS, FAINT, GREY, INK
+from fourwire.report.network_map import network_map
 from fourwire.report.page import Page
-from fourwire.report.style import COLOURS, FAINT, GREY, INK, label_axes, new_figure
+from fourwire.report.style import label_axes, new_figure
 
 MOST_NUMBERS = 25  # of the points on the curve
 LOSSES_SHOWN = 30

@@ -8,11 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fourwire.arrays import Floats
+from fourwire.report.colours import COLOURS, GREY, INK, KIND_COLOURS, KIND_NAMES
+from fourwire.report.selection import reading_names, scaled_residuals
 from fourwire.report.style import (
-    COLOURS,
-    GREY,
-    INK,
-    KIND_COLOURS,
     add_legend,
     label_axes,
     new_figure,
@@ -20,29 +18,10 @@ from fourwire.report.style import (
 )
 from fourwire.solvers.engine import CONVERGED
 
-KIND_NAMES = {"v": "voltage", "p": "active power", "q": "reactive power", "i": "current"}
-KIND_NAMES |= {"v_angle": "voltage angle", "i_angle": "current angle"}
 USUAL_SIGMAS = 3
 LINEAR_SIGMAS = 8  # beyond it the axis turns logarithmic, so that a gross error hides nothing
 MOST_LABELS = 4
 MOST_TICKS = 45
-
-
-def reading_names(readings: pd.DataFrame) -> list[str]:
-    """Short names, such as `SM2 p a`."""
-    columns = ["meter", "element", "bus", "kind", "phase", "voltage_phase"]
-    return [
-        f"{meter or element or bus} {kind} {phase}" + (f">{probe}" if probe else "")
-        for meter, element, bus, kind, phase, probe in readings[columns].to_numpy(object)
-    ]
-
-
-def scaled_residuals(residuals: pd.DataFrame) -> tuple[Floats, str]:
-    """Normalised residuals where they were computed, else residuals over sigma; and which it is."""
-    if "normalized" in residuals and residuals["normalized"].notna().any():
-        signed = np.copysign(residuals["normalized"], residuals["residual"])
-        return np.asarray(signed, float), "normalised residual"
-    return np.asarray(residuals["residual"] / residuals["sigma"], float), "residual / σ"
 
 
 def draw_residuals(snapshot: pd.DataFrame, everything: pd.DataFrame) -> Figure:
@@ -91,6 +70,7 @@ def draw_by_reading(
     """A mark for each reading, coloured by its kind. Few readings are named along the axis."""
     x, kinds = np.arange(1, len(readings) + 1), readings["kind"].to_numpy(object)
     width = float(np.clip(330 / max(len(x), 1), 0.8, 9))
+    kinds = np.where(np.isin(kinds, list(KIND_COLOURS)), kinds, "other")
     for kind, colour in KIND_COLOURS.items():
         own, label = kinds == kind, KIND_NAMES[kind]
         if own.any() and stems:

@@ -1,5 +1,7 @@
 """One look for all figures. Nothing here touches pyplot or Matplotlib's global settings."""
 
+import io
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,14 +10,27 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fourwire.report.colours import FAINT, GREY, INK
+
 WIDTH_INCH = 10.0
-INK, GREY, FAINT = "#1f2933", "#7b8794", "#e4e7eb"
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-PHASE_COLOURS = {"a": COLOURS[0], "b": COLOURS[1], "c": COLOURS[2], "n": "#52606d"}
-KIND_COLOURS = {"v": COLOURS[0], "p": COLOURS[1], "q": COLOURS[2], "i": COLOURS[3]}
-KIND_COLOURS |= {"v_angle": COLOURS[5], "i_angle": COLOURS[4]}
+DOTS_AN_INCH = 130
 LONGEST_LABEL = 60
+
+
+class NotebookFigure(Figure):
+    """A notebook shows it, although pyplot has never heard of it."""
+
+    def _repr_png_(self) -> bytes:
+        return png_bytes(self, 96)
+
+
+def png_bytes(figure: Figure, dots_an_inch: int = DOTS_AN_INCH) -> bytes:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is drawn as boxes; the tables still show it.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        figure.savefig(picture, format="png", dpi=dots_an_inch, metadata={"Software": None})
+    return picture.getvalue()
 
 
 def plain(text: object, longest: int = LONGEST_LABEL) -> str:
@@ -30,7 +45,7 @@ def new_figure(
     rows: int = 1, columns: int = 1, *, height: float = 3.6, **subplot_options: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure of the page's width, and its axes row by row."""
-    figure = Figure(figsize=(WIDTH_INCH, height), layout="constrained")
+    figure = NotebookFigure(figsize=(WIDTH_INCH, height), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False, **subplot_options).ravel())
     for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)

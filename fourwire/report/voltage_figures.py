@@ -1,6 +1,6 @@
 """Figures of voltages, from an estimate or a power flow. Bands reach two sigmas to each side."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,49 +12,19 @@ from matplotlib.path import Path
 
 from fourwire.arrays import Floats
 from fourwire.errors import InputError
-from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.elements import NEUTRAL, PHASES, Node
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import wrap_degrees
-from fourwire.grid.topology import feeding_buses, shortest_paths
+from fourwire.grid.topology import feeding_buses
+from fourwire.report.bus_layout import bus_distances
+from fourwire.report.colours import PHASE_COLOURS
 from fourwire.report.network_map import network_map
-from fourwire.report.style import PHASE_COLOURS, add_legend, label_axes, new_figure, time_axis
+from fourwire.report.selection import HasVoltages, chosen_snapshot, phase_voltages
+from fourwire.report.style import add_legend, label_axes, new_figure, time_axis
 
 BAND_SIGMAS = 2
 MOST_DOTS = 150
 MOST_TIMES = 1500  # a longer series is drawn as the extremes of this many stretches
-
-
-class HasVoltages(Protocol):
-    @property
-    def network(self) -> Network: ...
-
-    @property
-    def voltages(self) -> pd.DataFrame: ...
-
-
-def phase_voltages(network: Network, voltages: pd.DataFrame) -> pd.DataFrame:
-    """The rows of live phases, with `pu`: the phase-to-neutral voltage over the nominal one."""
-    rows = voltages[voltages["phase"].isin(PHASES)]
-    nominal = rows["bus"].map(network.nominal_volt).astype(float)
-    rows = rows.assign(pu=rows["v_pn_volt"] / nominal, nominal=nominal)
-    return rows[rows["v_pu"] > ENERGISED_SHARE]
-
-
-def chosen_snapshot(result: HasVoltages, time: Any = None) -> pd.DataFrame:
-    """The voltages at `time`; by default, of the snapshot with the lowest phase voltage."""
-    voltages = result.voltages[result.voltages["v_volt"].notna()]
-    if voltages.empty:
-        raise InputError("there are no voltages to draw: no snapshot was solved")
-    if time is None:
-        if voltages["time"].isna().all():
-            return voltages
-        live = phase_voltages(result.network, voltages)
-        time = live["time"].iloc[live["pu"].argmin()] if len(live) else voltages["time"].iloc[0]
-    rows = voltages[voltages["time"] == time]
-    if rows.empty:
-        raise InputError(f"there is no solved snapshot at time {time}")
-    return rows
 
 
 def voltage_map(result: HasVoltages, *, time: Any = None, phase: str | None = None) -> Figure:
@@ -151,13 +121,7 @@ class _Paths:
 
     def __init__(self, network: Network) -> None:
         self._parents = feeding_buses(network)
-        self._distance, feeding = shortest_paths(network)
-        self.label = "distance from the source (m)"
-        if 2 * sum(bool(branch.length_m) for branch in feeding.values()) < len(feeding):
-            self.label = "branches from the source (the network gives no lengths)"
-            self._distance = dict.fromkeys(self._distance, 0.0)
-            for bus, parent in self._parents.items():
-                self._distance[bus] = self._distance[parent] + 1
+        self._distance, self.label = bus_distances(network, self._parents)
 
     def draw(self, axes: Axes, phase: str, buses: pd.Series, y: Floats, sigma: Floats) -> None:
         colour, place = PHASE_COLOURS[phase], {bus: k for k, bus in enumerate(buses)}

@@ -228,8 +228,9 @@ def test_a_wide_file_gives_the_published_optimum(four_bus, tmp_path):
 def test_a_report_covers_every_chunk(run, tmp_path):
     assert run("out", *NEWTON, "--report", "--tables", "snapshots") == 1
     assert results(tmp_path / "out") == {"snapshots.csv", "report.html"}
-    assert "8 of 11" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert run("out", *NEWTON, "--report", "--resume") == 2
+    assert run("resumed", *NEWTON, "--report", "--resume") == 1
+    for out in ("out", "resumed"):
+        assert "3 of 11 snapshots have no" in (tmp_path / out / "report.html").read_text("utf-8")
 
 
 def test_bad_input_leaves_nothing_behind(run, rows, readings, tmp_path, capsys):

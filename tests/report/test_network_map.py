@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 
 from fourwire.cases.grids import random_grid
-from fourwire.report.network_map import bus_layout, network_map
+from fourwire.report.bus_layout import bus_layout
+from fourwire.report.network_map import network_map
 
 
 def without_coordinates(network, names=None):

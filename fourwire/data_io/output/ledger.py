@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,10 @@ class Ledger:
         for path in (os.path.abspath(x.expanduser()) for x in paths):  # noqa: PTH100
             if path not in self.run.inputs and (found := checksum(Path(path))):
                 self.run.inputs[path] = found
+
+    def continue_run(self, earlier: Run) -> None:
+        """What is written from now on belongs to that run."""
+        self.run, self._arguments = replace(earlier, files={}), earlier.arguments
 
     def make_room(self, name: str) -> None:
         """Call it before writing a file, or filling a folder, of this name."""

@@ -27,6 +27,7 @@ class Run:
     inputs: dict[str, str] = field(default_factory=dict)  # checksums by absolute path
     digests: dict[str, str] = field(default_factory=dict)  # of inputs that need not be files
     files: dict[str, str] = field(default_factory=dict)  # checksums by path within the folder
+    outcome: dict[str, Any] = field(default_factory=dict)  # for a report: what no table says
     failed: bool = False  # it has no estimate at all
     outdated: bool = False  # a different run has replaced some of its files
     version: str = field(default_factory=lambda: version("fourwire"))

@@ -11,6 +11,11 @@ from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.verdict.evidence import Evidence, SquaresTest
 
 GOOD, POOR, UNCHECKED = "good", "poor", "unchecked"
+MEANINGS = {
+    GOOD: "the readings agree with the model",
+    POOR: "the readings contradict the model: do not trust the estimate or its sigmas",
+    UNCHECKED: "no reading is redundant, so no error could show",
+}
 
 # The chance that noise alone fails a test: a snapshot's own, and each of the three of a series.
 SNAPSHOT_LEVEL, SERIES_LEVEL = 1e-4, 1e-3

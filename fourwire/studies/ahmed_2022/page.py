@@ -6,17 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from fourwire.report.colours import COLOURS, FAINT, GREY, INK
 from fourwire.report.page import Page, grouped_columns
-from fourwire.report.style import (
-    COLOURS,
-    FAINT,
-    GREY,
-    INK,
-    add_legend,
-    label_axes,
-    new_figure,
-    plain,
-)
+from fourwire.report.style import add_legend, label_axes, new_figure, plain
 from fourwire.solvers.engine import CONVERGED
 from fourwire.studies.ahmed_2022.delays import QUANTITIES
 

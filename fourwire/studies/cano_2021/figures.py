@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from fourwire.report.colours import COLOURS
 from fourwire.report.page import Page
 from fourwire.report.reading_figures import draw_by_reading, name_readings
-from fourwire.report.style import COLOURS, add_legend, label_axes, new_figure, plain, time_axis
+from fourwire.report.style import add_legend, label_axes, new_figure, plain, time_axis
 from fourwire.studies.cano_2021.comparison import Errors
 
 SET_COLOURS = {"standard": COLOURS[1], "synthetic": COLOURS[0]}

@@ -6,18 +6,10 @@ from matplotlib.figure import Figure
 
 from fourwire.cases.mv_feeder import WIND, inventory, mv_feeder
 from fourwire.grid.elements import PHASES
+from fourwire.report.colours import COLOURS, FAINT, GREY, PHASE_COLOURS
 from fourwire.report.network_map import network_map
 from fourwire.report.page import Page
-from fourwire.report.style import (
-    COLOURS,
-    FAINT,
-    GREY,
-    PHASE_COLOURS,
-    add_legend,
-    label_axes,
-    new_figure,
-    time_axis,
-)
+from fourwire.report.style import add_legend, label_axes, new_figure, time_axis
 from fourwire.studies.gross_mv.study import SCENARIOS, MvStudy
 
 PAPER = {

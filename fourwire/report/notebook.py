@@ -1,0 +1,55 @@
+"""What a notebook shows of a result, and the figures that a result draws of itself."""
+
+from typing import TYPE_CHECKING, Any
+
+from fourwire.errors import InputError
+from fourwire.estimation.result import Result
+from fourwire.estimation.summary import Summary
+from fourwire.estimation.verdict.judgement import MEANINGS
+from fourwire.wording import html_summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# By kind: the function of `figures`, and what it takes.
+PLOTS = {
+    "profile": ("voltage_profile", {"time"}),
+    "map": ("voltage_map", {"time", "phase"}),
+    "neutral": ("neutral_voltage", {"time"}),
+    "series": ("voltage_series", set()),
+    "fit": ("fit_series", set()),
+    "residuals": ("residual_figure", {"time"}),
+    "sensitivity": ("sensitivity_figure", {"time", "bus", "phase"}),
+}
+
+
+def result_summary(result: Result) -> str:
+    summary = Summary.of(result)
+    is_series, low = summary.snapshots > 1, summary.lowest_voltage
+    found = [(x.limit, f"{x.extent(is_series)}; worst {x}") for x in summary.breaches.values()]
+    rows = [
+        ("fit", summary.fit and f"{summary.fit} ({MEANINGS[summary.fit]})"),
+        *(found or [("violations", "none" * (summary.checks_limits and summary.estimated > 0))]),
+        ("lowest voltage", f"{low[0]:.4f} pu ({summary.lowest_at})" if low else ""),
+        ("highest voltage", f"{summary.highest_pu:.4f} pu ({summary.highest_at})" if low else ""),
+        ("snapshots", f"{summary.estimated:,} of {summary.snapshots:,} estimated"),
+        ("readings", f"{summary.readings:,} used, {summary.flagged:,} flagged"),
+        *(("failure", failure) for failure in summary.failures),
+        *(("warning", warning) for warning in summary.warnings),
+        *(("note", note) for note in [*summary.notes, *summary.unchecked.values()]),
+        ("tables", ", ".join(f"{name} ({len(x):,})" for name, x in result.tables.items())),
+    ]
+    return html_summary(f"Estimate of {summary.network}", rows)
+
+
+def plot(result: Result, kind: str, **choices: Any) -> "Figure":
+    from fourwire.report import figures
+
+    if kind not in PLOTS:
+        raise InputError(f"unknown kind of plot '{kind}': use {', '.join(PLOTS)}")
+    function, takes = PLOTS[kind]
+    given = {name: choice for name, choice in choices.items() if choice is not None}
+    if unused := sorted(given.keys() - takes):
+        raise InputError(f"the plot '{kind}' takes no {' and no '.join(unused)}")
+    figure: Figure = getattr(figures, function)(result, **given)
+    return figure
