@@ -22,6 +22,7 @@ from fourwire.solvers.engine import CONVERGED
 
 ROWS = 10
 ROWS_A_LIMIT = 8
+MOST_BUSES = 1000  # for M_xz, which costs a solve of the grid for every reading
 
 
 def estimate_report(result: Result, *, time: Any = None) -> str:
@@ -161,6 +162,9 @@ def _add_meters(page: Page, subject: Subject, fits: ChannelFits, meters: pd.Data
 
 def _add_sensitivities(page: Page, subject: Subject, result: Result, start: int) -> None:
     page.heading("Which readings matter most", for_charts=True)
+    if len(subject.network.buses) > MOST_BUSES:
+        page.caption("On so large a grid M_xz takes long: `fw.sensitivity` gives it.")
+        return
     try:
         found = influences(result, None if len(subject.times) == 1 else subject.times[start])
     except FourwireError as error:
