@@ -171,6 +171,8 @@ def limit_checks(
         "overload": unrated_note(network),
         "unbalance": vague_unbalance(sigmas.max(), limits.unbalance_limit),
     }
+    if "loads" in tables and tables["loads"]["v_volt"].isna().any():
+        notes["undervoltage"] = "some customers' voltages are not determined, and so not checked"
     return {
         "checks_limits": True,
         "breaches": breaches(credible(tables["violations"], sigmas)),

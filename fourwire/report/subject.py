@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.arrays import Floats, Ints
+from fourwire.arrays import Bools, Floats, Ints
 from fourwire.errors import InputError
 from fourwire.estimation.result import Result
 from fourwire.estimation.tabulate import QUANTITIES
 from fourwire.grid.limits import CHECKED_TABLES
 from fourwire.grid.network import Network
+from fourwire.grid.terms import PLUS
 from fourwire.grid.topology import dead_bus_notes
 from fourwire.options import Limits
 from fourwire.simulation.powerflow import PowerFlowResult
@@ -112,6 +113,8 @@ class Subject:
         labels = self.labels(table)
         for whole in self.blocks(table):
             block = whole if at is None else whole[whole["time"].isin(at)]
+            if table == "loads" and len(block) > len(labels) * block["time"].nunique():
+                block = block[~_is_total(block, labels)]
             if block.empty:
                 continue
             times, snapshot = np.unique(block["time"].to_numpy(), return_inverse=True)
@@ -139,6 +142,14 @@ class Subject:
                     )
                 },
             )
+
+
+def _is_total(block: pd.DataFrame, legs: pd.DataFrame) -> Bools:
+    """The rows of `loads` that stand for several legs, whose shares are open."""
+    is_leg = pd.MultiIndex.from_frame(block[list(legs)]).isin(pd.MultiIndex.from_frame(legs))
+    loads = set(legs["load"])
+    sums = [name for name in block["load"].unique() if loads.issuperset(name.split(PLUS))]
+    return np.asarray(~is_leg & block["load"].isin(sums))
 
 
 def _rows(block: pd.DataFrame, labels: pd.DataFrame, table: str) -> Ints:

@@ -12,6 +12,7 @@ from fourwire.cases.grids import random_grid
 from fourwire.grid.assembly import assemble_network
 from fourwire.grid.elements import PHASES, Leg, Load, Node
 from fourwire.grid.equipment import line
+from fourwire.report.estimate_report import estimate_report
 
 pytestmark = pytest.mark.filterwarnings("error::fourwire.FourwireWarning")
 
@@ -133,6 +134,12 @@ def test_the_split_is_empty_only_where_it_is_not_read(how):
     assert result.loads["time"].is_monotonic_increasing
     total = result.loads.query("load == 'SM1 + pv'").filter(regex="^p_")
     np.testing.assert_allclose(total, expected.loads.filter(regex="^p_").iloc[[6]], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_report_takes_the_totals():
+    result = fw.estimate(with_pv(), series_with_a_gap(), solver="newton")
+    assert "SM1, pv is left empty" in estimate_report(result)
 
 
 def test_what_a_user_knows_of_the_split_is_used():
