@@ -12,9 +12,9 @@ import time
 import numpy as np
 import pandas as pd
 
+import fourwire as fw
 from benchmarks import seeding
 from benchmarks.faults import Day, Feeder
-from fourwire.diagnosis.diagnose import diagnose
 
 NEAR_M = 30.0
 FACTORS = ("impedance", "tap", "meter_gain", "noise")  # whose size is judged by its excess over 1
@@ -42,7 +42,7 @@ def mend_records(feeder, seed, variant="96"):
         table = table[~table["meter"].isin(day.random.permutation(list(feeder.loads))[::2])]
     with tempfile.TemporaryDirectory() as folder:
         records = day.network(folder)
-    found = diagnose(records, table.drop(columns="true"))
+    found = fw.diagnose(records, table.drop(columns="true"))
     read = [x for x in set(table["meter"]) & set(feeder.loads) if len(feeder.loads[x].legs) == 1]
 
     def wrong(network):
@@ -63,7 +63,7 @@ def find_fault(feeder, seed, fault, snapshots=96, **size):
     day = Day(feeder, seed)
     table, truth = getattr(seeding, fault)(day, snapshots, **size)
     with tempfile.TemporaryDirectory() as folder:
-        found = diagnose(day.network(folder), table.drop(columns="true"))
+        found = fw.diagnose(day.network(folder), table.drop(columns="true"))
     findings = found.findings
     outcome = {"first": "none", "findings": len(findings), "fit": found.fit["fit"].iloc[-1]}
     outcome |= dict.fromkeys(["right", "sized", "placed", "listed"], False)
