@@ -1,8 +1,8 @@
 """The verdict and `robust` on public feeders, with OpenDSS as the truth and generated loads.
 
-    python benchmarks/verdict.py faults|sound|moderate|three [COUNT]
+    python benchmarks/verdict.py faults|sound|moderate|three [COUNT] [CRITERION ...]
 
-It needs FOURWIRE_DATA, and prints a table of docs/measurements.md.
+Only `sound` takes criteria. It needs FOURWIRE_DATA, and prints a table of docs/measurements.md.
 """
 
 import os
@@ -26,7 +26,7 @@ def estimate(master, readings, criterion, tables="loads", uncertainty=False):
     return fw.estimate(days.read_network(master), readings, criterion=criterion, **options)
 
 
-def faults(seeds=3):
+def faults(seeds=2):
     rows = []
     for number, master in enumerate(MASTERS.values()):
         for fault in days.FAULTS:
@@ -42,12 +42,12 @@ def faults(seeds=3):
     return table.groupby("criterion", sort=False).sum()
 
 
-def sound(seeds=25):
-    warned = dict.fromkeys(CRITERIA, 0)
+def sound(seeds=25, *criteria):
+    warned = dict.fromkeys(criteria or CRITERIA, 0)
     for number, master in enumerate(MASTERS.values()):
         exact = days.true_day(master, number)
         for seed in range(number * seeds, (number + 1) * seeds):
-            for criterion in CRITERIA:
+            for criterion in warned:
                 result = estimate(master, days.with_noise(exact, seed), criterion, "snapshots")
                 warned[criterion] += bool(result.warnings)
     return pd.Series(warned, name=f"warned of {seeds * len(MASTERS)}")
@@ -84,4 +84,4 @@ def three(snapshots=300):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fw.FourwireWarning)
     studies = {study.__name__: study for study in (faults, sound, moderate, three)}
-    print(studies[sys.argv[1]](*map(int, sys.argv[2:])).round(3).to_string())
+    print(studies[sys.argv[1]](*map(int, sys.argv[2:3]), *sys.argv[3:]).round(3).to_string())

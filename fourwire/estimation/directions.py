@@ -68,7 +68,7 @@ class Directions:
         is_given = own < self._volts * np.maximum(amps / 4, DISTINCT_SIGMAS * noise)
         is_given |= of_all_loads < self._volts * _least_change(noise, amps) / 4
         if self._angles.nnz:  # its angle gives a current's direction, beside that of a voltage
-            has_frame = np.isfinite(values[:, self._voltage_angles]).any(axis=1)
+            has_frame = np.isfinite(values[:, self._voltage_angles]).sum(axis=1) > 0
             is_given |= ((self._angles @ precisions).T > 1) & has_frame[:, None]
         return np.asarray((2 * amps > DISTINCT_SIGMAS * noise) & ~is_given)
 

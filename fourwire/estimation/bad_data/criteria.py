@@ -79,4 +79,6 @@ class Criterion:
             whole = self._least_squares(snapshot, None, solution.point)
             if whole.status == CONVERGED:
                 solution = replace(solution, squares_before=whole.objective)
+                if self._name not in REMOVING and solution.plain is None:  # too many were flagged
+                    solution = replace(solution, plain=whole.estimates)
         return solution
