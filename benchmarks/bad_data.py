@@ -2,7 +2,7 @@
 
     python benchmarks/bad_data.py [CASES] [SOLVER] [CRITERION ...]
 
-It prints the table of docs/measurements.md. A case is a seed: a grid, a tampered meter, a head phase.
+It prints a table of docs/measurements.md. A case's seed picks a grid, a meter and a head phase.
 `informed` is wls that is told which three readings to leave out: what noise alone leaves.
 """
 
