@@ -14,6 +14,7 @@ NUMPY_SOLVERS = ("newton", "current-based")
 SOURCES = ("free", "balanced")
 ANGLE_REFERENCES = ("none", "mean", "band")
 CRITERIA = ("wls", "wlav", "huber", "ps", "lnr", "robust")
+IMPEDANCE_ERRORS = ("line", "run", "type")
 UNMETERED = ("refuse", "pseudo", "partial")
 
 
@@ -72,6 +73,8 @@ class Options(Limits):
     y: float | None = None  # the same equation; None: the paper's choice
     balance_sigma_kw: float | None = None  # how far a phase may stray from a third of a total
     unmetered: str = "refuse"  # what becomes of customers that the readings leave open
+    impedance_sigma_percent: float | None = None  # of each line's recorded impedance
+    impedance_errors: str = "auto"  # which of those errors go together
     extend: Callable[[Any], object] | str | Path | None = None
     base_kva: float | None = None  # per phase; None: chosen from the network
     presolve: bool | None = None  # None: whichever is cheaper
@@ -91,6 +94,16 @@ class Options(Limits):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 faults.append(f"`{name}` must be a positive number, not {value}")
+        percent, together = self.impedance_sigma_percent, self.impedance_errors
+        if percent is not None and not (isinstance(percent, Real) and 0 <= float(percent) <= 100):
+            faults.append(f"`impedance_sigma_percent` must be from 0 to 100, not {percent}")
+        if together != "auto" and not set(str(together).split(",")) <= set(IMPEDANCE_ERRORS):
+            faults.append(
+                f"unknown `impedance_errors` '{together}': use auto, "
+                f"{', '.join(IMPEDANCE_ERRORS)}, or several such as type,run"
+            )
+        elif together != "auto" and percent is None:
+            faults.append("`impedance_errors` needs their size: give `impedance_sigma_percent`")
         if len(self.reference_angles) != 2 or not all(map(math.isfinite, self.reference_angles)):
             faults.append("`reference_angles` must be two numbers: b and c, in degrees from a")
         if faults:

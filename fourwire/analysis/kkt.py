@@ -102,6 +102,15 @@ class Kkt(ABC):
             return self.solve(forces)
         return self.solve(forces, -dense(self._by_channel(at.constraint_shift)[:, channels]))
 
+    def respond(self, changes: Floats, shifts: Floats) -> Floats:
+        """How x follows columns of changes of every channel's z, with C x = shifts."""
+        given = self.channels
+        if self._is_diagonal:
+            forces = given.jacobian.T @ (given.precisions[:, None] * changes)
+            return self.solve(forces, shifts if shifts.any() else None)
+        moves = sum(self.gain(chunk) @ changes[chunk] for chunk in _chunks(len(changes)))
+        return np.asarray(moves + self.solve(0 * np.asarray(moves), shifts))
+
     def slopes(self, by_unknowns: Matrix, by_readings: Sparse = None) -> Floats:
         """Of quantities that may hold z or name a residual: the derivative by every channel."""
         count, at = len(self.channels.sigmas), self.linearization

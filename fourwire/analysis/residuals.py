@@ -21,12 +21,17 @@ class ResidualTest(NamedTuple):
 
 
 def normalize_residuals(
-    kkt: Kkt, solution: Solution, estimate_sigmas: Floats | None = None, *, with_added: bool = False
+    kkt: Kkt,
+    solution: Solution,
+    estimate_sigmas: Floats | None = None,
+    *,
+    with_added: bool = False,
+    allowance: Floats | float = 0.0,
 ) -> ResidualTest:
     """Ω = (I − K) R (I − K)ᵀ, with K = ∂h/∂z. `estimate_sigmas` are those of every h, if known.
 
     A reading of weight 0 is compared with what the others predict. `with_added` goes on to the
-    readings of `add_reading`.
+    readings of `add_reading`. `allowance` is a further variance of each residual.
     """
     given, count = kkt.channels, len(solution.values)
     of_h = kkt.variances(given.jacobian) if estimate_sigmas is None else estimate_sigmas**2
@@ -34,6 +39,7 @@ def normalize_residuals(
         variances = given.sigmas**2 + np.where(given.precisions > 0, -of_h, of_h)
     else:
         variances = given.sigmas**2 * (1 - 2 * kkt.hat_values()) + of_h
+    variances = variances + allowance
     added = [x.value - x.estimate for x in solution.added if with_added]
     residuals = np.concatenate([solution.values - kkt.linearization.estimates, added])
     variances, noise = variances[: count + len(added)], given.sigmas[: count + len(added)]
@@ -48,13 +54,23 @@ def whitened_residuals(kkt: Kkt, solution: Solution) -> Floats:
     An objective that is not least squares leaves larger ones, so one linear step goes from its
     optimum to that of least squares.
     """
-    at, given = kkt.linearization, kkt.channels
-    residuals = given.residuals.copy()
+    return whiten(kkt, residuals_of(kkt, solution)[:, None])[:, 0]
+
+
+def residuals_of(kkt: Kkt, solution: Solution) -> Floats:
+    at, residuals = kkt.linearization, kkt.channels.residuals.copy()
     residuals[: len(at.estimates)] = np.nan_to_num(solution.values - at.estimates)
-    if at.other_terms:
-        residuals -= given.jacobian @ kkt.solve((given.precisions * residuals) @ given.jacobian)
+    return residuals
+
+
+def whiten(kkt: Kkt, residuals: Floats) -> Floats:
+    """Columns of residuals, as `whitened_residuals` gives them."""
+    given = kkt.channels
+    if kkt.linearization.other_terms:
+        forces = given.jacobian.T @ (given.precisions[:, None] * residuals)
+        residuals = residuals - given.jacobian @ kkt.solve(forces)
     counts = (given.precisions > 0) & (given.sigmas > 0)
-    scaled = np.divide(residuals, given.sigmas, out=np.zeros(len(counts)), where=counts)
+    scaled = residuals / np.where(counts, given.sigmas, np.inf)[:, None]
     return np.asarray(scaled if kkt.correlation is None else kkt.correlation.whitening @ scaled)
 
 

@@ -1,6 +1,6 @@
 """Standard deviations of the result tables' quantities, from one KKT factorisation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +90,20 @@ class Deviations:
             if column.kind == "angle":
                 sigma[np.abs(first) <= ZERO_PHASOR] = np.nan
         return sigmas, np.sqrt(of_readings)
+
+    def of_errors(self, state: Complexes, errors: Iterable[Complexes]) -> list[Floats]:
+        """For each column: the root of the sum of squares under chunks of errors of the state."""
+        if self._phasors is None:
+            return []
+        states = state.reshape(-1, self._phasors.shape[1])
+        each = [(self._fill(own), self._gradients.copy())[1] for own in states]
+        gradients = each[0] if len(each) == 1 else sp.block_diag(each, "csr")
+        variances = np.zeros(gradients.shape[0])
+        for chunk in errors:
+            parts = np.stack([chunk.real, chunk.imag], axis=1).reshape(2 * len(chunk), -1)
+            variances += sum_squares(gradients @ parts)
+        sigmas = np.sqrt(variances).reshape(len(states), -1)
+        return [x.ravel() for x in np.split(sigmas, self._starts[1:-1], axis=1)]
 
     def _fill(self, state: Complexes) -> list[Complexes]:
         """Set the gradients, on the state's real and imaginary parts in turn."""

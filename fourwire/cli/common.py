@@ -90,6 +90,16 @@ ESTIMATOR = {
         bool, "Eliminate the network's laws. Default: if cheaper.", "--presolve/--no-presolve"
     ),
 }
+IMPEDANCES = {
+    "impedance_sigma_percent": _estimator(
+        float, "How far each line's recorded impedance may be off. The sigmas then allow for it."
+    ),
+    "impedance_errors": _estimator(
+        str,
+        "Which lines share one such error. Default: auto, as the readings show.",
+        metavar="line|run|type",
+    ),
+}
 LIMITS = {
     name: _option(kind, "Limits", text, metavar=metavar)
     for name, kind, metavar, text in (
@@ -130,6 +140,7 @@ def shared_options(*without: str) -> Callable[[Callable[..., None]], Callable[..
         own = inspect.signature(command, eval_str=True).parameters
         files = DIALECT | (EXPORTS if {"readings", "feeders", "candidates"} & set(own) else {})
         estimator = ESTIMATOR | (LIMITS if "tables" in own else {})
+        estimator |= IMPEDANCES if command.__name__ in ("estimate", "batch", "place") else {}
         groups = {
             name: {
                 key: kind for key, kind in group.items() if key not in without and key not in own

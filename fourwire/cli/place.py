@@ -19,12 +19,12 @@ METERS_SHOWN, LOSSES_SHOWN = 20, 3
 def place(
     network: common.NetworkArgument,
     plan: Annotated[
-        str,
+        str | None,
         typer.Argument(
-            metavar="PLAN",
-            help="The existing meters: a plan, readings, or four-bus:standard.",
+            metavar="[PLAN]",
+            help="The existing meters: a plan, readings, or four-bus:standard. Default: none.",
         ),
-    ],
+    ] = None,
     *,
     candidates: Annotated[
         Path | None,

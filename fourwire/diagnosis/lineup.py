@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from fourwire.diagnosis.runs import Runs
 from fourwire.diagnosis.suspects.base import Case, Crowd, Passing, Sized, Suspect, mend
 from fourwire.diagnosis.suspects.cables import cable_suspects
 from fourwire.diagnosis.suspects.meters import meter_suspects
@@ -15,6 +14,7 @@ from fourwire.diagnosis.suspects.unmetered import unmetered_suspects
 from fourwire.diagnosis.trial import Subject
 from fourwire.grid.elements import LIVE_PU, NEUTRAL
 from fourwire.grid.network import Network
+from fourwire.grid.runs import Runs
 from fourwire.grid.topology import hides_zero_sequence, part_to_estimate
 
 

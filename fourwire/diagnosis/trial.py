@@ -18,11 +18,12 @@ import scipy.sparse as sp
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
 from fourwire.diagnosis.channels import FLOWS, Channels
-from fourwire.diagnosis.response import Response, Transfer
+from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Case, Passing, Suspect, mend
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.estimation.estimator import Estimator
 from fourwire.grid.network import Network
+from fourwire.grid.transfer import Transfer
 from fourwire.matrices import dense
 from fourwire.options import Options
 from fourwire.solvers.engine import CONVERGED, Linearization, ModelEngine, Solution
@@ -125,13 +126,12 @@ class _Posed:
         engine = self.estimator.engine
         if not self.has_model:
             return lambda solution: (engine.linearize(solution), None)
-        from fourwire.solvers.compiled.by_state import ByState
-
-        return ByState(engine)  # type: ignore[arg-type]
+        return engine.linearize_by_state  # type: ignore[attr-defined, no-any-return]
 
     def transfer(self, seen: Ints) -> Transfer:
         if self._transfer is None or not np.array_equal(self._transfer.seen, seen):
-            self._transfer, self._pushes = Transfer(self.estimator, seen), None
+            problem = self.estimator.problem
+            self._transfer, self._pushes = Transfer(problem.network, problem.circuit, seen), None
         return self._transfer
 
     def pushes(self, transfer: Transfer, passing: Sequence[Passing]) -> Complexes:

@@ -25,7 +25,14 @@ from fourwire.pseudo.unmetered import with_guesses
 from fourwire.solvers.engine import CONVERGED
 from fourwire.workers import ordered_map
 
-SOLVE_OPTIONS = ("solver", "solver_options", "presolve", *LIMITS)
+SOLVE_OPTIONS = (
+    "solver",
+    "solver_options",
+    "presolve",
+    *LIMITS,
+    "impedance_sigma_percent",
+    "impedance_errors",
+)
 
 
 def estimate(
@@ -97,7 +104,8 @@ def solve(
     """Solve a model from `build_model` as it now stands, and leave the estimate in its variables.
 
     One snapshot, or a joint model, starts from the values in the variables. Of the options, only
-    `solver`, `solver_options`, `presolve` and the limits can still be chosen.
+    `solver`, `solver_options`, `presolve`, the limits and the impedances' errors can still be
+    chosen.
     """
     from fourwire.model.record import is_joint, record_of
 

@@ -46,7 +46,7 @@ def _split(
     dof, squares = np.zeros((2, len(blocks)))
     if kkt is not None:
         dof, squares = _shares(
-            kkt, solution, of_channels, len(blocks), anchors_in_use(kkt, estimator.problem)
+            kkt, whole, of_channels, len(blocks), anchors_in_use(kkt, estimator.problem)
         )
     parts = []
     for k, block in enumerate(blocks):
@@ -59,6 +59,8 @@ def _split(
         if kkt is not None:
             free = int(np.count_nonzero(view.weights) - dof[k])
             view = replace(view, free_unknowns=free, chi_squared=float(squares[k]))
+        if solution.explained is not None:
+            view = replace(view, explained=solution.explained[rows])
         test = whole.test and ResidualTest(*(x[of_channels == k] for x in whole.test))
         sigmas = [x.reshape(len(blocks), -1)[k] for x in whole.sigmas]
         parts.append(
@@ -90,7 +92,7 @@ def _own_part(whole: Analysed, blocks: list[Any], block: Any) -> Analysed:
 
 
 def _shares(
-    kkt: Kkt, solution: Solution, of_channels: Ints, count: int, is_anchor: Bools
+    kkt: Kkt, whole: Analysed, of_channels: Ints, count: int, is_anchor: Bools
 ) -> tuple[Floats, Floats]:
     """Each snapshot's `dof` and χ². They add up to those of the whole.
 
@@ -107,5 +109,7 @@ def _shares(
     exact = np.bincount(owners[kkt.row_channels], redundancy, count)
     dof = np.floor(exact + 1e-6)
     dof[np.argsort(dof - exact, kind="stable")[: max(round(exact.sum() - dof.sum()), 0)]] += 1
-    squares = counts * whitened_residuals(kkt, solution) ** 2
+    squares = whole.squares
+    if squares is None:
+        squares = counts * whitened_residuals(kkt, whole.solution) ** 2
     return dof, np.bincount(owners, squares, count).astype(float)

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from fourwire.analysis.impedances import Impedances
 from fourwire.analysis.kkt import Kkt, factorize
+from fourwire.analysis.observability import anchors_in_use
 from fourwire.analysis.residuals import ResidualTest, normalize_residuals, p_values
 from fourwire.analysis.uncertainty import Deviations, variable_sigmas
 from fourwire.arrays import Bools, Complexes, Floats
@@ -19,6 +21,7 @@ from fourwire.grid import limits, quantities
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import Quantities
+from fourwire.matrices import sum_squares
 from fourwire.solvers.engine import CONVERGED, AddedReading, ConstraintReport, ModelEngine, Solution
 from fourwire.wording import Message, distinct, some_names
 
@@ -52,6 +55,9 @@ class Analysed(NamedTuple):
     variable_sigmas: Floats | None = None
     doubt: str = ""
     open_cells: Sequence[OpenCells] = ()  # for each of its snapshots, if anchors are in use
+    # If the impedances are uncertain: each channel's share of χ², and which errors go together.
+    squares: Floats | None = None
+    together: str = ""
 
 
 class Tabulator:
@@ -93,8 +99,15 @@ class Tabulator:
     def _open_values(self) -> OpenValues:
         return OpenValues(self.estimator.problem, self._quantities, self._uncertainty)
 
+    @cached_property
+    def _impedances(self) -> Impedances | None:
+        if not self.estimator.problem.options.impedance_sigma_percent:
+            return None
+        impedances = Impedances(self.estimator.engine, self.estimator.problem.options)
+        return impedances if impedances.errors.lines else None
+
     def __call__(self, solutions: Sequence[Solution], times: pd.Index) -> Tabulated:
-        needs_kkt = bool(self._uncertain) or "residuals" in self._tables
+        needs_kkt = bool(self._uncertain or self._impedances) or "residuals" in self._tables
         analysed = [self.analyse(*self.estimator.judge(x, factor=needs_kkt)) for x in solutions]
         done = [x.solution for x in analysed if x.solution.status == CONVERGED]
         return self.tabulate(analysed, times, self._states(done))
@@ -102,16 +115,41 @@ class Tabulator:
     def analyse(self, solution: Solution, kkt: Kkt | None) -> Analysed:
         if kkt is None:
             return Analysed(solution)
-        analysed, doubt = Analysed(solution), kkt.doubt
+        analysed, doubt, allowance = Analysed(solution), kkt.doubt, None
         blank = np.nan if doubt else 1.0
+        # Where there is no derivative, only the shapes of the sigmas matter.
+        usable = factorize(replace(kkt.linearization, exact=None)) if doubt else kkt
+        if self._impedances:
+            counts = np.ones(len(kkt.channels.sigmas), bool)
+            counts[np.flatnonzero(anchors_in_use(kkt, self.estimator.problem))] = False
+            allowance = self._impedances(usable, solution, counts)
+            allowed = replace(
+                solution,
+                chi_squared=float(allowance.squares.sum()),
+                explained=allowance.explained[: len(solution.values)],
+                explained_dof=allowance.seen_causes,
+            )
+            analysed = Analysed(allowed, squares=allowance.squares, together=allowance.together)
         if self._uncertain or "residuals" in self._tables:
-            # Where there is no derivative, only the shapes of these matter.
-            usable = factorize(replace(kkt.linearization, exact=None)) if doubt else kkt
             sigmas, of_estimates = self._deviations(usable)
-            test = normalize_residuals(usable, solution, blank * of_estimates, with_added=True)
-            analysed = Analysed(solution, [blank * x for x in sigmas] if doubt else sigmas, test)
+            if allowance:
+                more = self._deviations.of_errors(kkt.linearization.state, allowance.state_errors())
+                sigmas = list(map(np.hypot, sigmas, more))
+            test = normalize_residuals(
+                usable,
+                solution,
+                blank * of_estimates,
+                with_added=True,
+                allowance=allowance.variances if allowance else 0.0,
+            )
+            sigmas = [blank * x for x in sigmas] if doubt else sigmas
+            analysed = analysed._replace(sigmas=sigmas, test=test)
         if self._uncertainty and "variables" in self._tables and solution.variables:
-            analysed = analysed._replace(variable_sigmas=blank * variable_sigmas(kkt))
+            of_variables = variable_sigmas(kkt)
+            if allowance:
+                moved = sum_squares(kkt.linearization.variables @ allowance.moves)
+                of_variables = np.sqrt(of_variables**2 + moved)
+            analysed = analysed._replace(variable_sigmas=blank * of_variables)
         if self.estimator.problem.anchors:
             analysed = analysed._replace(open_cells=self._open_values.find(kkt))
         if doubt:
@@ -130,6 +168,9 @@ class Tabulator:
         sigmas = [analysed[k].sigmas for k in done]
         is_ours = self.estimator.problem.is_anchor | self.estimator.problem.is_origin
         tables = {"snapshots": _snapshot_table(judged, times, is_ours)}
+        if self.estimator.problem.options.impedance_sigma_percent:
+            place = len(tables["snapshots"].columns) - 1
+            tables["snapshots"].insert(place, "impedance_errors", [x.together for x in analysed])
         for name, table in self._quantities.items():
             of_table = {
                 str(column.sigma_name): np.array([snapshot[k] for snapshot in sigmas])

@@ -58,6 +58,13 @@ def reduce(linearization: Linearization, network: Network, gradients: Sequence[S
     return Reduced(jacobian, own, rest, float(np.log(sizes[sizes > 1e-9]).mean()))
 
 
+def meeting(constraints: Matrix, shifts: Floats) -> Floats:
+    """The shortest columns x with constraints @ x = shifts."""
+    unit, lengths = unit_constraints(sp.csr_array(constraints))
+    system = SaddlePoint(sp.eye_array(unit.shape[1], format="csr"), unit, may_repeat=True)
+    return system.solve(np.zeros((unit.shape[1], shifts.shape[1])), shifts / lengths[:, None])
+
+
 def _drivers(network: Network) -> Sparse:
     """The gradient of what settles the whole state: source voltages and load currents, per unit."""
     layout = network.layout

@@ -32,6 +32,10 @@ class Information:
     log_scale: float = 0.0  # mean log of the factors from free coordinates to the volume's own
     # The quantities that were worst in some plan. Scores of `worst` look at these alone.
     watched: set[int] = field(default_factory=set)
+    # By independent causes that the estimator does not know of, such as wrong impedances: the
+    # changes of the readings, in sigmas, and of the target. None: there are no such causes.
+    row_errors: Floats | None = None
+    target_errors: Floats | None = None
 
     @cached_property
     def lengths(self) -> Floats:
@@ -39,8 +43,22 @@ class Information:
         return row_norms(self.rows, SHORTEST_ROW)
 
     def as_rms(self) -> "Information":
-        target = compressed(self.target) / math.sqrt(len(self.target))
-        return replace(self, target=target, statistic="rms")
+        if self.target_errors is None:
+            target = compressed(self.target) / math.sqrt(len(self.target))
+            return replace(self, target=target, statistic="rms")
+        both = compressed(np.hstack([self.target, self.target_errors]))
+        target, errors = np.hsplit(both / math.sqrt(len(self.target)), [self.target.shape[1]])
+        return replace(self, target=target, target_errors=errors, statistic="rms")
+
+    def under_errors(self, active: Bools, rows: Floats, target: Floats) -> tuple[Floats, Floats]:
+        """By cause: every reading's residual, and the target's error.
+
+        `rows` and `target` are in coordinates in which the active readings' covariance is I.
+        """
+        if self.row_errors is None or self.target_errors is None:
+            return rows[:, :0], target[:, :0]
+        moves = rows.T @ (self.row_errors * active[:, None])
+        return self.row_errors - rows @ moves, target @ moves - self.target_errors
 
     def unseen(self, active: Bools) -> Floats:
         """Orthonormal columns that span what the active readings leave open."""
@@ -64,6 +82,8 @@ class Information:
         root = la.solve_triangular(triangle, np.eye(len(triangle)))
         target, position = self.target @ root, np.cumsum(active) - 1
         variances = sum_squares(target)
+        own = self if self.row_errors is None else replace(self, row_errors=self.row_errors[active])
+        misses, biases = own.under_errors(active[active], whitened, target)
         log_volume = float(np.log(np.abs(np.diagonal(root))).sum())
         values = np.full(len(groups), np.inf)
         for first in range(0, len(groups), 64):
@@ -73,11 +93,13 @@ class Information:
             stacked = np.hstack(bases)
             parts = [np.hsplit(matrix @ stacked, edges) for matrix in (whitened, root, target)]
             for k, (lost, seen, moved, felt) in enumerate(zip(batch, *parts, strict=True), first):
+                pull = seen[lost].T @ misses[lost]
                 seen[lost] = 0
                 left, kept, turn = np.linalg.svd(seen, full_matrices=False)
                 heard = kept * np.linalg.norm(left / self.lengths[active, None], axis=0)
                 if (heard >= RANK_TOLERANCE * np.linalg.norm(moved @ turn.T, axis=0)).all():
                     grown = variances + (felt @ turn.T) ** 2 @ (kept**-2 - 1)
+                    grown += sum_squares(biases - (felt @ turn.T / kept**2) @ (turn @ pull))
                     values[k] = self.value(grown, log_volume - np.log(kept).sum())
         return values
 
@@ -100,8 +122,12 @@ class Covariance:
     wear: float = 0.0
 
     @cached_property
+    def _under_errors(self) -> tuple[Floats, Floats]:
+        return self.information.under_errors(self.active, self.rows, self.target)
+
+    @cached_property
     def variances(self) -> Floats:
-        return sum_squares(self.target)
+        return sum_squares(self.target) + sum_squares(self._under_errors[1])
 
     @cached_property
     def value(self) -> float:
@@ -144,6 +170,18 @@ class Covariance:
         effects = rows @ self.target[asked].T
         work = sum(len(new) * (new.shape[1] + old.shape[1]) ** 2 for new, old in changes)
         overlaps, squares = _Products(rows, work), _Products(effects, 0 if is_worst else work)
+        misses, biases = self._under_errors[0][used], self._under_errors[1][asked]
+        alike = _Products(misses, work) if misses.size else None
+        felt = misses @ biases.T if is_worst else effects @ biases
+
+        def of_errors(places: Ints, inverse: Floats) -> Floats:
+            """The target's errors move by effectsᵀ (J + overlaps)⁻¹ misses."""
+            assert alike is not None
+            if is_worst:
+                pulls = inverse @ effects[places]
+                return np.asarray((pulls * (2 * felt[places] + alike[places] @ pulls)).sum(axis=1))
+            both = 2 * felt[places] @ misses[places].mT + squares[places] @ inverse @ alike[places]
+            return np.asarray((inverse * both).sum(axis=(1, 2)))
 
         def score(places: Ints, added: int) -> Floats:
             mixing, log_growth = _woodbury(overlaps[places], added)
@@ -151,16 +189,19 @@ class Covariance:
             signs = np.where(np.arange(places.shape[1]) < added, -1.0, 1.0)
             if information.statistic == "volume":
                 return np.asarray(self.value * np.exp(log_growth / self.rows.shape[1]))
+            after = of_errors(places, -(mixing.mT * signs) @ mixing) if alike else np.zeros(1)
             if is_worst:
-                after = (self.variances[asked] + signs @ (mixing @ effects[places]) ** 2).max(1)
+                after = after + self.variances[asked] + signs @ (mixing @ effects[places]) ** 2
+                after = after.max(axis=1)
             else:
-                after = self.value**2 + ((mixing @ squares[places]) * mixing).sum(axis=2) @ signs
+                after = after + self.value**2
+                after = after + ((mixing @ squares[places]) * mixing).sum(axis=2) @ signs
             return np.where(is_lost, np.inf, np.sqrt(np.maximum(after, 0)))
 
         results = []
         for new, old in changes:
             places = np.searchsorted(used, np.hstack([new, old]))
-            width = max(rows.shape[1], effects.shape[1], places.shape[1])
+            width = max(rows.shape[1], effects.shape[1], places.shape[1], misses.shape[1])
             step = max(1, 2**21 // (width * max(places.shape[1], 1)))
             parts = [score(places[k : k + step], new.shape[1]) for k in range(0, len(new), step)]
             results.append(np.concatenate(parts))

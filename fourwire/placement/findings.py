@@ -36,6 +36,10 @@ def meter_table(offer: Offer, outcome: Choice) -> pd.DataFrame:
     )
 
 
+def with_volts(table: pd.DataFrame, base_volt: float | None) -> pd.DataFrame:
+    return table if base_volt is None else table.assign(sigma_volt=table["sigma"] * base_volt)
+
+
 def plan_table(inside: pd.DataFrame, outside: Readings) -> pd.DataFrame:
     """With the meters outside the estimated part, which a new plan must not lose."""
     table = pd.concat([inside, outside.table]) if len(outside) else inside

@@ -1,5 +1,6 @@
 """Making an unobservable plan observable: a greedy cover of what its readings leave open."""
 
+import heapq
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,9 @@ from fourwire.placement.covariance import Information
 from fourwire.placement.selection import Choices
 
 WELL_SEEN = 1e-3  # a singular value of rows of length 1
+
+# The least comes first: by directions for the cost, then by their strength. Last, their number.
+_Merit = tuple[float, float, int, int]
 
 
 def open_directions(points: Sequence[Information], active: Bools) -> int:
@@ -37,36 +41,42 @@ def _steps(
     point: Information, choices: Choices, before: list[int], left: set[int], unseen: Floats
 ) -> list[int]:
     """Some further candidates, struck from `left`, found by projections instead of new factors."""
-    seen = np.vstack([point.rows @ unseen / point.lengths[:, None], np.zeros(unseen.shape[1])])
-    remaining = unseen.shape[1]
-    steps: list[int] = []
-    while remaining:
-        free = [c for c in choices.open_to(frozenset(before + steps)).tolist() if c in left]
-        if not free:
-            break
-        table = choices.tables[0][free]
-        sizes = np.zeros(table.shape)
-        counts = (table >= 0).sum(axis=1)
-        for count in np.unique(counts):
-            found = np.linalg.svd(seen[table[counts == count, :count]], compute_uv=False)
-            sizes[counts == count, : found.shape[1]] = found
+    seen = point.rows @ unseen / point.lengths[:, None]
+    closed = np.empty((unseen.shape[1],) * 2)  # its first `count` rows are the directions closed
+    count, steps = 0, list[int]()
+    as_of = dict.fromkeys(left, 0)  # so many of them are projected out of a candidate's rows
+
+    def merit(candidate: int) -> _Merit:
+        rows, new = choices.adds[candidate], closed[as_of[candidate] : count]
+        seen[rows] -= (seen[rows] @ new.T) @ new
+        as_of[candidate], sizes = count, np.linalg.svd(seen[rows], compute_uv=False)
         is_seen = sizes > 3 * RANK_TOLERANCE
         # A direction that is barely seen counts for little: it would leave the estimate useless.
-        gains = (is_seen * np.minimum(sizes / WELL_SEEN, 1)).sum(axis=1)
-        if not gains.any():
-            break
-        rates = gains / np.maximum(choices.costs[free], 1e-100)
-        best = np.lexsort((np.log1p(sizes / WELL_SEEN).sum(axis=1), rates))[-1]
-        candidate = free[best]
+        rate = is_seen @ np.minimum(sizes / WELL_SEEN, 1) / max(choices.costs[candidate], 1e-100)
+        return -rate, -np.log1p(sizes / WELL_SEEN).sum(), -candidate, int(is_seen.sum())
+
+    # A merit only falls as directions close, so only the leader's needs to be up to date.
+    queue = sorted(merit(c) for c in choices.open_to(frozenset(before)).tolist() if c in left)
+    taken = set()
+    while queue and count < len(closed):
+        _, _, negated, rank = heapq.heappop(queue)
+        candidate = -negated
+        if not rank or choices.groups[candidate] in taken:
+            continue
+        if as_of[candidate] < count:
+            heapq.heappush(queue, merit(candidate))
+            continue
         left.discard(candidate)
         if not choices.only_adds[candidate]:
             # What it replaces may have been needed, and that only a new factorisation shows.
-            if point.unseen(choices.active([*before, *steps, candidate])).shape[1] < remaining:
+            still_open = point.unseen(choices.active([*before, *steps, candidate])).shape[1]
+            if still_open < len(closed) - count:
                 return [*steps, candidate]
             continue
-        closed = np.linalg.svd(seen[choices.adds[candidate]], full_matrices=False)[2]
-        closed = closed[: is_seen[best].sum()]
-        seen -= (seen @ closed.T) @ closed
-        remaining = max(remaining - len(closed), 0)
+        new = np.linalg.svd(seen[choices.adds[candidate]], full_matrices=False)[2]
+        new = new[: min(rank, len(closed) - count)]
+        closed[count : count + len(new)] = new
+        count += len(new)
         steps.append(candidate)
+        taken.add(choices.groups[candidate])
     return steps

@@ -25,6 +25,7 @@ from fourwire.placement.findings import (
     meter_table,
     observability_notes,
     plan_table,
+    with_volts,
 )
 from fourwire.placement.operating_points import (
     checked_states,
@@ -35,7 +36,7 @@ from fourwire.placement.operating_points import (
 from fourwire.placement.result import Placement
 from fourwire.placement.search import METHODS, OutOfReach, Search
 from fourwire.placement.study import Linearizer, loss_table
-from fourwire.placement.targets import Target, target_watch
+from fourwire.placement.targets import D_OPTIMAL, Target, target_watch
 from fourwire.placement.verification import Trial
 from fourwire.progress import Progress
 from fourwire.simulation.plans import plan_from_rows
@@ -44,7 +45,7 @@ from fourwire.workers import check_jobs
 
 def place(
     network: Any,
-    plan: Any,
+    plan: Any = None,
     *,
     candidates: Any = None,
     budget: float | None = None,
@@ -78,6 +79,8 @@ def place(
     goal = Target(target, statistic, None if names is None else tuple(map(str, names)))
     counts = {"points": (points, 1), "verify": (verify, 0), "seed": (seed, 0)}
     faults = goal.faults(part) + _faults(budget, accuracy, method, counts, settings)
+    if target == D_OPTIMAL and settings.impedance_sigma_percent:
+        faults.append(Fault("the d-optimal target takes no `impedance_sigma_percent`"))
     if profiles is not None and states is not None:
         faults.append(Fault("give profiles or states, not both"))
     if faults:
@@ -109,6 +112,7 @@ def place(
         informations.append(linear.information(statistic))
         steps.advance()
     choices = offered.choices(len(counted), linear.installed - len(counted))
+    choices = replace(choices, may_mislead=bool(settings.impedance_sigma_percent))
     search = Search(informations, choices, method, steps.advance)
     try:
         outcome = search.run(math.inf if budget is None else budget, accuracy or 0.0)
@@ -137,18 +141,20 @@ def place(
             linearizer = Linearizer(part, counted, nothing, settings)
             active = np.ones(linearizer.at(states[0], []).installed, bool)
         predicted = trial.predicted(linearizer, active)
-        verification, said = trial.run(predicted, verify, seed, jobs, steps.advance)
+        verification, said = trial.run(predicted, linearizer, verify, seed, jobs, steps.advance)
         notes += said
     steps.finish()
+    base_volt = watched.base_volt if watched else None
     return Placement(
         network=part,
         target=str(goal),
         unit=goal.unit,
         sigma_before=before,
         sigma=after,
-        meters=meter_table(offer, outcome),
+        base_volt=base_volt,
+        meters=with_volts(meter_table(offer, outcome), base_volt),
         plan=plan_table(new_plan.table, outside),
-        losses=losses,
+        losses=with_volts(losses, base_volt),
         verification=verification,
         candidate_count=len(choices),
         is_exact=outcome.is_exact,

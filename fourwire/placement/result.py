@@ -17,6 +17,7 @@ class Placement:
     unit: str  # of every sigma of the target
     sigma_before: float
     sigma: float
+    base_volt: float | None = None  # of a target in per unit
     meters: pd.DataFrame  # those chosen, the most useful first
     plan: pd.DataFrame  # the existing plan with them
     losses: pd.DataFrame  # the target without each existing meter
@@ -40,7 +41,8 @@ class Placement:
         return f"{self.target}: from {before} to {after} with {chosen}"
 
     def shown(self, sigma: float) -> str:
-        return f"{sigma:.4g} {self.unit}" if math.isfinite(sigma) else "unobservable"
+        volts = f" ({sigma * self.base_volt:.3g} V)" if self.base_volt else ""
+        return f"{sigma:.4g} {self.unit}{volts}" if math.isfinite(sigma) else "unobservable"
 
     def __repr__(self) -> str:
         return f"<Placement on {self.network.name}, {self.summary()}>"

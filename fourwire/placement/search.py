@@ -116,7 +116,7 @@ class Search:
         while selection.value > accuracy:
             free = choices.open_to(selection.chosen)
             free = free[selection.cost + choices.costs[free] <= budget * SLACK]
-            harmless = free[choices.only_adds[free]]
+            harmless = free[choices.harmless[free]]
             all_fit = selection.cost + choices.cost(free) <= budget * SLACK
             if len(harmless) and all_fit and not accuracy and (full := selection.moved(harmless)):
                 selection = full
@@ -131,7 +131,7 @@ class Search:
         self, selection: Selection, free: Ints, per_cost: bool = True, may_harm: bool = False
     ) -> Selection | None:
         """With the one candidate of `free` that lowers the variance most for its cost."""
-        is_harmless = self._choices.only_adds[free]
+        is_harmless = self._choices.harmless[free]
 
         def rank(values: Floats, costs: Floats) -> Floats:
             gains = 1 - (values / max(selection.value, 1e-150)) ** 2
@@ -210,7 +210,8 @@ class Search:
         choices = self._choices
         by_cost = np.argsort(choices.costs, kind="stable").tolist()
         costs, groups = choices.costs.tolist(), choices.groups.tolist()
-        harmless = [c for c in by_cost if choices.only_adds[c]]
+        is_harmless = choices.harmless
+        harmless = [c for c in by_cost if is_harmless[c]]
         stack: list[tuple[tuple[int, ...], int, float]] = [((), 0, budget * SLACK)]
         while stack:
             subset, first, left = stack.pop()

@@ -26,6 +26,7 @@ class Choices:
     replaces: tuple[Ints, ...]
     costs: Floats
     groups: Ints  # at most one candidate of a group is chosen
+    may_mislead: bool = False  # the network's data are uncertain, so any reading may do harm
 
     def __len__(self) -> int:
         return len(self.costs)
@@ -46,8 +47,12 @@ class Choices:
 
     @cached_property
     def only_adds(self) -> Bools:
-        """Candidates that take nothing away, and so can never do harm."""
+        """Candidates that take nothing away."""
         return np.array([not len(rows) for rows in self.replaces], bool)
+
+    @property
+    def harmless(self) -> Bools:
+        return self.only_adds & (not self.may_mislead)
 
     @cached_property
     def tables(self) -> tuple[Ints, Ints]:

@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import scipy.linalg as la
+import scipy.sparse as sp
 
+from fourwire.analysis.impedances import Impedances
 from fourwire.analysis.state_fit import fit_state
-from fourwire.arrays import Bools, Complexes, Floats
+from fourwire.arrays import Bools, Complexes, Floats, Sparse
 from fourwire.errors import Fault, InputError
 from fourwire.estimation.angle_readings import AngleReadings
 from fourwire.estimation.estimator import Estimator
@@ -19,14 +21,15 @@ from fourwire.grid.network import Network
 from fourwire.grid.probes import SMOOTHING_SIGMAS, Probes
 from fourwire.grid.problem import Problem
 from fourwire.grid.readings import ANGLES, Readings
+from fourwire.matrices import stack
 from fourwire.options import Options
 from fourwire.placement.candidates import Offer, rows_by_meter
-from fourwire.placement.coordinates import Reduced, reduce
+from fourwire.placement.coordinates import Reduced, meeting, reduce
 from fourwire.placement.covariance import Information
 from fourwire.placement.selection import Choices, over_points
 from fourwire.placement.targets import Watch
 from fourwire.simulation.simulate import Instruments
-from fourwire.solvers.engine import Linearization
+from fourwire.solvers.engine import Linearization, Solution
 from fourwire.wording import some_names
 
 BROKEN = 1e-5  # per unit
@@ -63,7 +66,7 @@ class Linearizer:
         self._notes: dict[str, None] = {}  # an ordered set
 
     def at(self, state: Complexes, watched: Sequence[Watch]) -> "Linear":
-        linearization = self._linearize(state)
+        linearization, solution = self._linearize(state)
         misfit = np.abs(linearization.state - state)[self._network.layout.voltages]
         if (misfit > BROKEN * self._network.node_nominal_volt).any():
             state = linearization.state
@@ -71,6 +74,10 @@ class Linearizer:
         probes = self._offer.probes if self._offer else Probes(self._network.layout, [])
         gradients = [probes.gradient(state), *(each.gradient(state) for each in watched)]
         reduced = reduce(linearization, self._network, gradients)
+        free = reduced.jacobian.shape[1]
+        if self.impedances:  # their causes pass for further unknowns, until the end
+            reduced = self._with_causes(reduced, linearization, solution, gradients)
+        causes = slice(free, reduced.jacobian.shape[1])
         offered, *targets = reduced.gradients
         turns = np.zeros((len(offered), 0))
         if self._offer:
@@ -91,7 +98,42 @@ class Linearizer:
             installed = la.block_diag(installed, np.eye(frames) / UNREAD_FRAME_RAD)
             offered = np.hstack([offered, turns])
             targets = [np.pad(x, ((0, 0), (0, frames))) for x in targets]
-        return Linear(np.vstack([installed, offered]), len(installed), targets, reduced.log_scale)
+        rows = np.vstack([installed, offered])
+        return Linear(rows, len(installed), targets, reduced.log_scale, causes)
+
+    @cached_property
+    def impedances(self) -> Impedances | None:
+        assert self._estimator is not None
+        if not self._options.impedance_sigma_percent:
+            return None
+        impedances = Impedances(self._estimator.engine, self._options)
+        return impedances if impedances.errors.lines else None
+
+    @property
+    def causes(self) -> Sparse:
+        """Of the lines' errors. With no readings to show otherwise, each line has its own."""
+        assert self.impedances is not None
+        return self.impedances.errors.together(
+            self._options.impedance_errors.replace("auto", "line")
+        )
+
+    def _with_causes(
+        self, reduced: Reduced, at: Linearization, solution: Solution, gradients: list[Sparse]
+    ) -> Reduced:
+        assert self.impedances is not None
+        on_channels, shifts = self.impedances.of_rows(at, solution, self.causes)
+        on_others = self.impedances.errors.effects(
+            at.state, self.causes, sp.vstack(gradients, "csr")
+        )
+        if shifts.any():  # the estimate must stray from the true state, to obey what is assumed
+            moves = meeting(at.constraints, shifts)
+            on_channels -= stack([at.jacobian, *([at.own.jacobian] if at.own else [])]) @ moves
+            on_others -= (sp.vstack(gradients, "csr") @ at.to_state(moves)).real
+        blocks = [reduced.jacobian, reduced.own, *reduced.gradients]
+        ends = np.cumsum([len(block) for block in blocks])[:-1]
+        added = np.split(np.vstack([on_channels, on_others]), ends)
+        jacobian, own, *others = map(np.hstack, zip(blocks, added, strict=True))
+        return Reduced(jacobian, own, others, reduced.log_scale)
 
     @property
     def has_new_frames(self) -> bool:
@@ -124,7 +166,7 @@ class Linearizer:
         names = {source.name for source in turning}
         return problem.frame_channels[[x.name not in names for x in problem.turning_sources]]
 
-    def _linearize(self, state: Complexes) -> Linearization:
+    def _linearize(self, state: Complexes) -> tuple[Linearization, Solution]:
         values, sigmas = _read(self._channels, state)
         if self._estimator is None:
             read = self._channels.readings(values[None], sigmas[None], pd.Index([None]))
@@ -142,14 +184,15 @@ class Linearizer:
             is_kept = anchors.to_keep(np.isfinite(values), offered)
             values, sigmas = (rows[0] for rows in anchors(values[None], sigmas[None]))
             values[-len(anchors) :][~is_kept] = np.nan
-        at = engine.linearize(fit_state(engine, engine.cold_start(values, sigmas), voltages))
+        solution = fit_state(engine, engine.cold_start(values, sigmas), voltages)
+        at = engine.linearize(solution)
         if np.abs(at.violations).max(initial=0) > BROKEN:
             self._notes[BIAS_NOTE] = None
         if at.constraint_shift is not None:
             self._notes[SHIFT_NOTE] = None
         if at.other_terms:
             self._notes[OTHER_TERMS_NOTE.format(some_names(at.other_terms, 3))] = None
-        return at
+        return at, solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,11 +203,17 @@ class Linear:
     installed: int
     targets: list[Floats]
     log_scale: float
+    causes: slice  # the columns that are no unknowns, but errors of the impedances
 
     def information(self, statistic: str, target: int = 0) -> Information:
         if not self.targets:
             return Information(self.rows, self.rows[:0], "volume", self.log_scale)
-        worst = Information(self.rows, self.targets[target], "worst")
+        both = self.rows, self.targets[target]
+        worst = Information(*both, "worst")
+        if self.causes.stop > self.causes.start:
+            rows, asked = (np.delete(x, self.causes, axis=1) for x in both)
+            on_rows, on_asked = (x[:, self.causes].copy() for x in both)
+            worst = Information(rows, asked, "worst", row_errors=on_rows, target_errors=on_asked)
         return worst.as_rms() if statistic == "rms" else worst
 
 

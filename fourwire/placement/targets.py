@@ -69,6 +69,14 @@ class Watch:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def base_volt(self) -> float | None:
+        """Of voltages in per unit: the nominal one that most of them have."""
+        if self.column.name != "v_pu":
+            return None
+        scales, counts = np.unique(self.column.scale, return_counts=True)
+        return float(1 / scales[counts.argmax()])
+
     def values(self, states: Complexes) -> Floats:
         return self.column.values(states)
 

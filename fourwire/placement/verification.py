@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from fourwire.arrays import Bools, Complexes, Floats
 from fourwire.estimation.estimator import Estimator
@@ -23,7 +24,8 @@ from fourwire.workers import ordered_map
 RUNS_AT_ONCE = 32
 OVER: dict[str, Callable[[Floats], float]] = {"rms": np.mean, "worst": np.max}  # of variances
 
-Batch = tuple[int, Floats, Floats]  # an operating point, and rows of values and sigmas
+# An operating point, and rows of true states, of values and of sigmas.
+Batch = tuple[int, Complexes, Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,13 @@ class Trial:
         return np.array(rows)
 
     def run(
-        self, predicted: Floats, runs: int, seed: int, jobs: int, advance: Callable[[int], None]
+        self,
+        predicted: Floats,
+        linearizer: Linearizer,
+        runs: int,
+        seed: int,
+        jobs: int,
+        advance: Callable[[int], None],
     ) -> tuple[pd.DataFrame | None, list[str]]:
         """The comparison, unless no run converged; and notes."""
         instruments = Instruments(self.network, self.plan)
@@ -59,8 +67,8 @@ class Trial:
         counts = np.zeros((len(predicted), 1))
         statuses: Counter[str] = Counter()
         for point, errors, own in ordered_map(
-            partial(_errors, self._watched, self.states),
-            self._batches(instruments, runs, seed),
+            partial(_errors, self._watched),
+            self._batches(instruments, linearizer, runs, seed),
             setup=partial(Estimator, self.network, first, self.options),
             jobs=jobs,
         ):
@@ -97,13 +105,21 @@ class Trial:
             "not linear near 0 A, so their real errors differ from the prediction"
         ]
 
-    def _batches(self, instruments: Instruments, runs: int, seed: int) -> Iterator[Batch]:
+    def _batches(
+        self, instruments: Instruments, linearizer: Linearizer, runs: int, seed: int
+    ) -> Iterator[Batch]:
         random = np.random.default_rng(seed)
         for point, state in enumerate(self.states):
             own = len(range(point, runs, len(self.states)))
             for done in range(0, own, RUNS_AT_ONCE):
-                repeated = np.tile(state, (min(RUNS_AT_ONCE, own - done), 1))
-                yield point, *instruments.read(repeated, random)
+                truths = np.tile(state, (min(RUNS_AT_ONCE, own - done), 1))
+                if linearizer.impedances:
+                    causes = linearizer.causes
+                    drawn = causes @ random.standard_normal((causes.shape[1], len(truths)))
+                    errors = linearizer.impedances.errors
+                    for part, changes in errors.changes(state, sp.csc_array(drawn)):
+                        truths[part] += changes.T
+                yield point, truths, *instruments.read(truths, random)
 
     def _table(self, moments: dict[str, Floats]) -> pd.DataFrame:
         rows, end = [], 0
@@ -120,16 +136,16 @@ class Trial:
 
 
 def _errors(
-    watched: dict[str, Watch], states: Complexes, estimator: Estimator, batch: Batch
+    watched: dict[str, Watch], estimator: Estimator, batch: Batch
 ) -> tuple[int, Floats, list[str]]:
     """The batch's point, a row of errors for each run that converged, and each run's status."""
-    point, values, sigmas = batch
+    point, truths, values, sigmas = batch
     solutions = estimator.solve(values, sigmas)
     points = np.array([solution.point for solution in solutions])
     statuses = [solution.status for solution in solutions]
     estimates = estimator.engine.states(np.nan_to_num(points))
     errors = []
     for name, each in watched.items():
-        error = each.values(estimates) - each.values(states[point][None])
+        error = each.values(estimates) - each.values(truths)
         errors.append(wrap_degrees(error) if name == "angle" else error)
     return point, np.hstack(errors)[np.array(statuses) == CONVERGED], statuses

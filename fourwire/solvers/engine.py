@@ -75,6 +75,10 @@ class Solution:
     squares_before: float = np.nan  # of least squares on every reading, where some are flagged
     plain: Floats | None = None  # the estimates of least squares on the rest, if this is not it
     doubt: str = ""  # a warning, such as of another optimum that fits as well
+    # If the impedances are uncertain: what their errors explain of each residual, and how many
+    # degrees of freedom that takes.
+    explained: Floats | None = None
+    explained_dof: float = 0.0
 
     @property
     def objective(self) -> float:
@@ -185,6 +189,11 @@ class Engine(Protocol):
 
         Without `solution.is_active`, an inequality is active where it is met or broken.
         """
+        ...
+
+    def by_state(self, solution: Solution) -> Sparse:
+        """G, by which Re(G @ Δstate) is the change in the linearization's rows: its channels, its
+        `own`, and then the constraints that it marks as assumed."""
         ...
 
 

@@ -239,6 +239,8 @@ def _check(method: str, history: Any, lateness_s: float, wait_s: float | None) -
 
 def _method_options(network: Network, method: str, keywords: Mapping[str, Any]) -> Options:
     given = Options.from_keywords(keywords)
+    if given.impedance_sigma_percent:
+        raise InputError("tracking takes no `impedance_sigma_percent`: use `estimate`")
     if method == "wls":
         return given
     if given.criterion not in ("wls", OWN_CRITERION[method]):

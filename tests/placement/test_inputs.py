@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fourwire as fw
+from fourwire.cli import main
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
@@ -115,3 +117,13 @@ def test_an_unobservable_plan_that_cannot_be_completed_says_why():
 def test_bad_input(given, message):
     with pytest.raises(InputError, match=message):
         place(PLAN, **{"budget": 1, **given})
+
+
+def test_a_grid_needs_no_plan_and_voltages_come_in_volts_too(tmp_path, capsys):
+    assert not main(["place", "four-bus", "--budget", "4", "--out", str(tmp_path)])
+    last = pd.read_csv(tmp_path / "placement.csv").iloc[-1]
+    readings = fw.simulate("four-bus", tmp_path / "new_plan.csv", noise=False).readings
+    sigmas = fw.estimate("four-bus", readings).voltages.query("phase != 'n'")["v_sigma_volt"]
+    assert last["sigma_volt"] == pytest.approx((sigmas**2).mean() ** 0.5, rel=1e-4)
+    assert f"pu ({last['sigma_volt']:.3g} V)" in capsys.readouterr().out
+    assert fw.place("four-bus", budget=4).sigma == pytest.approx(last["sigma"])

@@ -8,8 +8,9 @@ from typing import ClassVar, NamedTuple, TypeAlias
 from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.channels import Channels
 from fourwire.diagnosis.draft import Draft
-from fourwire.diagnosis.response import Response, Transfer
+from fourwire.diagnosis.response import Response
 from fourwire.grid.network import Network
+from fourwire.grid.transfer import Transfer
 
 FIELD_CAUSES = ("neutral", "unmetered_load")
 CAUSES = (

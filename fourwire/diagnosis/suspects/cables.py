@@ -9,11 +9,12 @@ import numpy as np
 
 from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.draft import Draft, return_path
-from fourwire.diagnosis.response import Response, Transfer
-from fourwire.diagnosis.runs import Runs
+from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Crowd, Finding, Passing, Sized, Suspect, factor_finding
 from fourwire.grid.elements import NEUTRAL
 from fourwire.grid.network import Network
+from fourwire.grid.runs import Runs
+from fourwire.grid.transfer import Transfer
 
 LOW_VOLTAGE = 1000.0
 IMPEDANCES = Crowd("impedances")

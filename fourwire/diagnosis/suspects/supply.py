@@ -9,12 +9,13 @@ import numpy as np
 
 from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.draft import Draft, negative_sequence
-from fourwire.diagnosis.response import Response, Transfer
-from fourwire.diagnosis.runs import Run, Runs
+from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Crowd, Finding, Passing, Sized, Suspect, factor_finding
 from fourwire.grid.elements import Branch
 from fourwire.grid.network import Network
+from fourwire.grid.runs import Run, Runs
 from fourwire.grid.topology import feeding_buses
+from fourwire.grid.transfer import Transfer
 
 _LIKE_A_SWITCH = re.compile("sw|tie|link|fuse|breaker|nop", re.IGNORECASE)
 

@@ -8,13 +8,13 @@ import numpy as np
 from fourwire.arrays import Complexes
 from fourwire.diagnosis.channels import FLOWS, Channels
 from fourwire.diagnosis.draft import Draft
-from fourwire.diagnosis.response import Transfer
-from fourwire.diagnosis.runs import Runs
 from fourwire.diagnosis.suspects.base import Finding, Passing
 from fourwire.diagnosis.suspects.cables import LOW_VOLTAGE
 from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Bus, Leg, Load, Node
 from fourwire.grid.equipment import line
 from fourwire.grid.network import Network
+from fourwire.grid.runs import Runs
+from fourwire.grid.transfer import Transfer
 
 SPACING_M, MOST_PLACES = 8.0, 300  # of the places that are tried along the runs
 IMBALANCE = 0.02  # of a three-phase load's spread

@@ -72,6 +72,7 @@ class Counts:
     pairs: float = 0.0  # of meters that lost readings in the same snapshot
     near_pairs: float = 0.0
     near_by_chance: float = 0.0
+    explained_dof: float = 0.0  # taken by errors of the impedances, where those are allowed for
 
     def __add__(self, later: "Counts") -> "Counts":
         return Counts(*(getattr(self, x.name) + getattr(later, x.name) for x in fields(self)))

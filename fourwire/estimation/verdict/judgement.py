@@ -175,10 +175,11 @@ class Judgement:
 
     @cached_property
     def _guess_allowance(self) -> float:
-        """A guess's error does not average out: three deviations of one snapshot's share."""
+        """The error of a guess or an impedance lasts: 3 deviations of a snapshot's share."""
         test = self.evidence.kept
         guesses = min(self._sums.kept[self._is_guess].sum(), test.dof) / max(test.snapshots, 1)
-        return 3 * math.sqrt(2 * guesses)
+        explained = self.evidence.counts.explained_dof / max(test.snapshots, 1)
+        return 3 * math.sqrt(2 * (guesses + explained))
 
 
 def largest_first(sizes: Floats) -> Ints:

@@ -146,6 +146,7 @@ class Review:
             phase_gain=float(self._phase_gains(residuals)[rows].sum()),
             near_pairs=float(near[rows].sum()),
             near_by_chance=float(by_chance[rows].sum()),
+            explained_dof=sum(x.explained_dof for own in islands for x in own),
         )
         evidence = Evidence(
             criterion=self._problems[0].options.criterion,
@@ -254,6 +255,9 @@ def _island_residuals(
     values, estimates, sigmas, weights = (
         _rows(solutions, name, count) for name in ("values", "estimates", "sigmas", "weights")
     )
+    for k, solution in enumerate(solutions):
+        if solution.explained is not None:
+            values[k] -= solution.explained
     is_kept = (weights > 0) & np.isfinite(values) & ~is_anchor
     sigmas[~np.isfinite(values)] = 1
     kept = np.where(is_kept, np.clip((values - estimates) / sigmas, -LARGEST, LARGEST), 0)

@@ -11,17 +11,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from fourwire.arrays import Matrix, Sparse
-from fourwire.model.record import record_of
-from fourwire.solvers.compiled.engine import PyomoEngine
 from fourwire.solvers.compiled.linearize import Linearizer
-from fourwire.solvers.engine import Linearization, Solution
+from fourwire.solvers.compiled.optimizer import Optimizer
+from fourwire.solvers.engine import Engine, Linearization, Solution
 
 
 class ByState:
     """Each variable that a row holds becomes one more unknown, so one rule gives both parts."""
 
-    def __init__(self, engine: PyomoEngine) -> None:
-        self._engine, optimizer = engine, copy(engine.optimizer)
+    def __init__(self, engine: Engine, optimizer: Optimizer) -> None:
+        self._engine, optimizer = engine, copy(optimizer)
         program, given = optimizer.program, optimizer.coordinates
         own = given.rows[: given.linear.shape[0]]
         linear = sp.diags_array(1.0 * ~program.is_law[own], shape=(len(own),) * 2)
@@ -35,13 +34,13 @@ class ByState:
         )
         vars(optimizer.coordinates)["redundant"] = given.redundant
         self._linearizer, self._size = Linearizer(optimizer), given.size
-        grid, size = record_of(engine.model).grid, engine.problem.network.layout.size
+        grid, size = program.blocks[0].fourwire.grid, engine.problem.network.layout.size
         parts = sp.kron(grid.from_state[:, :size], np.array([[1], [-1j]]), format="csr")
+        parts = sp.block_diag([parts] * len(program.blocks), format="csr")
         self._from_state = sp.csr_array(sp.diags_array(1 / program.sizes[held]) @ parts[held])
 
     def __call__(self, solution: Solution) -> tuple[Linearization, Sparse]:
-        """G, by which Re(G @ Δstate) is the change in the linearization's rows: its channels, its
-        `own`, and then the constraints that it marks as assumed."""
+        """A linearization in Hachtel's form, and `Engine.by_state`."""
         size, point = self._size, solution.point
         widened = np.concatenate([point, np.zeros(self._from_state.shape[0])])
         wide = self._linearizer(

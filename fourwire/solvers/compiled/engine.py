@@ -14,6 +14,7 @@ from fourwire.model.additions import value_at
 from fourwire.model.building import as_parameters
 from fourwire.model.record import record_of
 from fourwire.options import Options
+from fourwire.solvers.compiled.by_state import ByState
 from fourwire.solvers.compiled.linearize import Linearizer
 from fourwire.solvers.compiled.optimizer import Optimizer
 from fourwire.solvers.compiled.state_map import StateMap
@@ -119,6 +120,13 @@ class PyomoEngine:
             state_matrix=None if self._coordinates.is_dense else self._map.matrix,
             variables=self._own_variables,
         )
+
+    def by_state(self, solution: Solution) -> Sparse:
+        return self.linearize_by_state(solution)[1]
+
+    @cached_property
+    def linearize_by_state(self) -> ByState:
+        return ByState(self, self.optimizer)
 
     def store(self, solution: Solution) -> None:
         """Leave a solution in the model's variables, and its multipliers in a `dual` Suffix."""

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import scipy.sparse as sp
 
-from fourwire.arrays import Complexes, Floats
+from fourwire.arrays import Complexes, Floats, Sparse
 from fourwire.errors import Fault, InputError
 from fourwire.grid.problem import Problem
 from fourwire.options import Options
@@ -90,6 +90,14 @@ class NumpyEngine(ABC):
             state_matrix=equations.space.state_matrix,
             exact=conditions,
         )
+
+    def by_state(self, solution: Solution) -> Sparse:
+        state, reference = self.states(solution.point[None])[0], self.equations.reference
+        rows = [self.problem.probes.gradient(state)]
+        if len(reference):
+            slopes = reference.shares * reference.slopes(reference.forms @ state)
+            rows.append(sp.csr_array(slopes.conj()) @ reference.forms)
+        return sp.vstack(rows, format="csr")
 
     def _prepared(
         self, values: Floats, sigmas: Floats, weights: Floats | None
