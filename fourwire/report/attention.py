@@ -47,13 +47,10 @@ def headline(found: list[Card], subject: Subject, extremes: Extremes) -> tuple[s
     if alarms:
         state = BAD if any(card.state == BAD for card in found) else DOUBT
         return f"Needs attention: {', '.join(alarms)}.", state
-    if subject.warnings:
-        return (
-            f"No violation was found, but see the {counted(len(subject.warnings), 'warning')}.",
-            DOUBT,
-        )
     if not any(card.title in TITLES.values() for card in found):
         return "The limits were not checked: this run has no table to check them on.", PLAIN
+    if subject.warnings:
+        return "No violation was found, but see the warning below.", DOUBT
     is_partial = extremes.unchecked() or any(x.unknown for x in extremes.of.values())
     return f"No violation was found{' in what could be checked' * bool(is_partial)}.", FINE
 
@@ -111,7 +108,8 @@ def _limit(subject: Subject, extremes: Extremes, limit: str) -> Card:
     time, value = int(worst["time"]), with_unit(worst["value"], limit)
     place = place_name(worst["element"], worst["bus"], worst["phase"] * (limit != "neutral"))
     threshold = breach.threshold if breach else extremes.of[limit].gauge.threshold
-    details = [_when(subject, time), f"limit {with_unit(threshold, limit, 'g')}"]
+    bound = with_unit(threshold, limit, "g")
+    details = [_when(subject, time), f"limit {bound}"]
     target = {"layer": LAYERS.get(limit, limit), "bus": worst["bus"], "time": time}
     if limit == "overload":
         target["branch"] = worst["element"]
@@ -125,13 +123,16 @@ def _limit(subject: Subject, extremes: Extremes, limit: str) -> Card:
             details.append(f"not checked at {counted(unknown, 'place')}, for want of an estimate")
         state = PLAIN if unknown or subject.fit == POOR else FINE
         return Card(TITLES[limit], value, place, details, state, target=target)
+    details[-1] = f"{'below' if limit == 'undervoltage' else 'above'} {bound}"
     if breach.probability is not None and subject.snapshots is not None:
-        details[-1] += f", violated with probability {as_percent(breach.probability)}"
-    details.append(f"{limit}: {breach.extent(len(subject.times) > 1)}")
+        details[-1] += f", probability {as_percent(breach.probability)}"
+    is_series = len(subject.times) > 1
+    details.append(breach.extent(is_series))
     is_likely = breach.probability is None or breach.probability >= LIKELY
     alarm = "possible " * (not is_likely) + limit.replace("neutral", "neutral voltage")
     if worst["element"]:
-        target["text"] = f"{worst['element']} {value}"
+        reach = ("down to " if limit == "undervoltage" else "up to ") * is_series
+        target["text"] = f"{worst['element']}: {reach}{value}"
     return Card(TITLES[limit], value, place, details, BAD if is_likely else DOUBT, alarm, target)
 
 

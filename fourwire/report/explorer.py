@@ -99,11 +99,13 @@ def residual_stops(values: Floats) -> Stops:
     return [(0, CALM), (2, CALM), (3.5, YELLOW), ((3.5 + top) / 2, RED), (top, DARK)]
 
 
-def voltage_stops(low: float, high: float) -> Stops:
+def voltage_stops(low: float, high: float, values: Floats) -> Stops:
     high = min(high, low + 1)
     middle, half = (low + high) / 2, (high - low) / 2
-    colours = {-1.4: DARK, -1: RED, -0.99: ORANGE, -0.5: YELLOW, 0: CALM}
-    colours |= {0.5: "#56b4e9", 0.99: COLOURS[0], 1: "#8e44ad", 1.4: "#3d1a52"}
+    reach = (values[np.isfinite(values)] - middle) / half
+    least, most = max(reach.min(initial=-1.4), -3), min(reach.max(initial=1.4), 3)
+    colours = {least: DARK, -1: RED, -0.99: ORANGE, -0.5: YELLOW, 0: CALM}
+    colours |= {0.5: "#56b4e9", 0.99: COLOURS[0], 1: "#8e44ad", most: "#3d1a52"}
     return [(middle + share * half, colour) for share, colour in colours.items()]
 
 

@@ -106,7 +106,7 @@ def _add_voltages(explorer: Explorer, subject: Subject, frames: Ints) -> None:
     assert high is not None and low is not None
     middle = sum(np.minimum(limits.voltage_limits, 2)) / 2
     furthest = np.where(high - middle > middle + low, high, -low)
-    stops = voltage_stops(*limits.voltage_limits)
+    stops = voltage_stops(*limits.voltage_limits, furthest)
     explorer.add_layer("voltage", furthest, "pu", stops, limits=limits.voltage_limits)
     is_neutral, limit = phases == NEUTRAL, limits.neutral_limit
     neutral = largest(cells["v_pn_volt"][:, is_neutral], buses[is_neutral], count)

@@ -68,7 +68,7 @@ def test_other_limits_and_another_time_need_no_new_run():
     assert (
         main(["report", "out", "--voltage-limits", "0.5,0.9", "--time", "2026-03-29T03:00Z"]) == 0
     )
-    assert "overvoltage: up to 9 customers, in 5 snapshots" in text_of(page())
+    assert "up to 9 customers, in 5 snapshots" in cards_of(page())["Highest customer voltage"]
     assert "undervoltage" not in text_of(page())
     assert map_data(page())["start"] == 4
 

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -79,7 +80,7 @@ def test_voltages_alone_still_give_the_customers_and_the_unbalance(result):
     tables = {name: result.tables[name] for name in ("voltages", "snapshots")}
     bare, whole = (cards_of(estimate_report(x)) for x in (replace(result, tables=tables), result))
     for title in ("Lowest customer voltage", "Largest unbalance", "Highest neutral voltage"):
-        assert bare[title].split(" limit")[0] == whole[title].split(" limit")[0]
+        assert whole[title].startswith(re.match(r".* (below|above) [\d.]+", bare[title])[0])
 
 
 def test_empty_values_are_said_to_be_unchecked(result):

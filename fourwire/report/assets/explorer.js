@@ -10,7 +10,7 @@ const view = {
   profile: "voltage",
   place: locate(FIRST) ?? locate({bus: GRID.buses[GRID.sources[0]]}),
 };
-let isDue = false;
+let isDue = false, drawnProfile = "";
 
 function render() {
   isDue = false;
@@ -26,7 +26,9 @@ function render() {
   byId("place-name").textContent = layer?.on === "branch" && branch ? branch : bus;
   byId("values").textContent = lines.join("\n");
   if (!byId("curve").hidden) drawCurve(view);
-  if (!byId("along").hidden) drawProfile(view);
+  const profile = `${view.profile} ${frame}`;
+  if (!byId("along").hidden && profile !== drawnProfile) drawProfile(view);
+  drawnProfile = profile;
   return drawMap(view);
 }
 

@@ -24,6 +24,15 @@ function byBus(buses) {
 const NODES = byBus(GRID.nodeBuses ?? []).map((nodes) => nodes.filter((k) => GRID.nodePhases[k]));
 const LEGS = byBus(GRID.legs.map(([bus]) => bus));
 
+// Depth first, so that a bus mostly follows the one that feeds it, and their lines join up.
+const CHILDREN = byBus(GRID.parents.map((parent, bus) => (parent < 0 ? bus : parent)));
+const ORDER = [], RANK = [];
+for (const waiting = GRID.parents.flatMap((x, bus) => (x < 0 ? [bus] : [])); waiting.length;) {
+  const bus = waiting.pop();
+  RANK[bus] = ORDER.push(bus);
+  for (const child of CHILDREN[bus]) if (child !== bus) waiting.push(child);
+}
+
 // A branch is drawn from the bus that feeds it. In a diagram it turns a corner, unless it is a tie.
 const EDGES = GRID.edges.map(([first, second, branch]) => {
   const [from, to] = GRID.parents[first] === second ? [second, first] : [first, second];
@@ -32,7 +41,7 @@ const EDGES = GRID.edges.map(([first, second, branch]) => {
   const path = [[x[from], y[from]], ...corner, [x[to], y[to]]];
   const [start, end] = x[from] === x[to] ? [path[0], path.at(-1)] : path.slice(-2);
   return {from, to, branch, isTie, path, middle: [0, 1].map((k) => (start[k] + end[k]) / 2)};
-});
+}).sort((first, second) => RANK[first.to] - RANK[second.to]);
 const FEEDING = GRID.buses.map(() => -1);
 for (const edge of EDGES) if (!edge.isTie) FEEDING[edge.to] = edge.branch;
 

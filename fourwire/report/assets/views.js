@@ -4,6 +4,17 @@ const BAND_SIGMAS = 2, MOST_NAMES = 45, MOST_DOTS = 1500;
 const {phases: PHASE_COLOURS, line: LINE, limit: RED} = GRID.colours;
 const IS_SERIES = GRID.times.length > 1;
 
+// Paths that continue each other, as one: each costs the browser an element.
+function joined(paths) {
+  const runs = [];
+  for (const path of paths) {
+    const end = runs.at(-1)?.at(-1);
+    if (end?.[0] === path[0][0] && end[1] === path[0][1]) runs.at(-1).push(...path.slice(1));
+    else runs.push([...path]);
+  }
+  return runs;
+}
+
 function strokes(paths, line) {
   const [x, y] = [0, 1].map((k) => paths.flatMap((path) => [...path.map((p) => p[k]), null]));
   return {x, y, line, mode: "lines", hoverinfo: "skip", showlegend: false};
@@ -38,7 +49,7 @@ function drawMap({frame, layer, place, zoom}) {
   const traces = [strokes(halo, {color: "#f6b8b3", width: width + 8})];
   for (const [key, own] of paths) {
     const [color, dash] = key.split("|"), isBold = layer?.on === "branch" && color !== GREY;
-    traces.push(strokes(own, {color, dash, width: isBold ? 1.5 * width : width}));
+    traces.push(strokes(joined(own), {color, dash, width: isBold ? 1.5 * width : width}));
   }
 
   // In a large grid only the buses that say more than their lines have a dot.
@@ -153,8 +164,10 @@ function drawCurve({frame, layer, place}) {
   }
   const now = {type: "line", yref: "paper", y0: 0, y1: 1, line: {color: INK, width: 1}};
   const shapes = limitLines(limits);
-  if (IS_SERIES) shapes.push({...now, x0: GRID.axis[frame], x1: GRID.axis[frame]});
+  const hasValues = traces.some((trace) => trace.y.some((value) => value !== null));
+  if (IS_SERIES && hasValues) shapes.push({...now, x0: GRID.axis[frame], x1: GRID.axis[frame]});
   return draw("curve", traces, {
+    xaxis: {type: !IS_SERIES ? "category" : typeof GRID.axis[0] === "string" ? "date" : "linear"},
     yaxis: {title: {text: title}}, shapes, hovermode: "x unified", margin: {t: 24, r: 4},
     showlegend: IS_SERIES && layer.name === "voltage",
   });
@@ -168,22 +181,22 @@ function drawProfile({frame, profile}) {
       const node = nodes.find((k) => GRID.nodePhases[k] === phase) ?? -1;
       const [value, scale] = [valueOf(values, frame, node), isNeutral ? GRID.nominal[bus] : 1];
       const half = BAND_SIGMAS * scale * (valueOf(sigmas, frame, node) ?? 0);
-      return value === null ? null : {x: GRID.distances[bus], y: scale * value, half, bus};
+      return value === null ? null : [GRID.distances[bus], scale * value, half, bus];
     });
-    const known = points.filter(Boolean), color = PHASE_COLOURS[phase];
-    const pairs = known.map((end) => [points[GRID.parents[end.bus]], end]).filter(([x]) => x);
-    const side = (ends, sign) => ends.map((end) => [end.x, end.y + sign * end.half]);
-    const bands = pairs.map((ends) => [...side(ends, 1), ...side(ends, -1).reverse()]);
+    const known = ORDER.map((bus) => points[bus]).filter(Boolean), color = PHASE_COLOURS[phase];
+    const runs = joined(known.map((end) => [points[GRID.parents[end[3]]], end]).filter(([x]) => x));
+    const side = (run, sign) => run.map(([x, y, half]) => [x, y + sign * half]);
+    const bands = runs.map((run) => [...side(run, 1), ...side(run, -1).reverse()]);
     const isFew = known.length < 150;
     // In one outline, which returns to its start after each piece, overlaps do not darken.
     const outline = bands.flatMap((band) => [...band, band[0], bands[0][0]]);
     return known.length ? [
       {...strokes([outline], {width: 0, simplify: false}), fill: "toself", fillcolor: `${color}26`},
-      strokes(pairs.map((ends) => side(ends, 0)), {color, width: isFew ? 1.5 : 0.9}),
+      strokes(runs, {color, width: isFew ? 1.5 : 0.9}),
       {x: [null], y: [null], name: `phase ${phase}`, mode: "lines", line: {color}},
-      {x: known.map((p) => p.x), y: known.map((p) => p.y), showlegend: false,
+      {x: known.map(([x]) => x), y: known.map(([, y]) => y), showlegend: false,
         mode: isFew ? "markers" : "lines", marker: {color, size: 5}, line: {width: 0},
-        text: known.map((p) => asText(GRID.buses[p.bus])),
+        text: known.map((p) => asText(GRID.buses[p[3]])),
         hovertemplate: `bus %{text}, ${phase}: %{y:.4~f}<extra></extra>`},
     ] : [];
   });
