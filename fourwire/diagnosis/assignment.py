@@ -14,6 +14,8 @@ from fourwire.arrays import Bools, Floats, Ints
 
 WRONG_SHARE = 0.25  # of the records, for the relaxation's prior
 SURE_SHARE = 0.95
+# Restarts from the best choice with some of its cheapest changes made at random.
+KICKS, KICKED, KICK_WORK = 30, 4, 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,15 @@ class Assignment:
 
     def best(self, now: Ints) -> Ints:
         """The option of each group."""
-        return min((self.descend(now), self.descend(self.rounded())), key=self.energy)
+        best = min((self.descend(now), self.descend(self.rounded())), key=self.energy)
+        random, count = np.random.default_rng(0), len(self.group)
+        for _ in range(min(KICKS, KICK_WORK // count**2) if (best != now).any() else 0):
+            ease = 1 / (1 + np.maximum(self.changes(best)[0], 0))
+            ease[best] = 1e-12
+            kicked, options = best.copy(), random.choice(count, KICKED, p=ease / ease.sum())
+            kicked[self.group[options]] = options
+            best = min((best, self.descend(kicked)), key=self.energy)
+        return best
 
     def energy(self, chosen: Ints) -> float:
         quadratic = self.curvature[np.ix_(chosen, chosen)].sum() - 2 * self.slope[chosen].sum()

@@ -87,10 +87,10 @@ class Components:
         moves = np.array([case[x] - self._fit.case[x] for x in self.held])
         if (np.abs(moves) > np.maximum(SETTLED, self.sigmas() / 3)).any():
             return case
-        for noise, sigma in zip(self.held, self.sigmas(), strict=True):
-            if abs(case[noise]) < max(0.8 * MATERIAL, 3 * sigma):
-                return {x: size for x, size in case.items() if x != noise}
-        return None
+        limits = np.maximum(0.8 * MATERIAL, 3 * self.sigmas())
+        idle = [x for x, limit in zip(self.held, limits, strict=True) if abs(case[x]) < limit]
+        idle = [x for x in idle if x.meter] or idle[:1]  # classes that overlap go one by one
+        return {x: size for x, size in case.items() if x not in idle} if idle else None
 
     def extended(self) -> Case | None:
         """The case with the likeliest class added, or all meters that are off, or None."""
