@@ -1,7 +1,7 @@
 """The real noise of each class of readings, by Fisher's scoring of variance components."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ MATERIAL = math.log(1.15)  # sigmas that are closer to the truth are left alone
 SETTLED = 0.015
 NARROWEST = 0.05  # of the stated sigmas; readings with less noise have been computed, not read
 DOF_TO_NARROW = 200  # it takes more to make sigmas narrower than to widen them
+LEAST_TO_NARROW = 30  # the same of one class, as information
 WIDE_PRIOR = 0.1  # the precision of a logarithm of variance
 
 
@@ -92,9 +93,9 @@ class Components:
         idle = [x for x in idle if x.meter] or idle[:1]  # classes that overlap go one by one
         return {x: size for x, size in case.items() if x not in idle} if idle else None
 
-    def extended(self) -> Case | None:
+    def extended(self, tried: Collection[Suspect]) -> Case | None:
         """The case with the likeliest class added, or all meters that are off, or None."""
-        ranked = [(score, x) for score, x in self.scores() if score > 0]
+        ranked = [(score, x) for score, x in self.scores() if score > 0 and x not in tried]
         if not ranked:
             return None
         best = ranked[0][1]
@@ -116,7 +117,9 @@ class Components:
                 continue
             ratio, count = max(self._squares[own].sum() / dof, 1e-12), dof**2 / information
             change = (ratio - 1) * dof / information  # of the class's own variance
-            is_narrower = self._dof.sum() >= DOF_TO_NARROW and change > -1 - 3 / information**0.5
+            # A guess errs alike for hours, so a day cannot show that its sigma is too wide.
+            is_narrower = self._dof.sum() >= DOF_TO_NARROW and noise.where != "guesses"
+            is_narrower &= information > LEAST_TO_NARROW and change > -1 - 2 / information**0.5
             if abs(math.log(max(1 + change, 1e-12))) > 2 * MATERIAL and (ratio > 1 or is_narrower):
                 share = meters if noise.meter else len(classes) - meters
                 entry = ENTRY + 2 * math.log(share) + math.log1p(information)

@@ -120,7 +120,7 @@ class Fit:
         posterior += np.diag((tails + 1) / (tails * widths**2 + sizes**2))
         freedom = np.linalg.slogdet(posterior)[1] - np.log((tails + 1) / tails / widths**2).sum()
         prior = ((tails + 1) * np.log1p((sizes / widths) ** 2 / tails)).sum()
-        fixed = self._unmetered_freedom + self.entries(case)
+        fixed = self.evidence.guess_freedom[0] + self.entries(case)
         return float(misfit(squares, self.dof) + freedom + prior + fixed)
 
     def entries(self, case: Case) -> float:
@@ -214,12 +214,6 @@ class Fit:
     @property
     def _freed(self) -> int:
         return self.lineup.source_unknowns * len(self.request.snapshots)
-
-    @cached_property
-    def _unmetered_freedom(self) -> float:
-        """ln(1 + prior · information), from the redundancy of the guesses that stand for them."""
-        added = self.evidence.redundancy[:, len(self.draft.channels) :]
-        return float(-np.log(np.maximum(1 - added, 1e-12)).sum())
 
 
 def is_in_crowd(suspect: Suspect, case: Case) -> bool:

@@ -10,17 +10,20 @@ import numpy as np
 from fourwire.arrays import Floats, Ints
 from fourwire.diagnosis.lineup import Lineup, layout_changes
 from fourwire.diagnosis.noise import Components
-from fourwire.diagnosis.odds import ALIKE, Fit, Forecast, is_in_crowd
+from fourwire.diagnosis.odds import ALIKE, Fit, Forecast, is_in_crowd, noise_variance
 from fourwire.diagnosis.proposals import proposals
 from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect, mend
 from fourwire.diagnosis.suspects.cables import Joint
 from fourwire.diagnosis.suspects.meters import GUESSES
 from fourwire.diagnosis.suspects.phases import Rephase
+from fourwire.diagnosis.suspects.unmetered import Unmetered
 from fourwire.diagnosis.trial import Evidence, Request, Subject
 from fourwire.errors import FourwireError, WorkerError
 
 BATCH = 48  # snapshots in one piece of work
 MOST_CHANGES, MOST_STEPS, MOST_NOISE_ROUNDS = 80, 10, 30
+MOST_TUNINGS = 3
+RESPREAD = 1.3  # an unmetered load's spread is fitted anew when it is off by this factor
 MOST_SOLVED, MOST_OF_A_FAMILY = 8, 3  # proposals that are confirmed for one choice
 SETTLED, POLISHED, BETTER = 0.5, 0.05, 1.0  # in deviance
 STILL_POOR = 1.5  # squares for each degree of freedom
@@ -60,11 +63,10 @@ class Search:
         fit = self._settle(self.solve(case, is_whole=True))
         tunings = 0
         for _ in range(MOST_CHANGES):
-            better = self._add(fit)
-            if better is None and "noise" in self._causes and tunings < 4:
-                better = self._tune_noise(fit)
-                tunings += better is not None
-            if (better := better or self._review(fit)) is None:
+            better = self._respread(fit) or self._add(fit) or self._review(fit)
+            if better is None and "noise" in self._causes and tunings < MOST_TUNINGS:
+                better, tunings = self._tune_noise(fit), tunings + 1
+            if better is None:
                 self.is_finished = True
                 break
             fit = better
@@ -104,22 +106,42 @@ class Search:
 
     def _settle(self, fit: Fit, tolerance: float = SETTLED, rival: float = math.inf) -> Fit:
         """Gauss–Newton steps on the sizes, given up where they will not bring it near a rival."""
+        share = 1.0  # of each step; guesses make the objective steeper than the model knows
         for _ in range(MOST_STEPS if fit.sized and math.isfinite(fit.pooled) else 0):
             forecast = fit.forecast()
-            gain = fit.pooled - forecast.deviance
-            if gain < tolerance + ROUGH * fit.dof * _is_poor(fit):
+            gain, least = (
+                fit.pooled - forecast.deviance,
+                tolerance + ROUGH * fit.dof * _is_poor(fit),
+            )
+            hope = gain * share * (2 - share)
+            if hope < least or fit.pooled - 2 * hope > rival + ALIKE:
                 break
-            if fit.pooled - 2 * gain > rival + ALIKE:
+            moved = self.solve(
+                {x: size + share * (forecast.case[x] - size) for x, size in fit.case.items()}
+            )
+            fall = fit.pooled - moved.pooled
+            if fall < hope / 4:  # go by the parabola through what was found
+                share = max(gain * share**2 / (2 * gain * share - fall), share / 10)
+            if fall > 0:
+                fit = moved
+            if abs(fall) < least:
                 break
-            for share in (1.0, 0.3) if gain > ALIKE else (1.0,):
-                steps = {x: share * (forecast.case[x] - size) for x, size in fit.case.items()}
-                moved = self.solve({x: size + steps[x] for x, size in fit.case.items()})
-                if moved.pooled < fit.pooled:
-                    break
-            else:
-                break
-            fit = moved
         return fit
+
+    def _respread(self, fit: Fit) -> Fit | None:
+        """A spread that was chosen while other faults stood may be far from the load's own."""
+        case, variance = dict(fit.case), noise_variance(fit.squares, fit.dof)
+        meters = fit.draft.all_channels.table["meter"].to_numpy(object)
+        for load in (x for x in case if isinstance(x, Unmetered)):
+            own = meters == load.name
+            dof = max(fit.evidence.redundancy[:, own].sum(), 1e-9)
+            factor = math.sqrt((fit.evidence.residuals[:, own] ** 2).sum() / dof / variance)
+            if not 1 / RESPREAD < factor < RESPREAD:
+                case[load] *= max(factor, 0.1)
+        if case == fit.case:
+            return None
+        moved = self._settle(self.solve(case))
+        return moved if moved.deviance < fit.deviance - BETTER else None
 
     def _confirm(self, forecast: Forecast, rival: Fit) -> Fit | None:
         """None for a case that cannot be posed or solved, such as a switch that shorts a source."""
@@ -202,11 +224,7 @@ class Search:
             (x for x in ranked if x.lead == suspect and x.case.keys() == fit.case.keys()), None
         )
         error = fit.pooled - own.deviance if own and own.deviance > -math.inf else 0.0
-        is_resized = own is not None and suspect.cause == "unmetered_load"
-        is_resized = is_resized and own is not None and own.case[suspect] != fit.case[suspect]
-        others = [
-            x for x in ranked if x.case.keys() != fit.case.keys() or (x is own and is_resized)
-        ]
+        others = [x for x in ranked if x.case.keys() != fit.case.keys()]
         # Forecasts of one cause err alike, so theirs are set against the suspect's own.
         others = [
             x._replace(deviance=x.deviance + error) if type(x.lead) is type(suspect) else x
@@ -230,10 +248,11 @@ class Search:
         return None
 
     def _tune_noise(self, start: Fit) -> Fit | None:
-        fit = start
+        fit, tried = start, set[Suspect]()
         for _ in range(MOST_NOISE_ROUNDS):
             components = Components(fit)
-            case = components.refined() or components.extended()
+            tried.update(components.held)
+            case = components.refined() or components.extended(tried)
             if case is None or (fit is not start and case == start.case):
                 break
             fit = self.solve(case)

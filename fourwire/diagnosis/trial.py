@@ -22,6 +22,7 @@ from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Case, Passing, Suspect, mend
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.estimation.estimator import Estimator
+from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.transfer import Transfer
 from fourwire.matrices import dense
@@ -68,6 +69,9 @@ class Evidence:
     source_volts: Floats  # by source phase
     points: Floats
     other: Floats  # the squares and the redundancy of assumptions and of a user's own terms
+    # What unknowns that are only guessed cost: ln det(1 + prior · information). Without it, a
+    # longer cable would win by letting them absorb more of the noise.
+    guess_freedom: Floats
     overlap: Floats  # channels by channels: the squared correlations' numerators, Sᵢⱼ²
     gradient: Floats
     information: Floats
@@ -179,6 +183,7 @@ class _Tally:
         is_dead[: len(given)] = [bus.lower() in dead for bus in given.bus]
         is_dead[: len(given)] &= np.isin(given.kind, ("v", *FLOWS)) & ~given.is_guess
         should_be_zero = is_dead & ~estimator.inside & np.isfinite(values + sigmas)
+        self._is_guess = is_pseudo(draft.all_channels.table)
         self.evidence = Evidence(
             np.where(should_be_zero, values / sigmas, 0),
             1.0 * should_be_zero,
@@ -186,6 +191,7 @@ class _Tally:
             np.zeros((times, len(network.layout.feeds))),
             points,
             np.zeros(2),
+            np.zeros(1),
             np.diag(1.0 * should_be_zero.sum(axis=0)),
             np.zeros(count),
             np.zeros((count, count)),
@@ -255,6 +261,9 @@ class _Tally:
         evidence.redundancy[k, channels] = shares[:given]
         evidence.other[:] += errors[given:] @ errors[given:], shares[given:].sum()
         evidence.overlap[np.ix_(channels, channels)] += projector[:given, :given] ** 2
+        if len(own := np.flatnonzero(self._is_guess[channels])):
+            left = (1 + 1e-10) * np.eye(len(own)) - projector[np.ix_(own, own)]
+            evidence.guess_freedom[:] -= np.linalg.slogdet(left)[1]
         by_rows = [weighting.T @ basis]
         if self._posed.has_model and np.any(at.is_assumed):
             # What moves a constraint's row moves the unknowns that must make up for it.

@@ -54,7 +54,7 @@ class Estate:
     def readings(self, snapshots=12, *, seed=0, noise=1.0, mv_meter=False):
         """Of every customer but `hidden`, and the head. The reference keeps the last snapshot."""
         dss, random, tables = self.reference.dss, np.random.default_rng(seed), []
-        dss.Text.Command("set tolerance=1e-8")
+        dss.Text.Command("set tolerance=1e-6")
         for time in pd.date_range("2026-01-05", periods=snapshots, freq="h"):
             for name in [*HOUSES, "farm", "shop"]:
                 kw = random.exponential(2.0) + 0.2
