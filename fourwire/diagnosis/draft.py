@@ -54,6 +54,7 @@ class Draft:
         table = channels.readings.table
         self.labels = {x: np.array(table[x], object) for x in ("phase", "voltage_phase", "element")}
         self.guesses: list[dict[str, Any]] = []  # rows of a readings table, for every snapshot
+        self.levels: dict[tuple[str, str, str], float] = {}  # their values, by meter, kind, phase
         self.set_aside: list[tuple[int, int]] = []  # snapshots and channels
 
     @cached_property
@@ -85,23 +86,33 @@ class Draft:
         """The given ones, corrected, and then those that were added."""
         given = self.channels.readings
         table = self._corrected(given, np.arange(len(given)))
-        return replace(given, table=_with_guesses(table, pd.DataFrame(self.guesses)))
+        return replace(given, table=_with_guesses(table, self._guesses))
 
     def arrays(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
         """Rows over the given channels, as corrected rows over `all_channels`."""
-        spreads = np.tile(self.all_channels.sigmas[len(self.channels) :], (len(values), 1))
+        every, count = self.all_channels, len(self.channels)
+        levels, spreads = (
+            np.tile(x[count:], (len(values), 1)) for x in (every.values, every.sigmas)
+        )
         return (
-            np.hstack([(values - self.offset) / self.gain, 0 * spreads]),
+            np.hstack([(values - self.offset) / self.gain, levels]),
             np.hstack([sigmas * self.spread / np.abs(self.gain), spreads]),
         )
 
     def readings(self, readings: Readings, snapshots: Snapshots) -> Readings:
         """Corrected. The draft must be of the channels of `snapshots`."""
-        guesses = pd.DataFrame(self.guesses)
+        guesses = self._guesses
+        if len(guesses):  # a load that has been steady may yet be switched off
+            guesses = guesses.assign(sigma=np.hypot(guesses["sigma"], guesses["value"]))
         if len(guesses) and readings.has_time:
             guesses = pd.DataFrame({"time": snapshots.times}).merge(guesses, how="cross")
         table = self._corrected(readings, snapshots.row_channel)
         return replace(readings, table=_with_guesses(table, guesses))
+
+    @cached_property
+    def _guesses(self) -> pd.DataFrame:
+        keys = [(row["meter"], row["kind"], row["phase"]) for row in self.guesses]
+        return pd.DataFrame(self.guesses).assign(value=[self.levels.get(x, 0.0) for x in keys])
 
     def _corrected(self, readings: Readings, channel: Any) -> pd.DataFrame:
         table, gain = readings.table, self.gain[channel]

@@ -13,7 +13,7 @@ from fourwire.diagnosis.search import Review, Search
 from fourwire.diagnosis.suspects.base import FIELD_CAUSES, Finding, Sized, Suspect
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.diagnosis.suspects.supply import Skew, SteadyUnbalance, Unbalance
-from fourwire.diagnosis.suspects.unmetered import Unmetered
+from fourwire.diagnosis.suspects.unmetered import Level, Unmetered
 from fourwire.wording import counted, some_names
 
 CLEAR_SIGMAS = 3.0  # of a crowd, all are mended, and those this far off are listed
@@ -116,10 +116,11 @@ def _noise(search: Search, fit: Fit) -> Iterator[Finding]:
 def _power(fit: Fit, load: Unmetered) -> tuple[float, float]:
     """In kW while it runs: the mean, weighted by the power itself, with the noise taken out."""
     table = fit.draft.all_channels.table
-    is_own = (table["meter"] == load.name) & (table["kind"] == "p") & (table["phase"] == load.phase)
-    k = int(np.flatnonzero(is_own)[-1])
+    level = Level(load, "p")
+    k = level.channel(fit.draft)
     spread, share = table["sigma"].iloc[k], np.maximum(fit.evidence.redundancy[:, k], 1e-9)
-    power = -spread * fit.evidence.residuals[:, k] / share  # without the pull of the guess
+    # As the readings have it, without the pull of the guess.
+    power = fit.case.get(level, 0.0) - spread * fit.evidence.residuals[:, k] / share
     variance = spread**2 * np.maximum(1 / share - 1, 1e-12) * noise_variance(fit.squares, fit.dof)
     weights = 1 / (variance + np.median(variance))
     total, energy = weights @ power, max(weights @ (power**2 - variance), 0)

@@ -46,7 +46,7 @@ class Lineup:
         )
         self.crowds: dict[Crowd, list[Sized]] = {}
         for suspect in wanted:
-            if isinstance(suspect, Sized) and suspect.crowd:
+            if isinstance(suspect, Sized) and isinstance(suspect.crowd, Crowd):
                 self.crowds.setdefault(suspect.crowd, []).append(suspect)
 
 

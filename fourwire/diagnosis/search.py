@@ -16,7 +16,7 @@ from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect, mend
 from fourwire.diagnosis.suspects.cables import Joint
 from fourwire.diagnosis.suspects.meters import GUESSES
 from fourwire.diagnosis.suspects.phases import Rephase
-from fourwire.diagnosis.suspects.unmetered import Unmetered
+from fourwire.diagnosis.suspects.unmetered import Level, Unmetered
 from fourwire.diagnosis.trial import Evidence, Request, Subject
 from fourwire.errors import FourwireError, WorkerError
 
@@ -129,15 +129,21 @@ class Search:
         return fit
 
     def _respread(self, fit: Fit) -> Fit | None:
-        """A spread that was chosen while other faults stood may be far from the load's own."""
+        """Fit the mean of each unmetered load, and its spread about that.
+
+        The spread was chosen while other faults may have stood, and so may be far from its own.
+        """
         case, variance = dict(fit.case), noise_variance(fit.squares, fit.dof)
         meters = fit.draft.all_channels.table["meter"].to_numpy(object)
-        for load in (x for x in case if isinstance(x, Unmetered)):
+        for load in (x for x in fit.case if isinstance(x, Unmetered)):
             own = meters == load.name
             dof = max(fit.evidence.redundancy[:, own].sum(), 1e-9)
             factor = math.sqrt((fit.evidence.residuals[:, own] ** 2).sum() / dof / variance)
-            if not 1 / RESPREAD < factor < RESPREAD:
+            is_loose = dof > own.sum() * len(self.snapshots) / 2  # beside what the readings know
+            if factor > RESPREAD or (factor < 1 / RESPREAD and is_loose):
                 case[load] *= max(factor, 0.1)
+            if len(self.snapshots) > 1:
+                case = {Level(load, kind): 0.0 for kind in "pq"} | case
         if case == fit.case:
             return None
         moved = self._settle(self.solve(case))
@@ -220,16 +226,17 @@ class Search:
             return None
         nothing = base.forecast()
         ranked = sorted([nothing, *proposals(base, True)], key=lambda x: x.deviance)
-        own = next(
-            (x for x in ranked if x.lead == suspect and x.case.keys() == fit.case.keys()), None
-        )
+        kept = {x for x in fit.case if not (isinstance(x, Level) and x.load == suspect)}
+        own = next((x for x in ranked if x.case.keys() == kept), None)
         error = fit.pooled - own.deviance if own and own.deviance > -math.inf else 0.0
-        others = [x for x in ranked if x.case.keys() != fit.case.keys()]
+        others = [x for x in ranked if x is not own]
         # Forecasts of one cause err alike, so theirs are set against the suspect's own.
         others = [
             x._replace(deviance=x.deviance + error) if type(x.lead) is type(suspect) else x
             for x in others
         ]
+        if isinstance(suspect, Unmetered):
+            others = [_in_place_of(suspect, x, fit.case) for x in others]
         if isinstance(suspect, Joint) and fit.case[suspect] > NEARLY_OPEN_OHM:
             breaks = [x for x in base.lineup.passing if x.slot == suspect.slot]
             others += [Forecast(-math.inf, base.changed([x]), x) for x in breaks]
@@ -257,6 +264,14 @@ class Search:
                 break
             fit = self.solve(case)
         return None if fit is start else self._settle(fit)
+
+
+def _in_place_of(load: Unmetered, rival: Forecast, held: Case) -> Forecast:
+    """Another place for an unmetered load starts with the same spread and mean."""
+    if not isinstance(rival.lead, Unmetered):
+        return rival
+    levels = {Level(rival.lead, x): held[Level(load, x)] for x in "pq" if Level(load, x) in held}
+    return rival._replace(case={**rival.case, rival.lead: held[load], **levels})
 
 
 def _changes_unknowns(suspect: Suspect) -> bool:

@@ -100,7 +100,8 @@ class Sized(Suspect):
     stands_alone: ClassVar[bool] = True  # or else it is suspected only with its crowd
 
     @property
-    def crowd(self) -> Crowd | None:
+    def crowd(self) -> Suspect | None:
+        """The suspect whose guilt brings this one into a case."""
         return None
 
     def width(self, in_crowd: bool) -> float:

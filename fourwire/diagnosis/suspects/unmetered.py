@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fourwire.arrays import Complexes
+from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.channels import FLOWS, Channels
 from fourwire.diagnosis.draft import Draft
-from fourwire.diagnosis.suspects.base import Finding, Passing
+from fourwire.diagnosis.response import Response
+from fourwire.diagnosis.suspects.base import Finding, Passing, Sized
 from fourwire.diagnosis.suspects.cables import LOW_VOLTAGE
 from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Bus, Leg, Load, Node
 from fourwire.grid.equipment import line
@@ -17,12 +18,13 @@ from fourwire.grid.runs import Runs
 from fourwire.grid.transfer import Transfer
 
 SPACING_M, MOST_PLACES = 8.0, 300  # of the places that are tried along the runs
+LEVEL_SHARE = 0.02  # of what is large: about a household
 IMBALANCE = 0.02  # of a three-phase load's spread
 
 
 @dataclass(frozen=True)
 class Unmetered(Passing):
-    """It is mended by one more load, with guesses of zero whose sigma is the size."""
+    """It is mended by one more load, with guesses whose sigma is the size."""
 
     cause = "unmetered_load"
     imaginary_share = 0.5
@@ -56,7 +58,7 @@ class Unmetered(Passing):
         for kind, unit, part in (("p", "kW", 1.0), ("q", "kvar", self.imaginary_share)):
             draft.guesses += [
                 {"meter": self.name, "kind": kind, "bus": bus, "element": name, "phase": phase}
-                | {"voltage_phase": "", "value": 0.0, "unit": unit, "pseudo": True}
+                | {"voltage_phase": "", "unit": unit, "pseudo": True}
                 | {"sigma": size * part * share * self.large_watt / 1e3}
                 for phase, share in shares.items()
             ]
@@ -83,6 +85,34 @@ class Unmetered(Passing):
 
     def label(self) -> str:
         return f"unmetered_load on phase {self.phase} at {', '.join(self.covers)}"
+
+
+@dataclass(frozen=True)
+class Level(Sized):
+    """The mean of an unmetered load's P or Q, in kW or kvar, which its guesses then have."""
+
+    load: Unmetered
+    kind: str
+
+    @property
+    def crowd(self) -> Unmetered:
+        return self.load
+
+    def width(self, in_crowd: bool) -> float:
+        return LEVEL_SHARE * self.load.large_watt / 1e3
+
+    def apply(self, draft: Draft, size: float) -> None:
+        draft.levels[self.load.name, self.kind, self.load.phase] = size
+
+    def channel(self, draft: Draft) -> int:
+        own = (self.load.name, self.kind, self.load.phase)
+        keys = [(row["meter"], row["kind"], row["phase"]) for row in draft.guesses]
+        return len(draft.channels) + keys.index(own)
+
+    def column(self, at: Response) -> Floats:
+        column = at.zeros()
+        column[at.rows_of(np.array([self.channel(at.draft)]))] = -1e3
+        return column
 
 
 def unmetered_suspects(network: Network, channels: Channels, runs: Runs) -> Iterator[Unmetered]:
