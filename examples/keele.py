@@ -22,6 +22,7 @@ INFEED = "ss13_1"
 INTAKE = {INFEED, "ss13_2"}  # the two busbars whose phase labels count as right
 IN_KILOWATTS = {"solar", "wt", "storage", INFEED}  # the other meters report watts
 USUAL_LOADING_PERCENT = 10  # of a station's rating, where the data set gives none
+DIAGNOSED = 48  # snapshots of the morning
 # The 11 kV voltages are about 1% unbalanced, which only a free source can follow.
 OPTIONS = {"source": "free", "balance_sigma_kw": 10.0}
 
@@ -63,6 +64,35 @@ def list_customers(network, keele):
     return pd.DataFrame(rows, columns=["load", "type", "annual_kwh", "floor_kw"])
 
 
+def baseline_errors(readings, is_morning):
+    """Percent errors of a predictor with no grid model, by time, meter and phase.
+
+    Each channel is its morning mean, times the median of the other stations' present levels.
+    """
+    table = readings.table
+    real = table[(table["kind"] == "v") & (table["value"] > 0)]
+    volts = real.pivot_table("value", "time", ["meter", "phase"], observed=True)
+    in_morning = volts.index.isin(table.loc[is_morning, "time"])
+    levels = (volts / volts[in_morning].mean())[~in_morning]
+    stations = levels.T.groupby("meter", observed=True).mean().T
+    others = {meter: stations.drop(columns=meter).median(axis=1) for meter in stations}
+    errors = {key: 100 * (others[key[0]] / level - 1) for key, level in levels.items()}
+    return pd.concat(errors, names=["meter", "phase", "time"]).dropna()
+
+
+def compare(validation, baseline, snapshots):
+    """Both predictors on the readings that both predict, and the fit of the afternoon."""
+    ours = validation.errors.set_index(["meter", "phase", "time"])["error_percent"].dropna()
+    ours, baseline = ours.align(baseline, join="inner")
+    afternoon = snapshots[snapshots["time"].dt.hour >= 12].dropna(subset="objective")
+    return {
+        "rms_percent": (ours**2).mean() ** 0.5,
+        "baseline_rms_percent": (baseline**2).mean() ** 0.5,
+        "baseline_within_percent": 100 * (baseline.abs() <= 1).mean(),
+        "objective_over_dof": afternoon["objective"].sum() / afternoon["dof"].sum(),
+    }
+
+
 def run(keele, day, out, *, fit, every, solver, method, jobs):
     network = read_grid(keele)
     folder = OutputFolder(out, inputs=[network, *day.iterdir()])
@@ -92,11 +122,20 @@ def run(keele, day, out, *, fit, every, solver, method, jobs):
         folder.write("phases", phases.table)
         relabelled = phases.table.query("order != 'abc'")
         print("\nrelabelled:", ", ".join(relabelled["meter"] + " " + relabelled["order"]))
+    baseline = baseline_errors(readings, is_morning)
     if "taps" in fit:
         taps = fw.estimate_taps(network, readings.take(is_morning), **OPTIONS)
         network = taps.network
         folder.write("taps", taps.table)
         print(f"\n{taps.table.round(4).to_string(index=False)}")
+    if "phases" in fit and "taps" in fit:
+        # What labels and taps leave: each voltmeter's own error, and the real noise.
+        morning, causes = readings.take(is_morning), ["meter_voltage", "noise"]
+        found = fw.diagnose(network, morning, causes=causes, snapshots=DIAGNOSED, **OPTIONS)
+        readings = found.correct(readings)
+        folder.write("findings", found.findings)
+        shown = found.findings[["cause", "meter", "element", "phase", "size", "sigma", "unit"]]
+        print(f"\n{shown.round(3).to_string(index=False)}")
 
     options = {**OPTIONS, "solver": solver, "jobs": jobs}
     result = fw.estimate(network, readings, tables="voltages,loads", uncertainty=False, **options)
@@ -109,11 +148,15 @@ def run(keele, day, out, *, fit, every, solver, method, jobs):
     validation = fw.validate(network, readings.take(~is_morning), method=method, **options)
     folder.write("errors", validation.errors)
     folder.write("by_station", validation.by_station)
-    folder.write_json("summary", validation.summary)
+    summary = validation.summary | compare(validation, baseline, result.snapshots)
+    folder.write_json("summary", summary)
     print(f"\n{validation.by_station.round(2).to_string(index=False)}")
     print(
         "\nHeld out in the afternoon: {within_percent:.2f}% of {count:,} voltages within ±1%, "
-        "99th percentile {p99_percent:.2f}%, {unpredicted} unpredicted".format(**validation.summary)
+        "99th percentile {p99_percent:.2f}%, {unpredicted} unpredicted\n"
+        "RMS error {rms_percent:.3f}%; the baseline, with no grid model, has "
+        "{baseline_rms_percent:.3f}% and {baseline_within_percent:.2f}% within ±1%\n"
+        "objective over degrees of freedom: {objective_over_dof:.2f}".format(**summary)
     )
 
 

@@ -50,6 +50,7 @@ class Draft:
         self.source = network.default_source
         # A true value is (reading − offset) / gain, in SI units.
         self.gain, self.spread = np.ones((2, len(channels)))
+        self.noise_rank = np.zeros(len(channels), int)  # of the class that gave each its spread
         self.offset = np.zeros(len(channels))
         table = channels.readings.table
         self.labels = {x: np.array(table[x], object) for x in ("phase", "voltage_phase", "element")}

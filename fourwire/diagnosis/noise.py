@@ -10,19 +10,23 @@ from fourwire.arrays import Bools, Floats
 from fourwire.diagnosis.channels import POWERS, Channels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.odds import ALIKE, ENTRY, Fit
-from fourwire.diagnosis.suspects.base import Case, Finding, Suspect, factor_finding
+from fourwire.diagnosis.suspects.base import Case, Finding, Suspect, factor_finding, mend
 
 MATERIAL = math.log(1.15)  # sigmas that are closer to the truth are left alone
 SETTLED = 0.015
 NARROWEST = 0.05  # of the stated sigmas; readings with less noise have been computed, not read
 DOF_TO_NARROW = 200  # it takes more to make sigmas narrower than to widen them
 LEAST_TO_NARROW = 30  # the same of one class, as information
+LEAST_OWN = 0.02  # of its residuals' variance; with less, they only show other classes' noise
 WIDE_PRIOR = 0.1  # the precision of a logarithm of variance
 
 
 @dataclass(frozen=True)
 class Noise(Suspect):
-    """The size is the logarithm of a factor on the stated sigmas. Factors multiply."""
+    """The size is the logarithm of a factor on the stated sigmas.
+
+    A reading that is in several classes has the factor of the narrowest.
+    """
 
     cause = "noise"
 
@@ -30,6 +34,10 @@ class Noise(Suspect):
     kinds: tuple[str, ...] = ()
     where: str = ""  # customers, lines or guesses
     meter: str = ""
+
+    @property
+    def rank(self) -> int:
+        return 1 + 8 * bool(self.meter) + 4 * bool(self.where) + (0, 2, 1)[min(len(self.kinds), 2)]
 
     def members(self, channels: Channels) -> Bools:
         found = channels.is_guess == (self.where == "guesses")
@@ -40,7 +48,8 @@ class Noise(Suspect):
         return np.asarray(found & (channels.device == self.meter) if self.meter else found)
 
     def apply(self, draft: Draft, size: float) -> None:
-        draft.spread[self.members(draft.channels)] *= math.exp(size)
+        own = self.members(draft.channels) & (draft.noise_rank < self.rank)
+        draft.spread[own], draft.noise_rank[own] = math.exp(size), self.rank
 
     def findings(self, size: float, sigma: float) -> list[Finding]:
         what = f"the stated sigmas are too {'narrow' if size > 0 else 'wide'}"
@@ -72,48 +81,53 @@ class Components:
     """Of one fit: the score and the information of each class's logarithm of variance."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, channels, evidence = fit, fit.draft.channels, fit.evidence
-        count = len(channels)
+        self._fit, self._channels, evidence = fit, fit.draft.channels, fit.evidence
+        count = len(self._channels)
         self._squares = (evidence.residuals[:, :count] ** 2).sum(axis=0)
         self._dof = evidence.redundancy[:, :count].sum(axis=0)
         self._overlap = evidence.overlap[:count, :count]
         self.held = [x for x in fit.case if isinstance(x, Noise)]
 
     def refined(self) -> Case | None:
-        """The case after a step on its factors, or None if they have settled."""
-        case = dict(self._fit.case)
-        steps = self._steps(self.held)
-        for noise, step in zip(self.held, steps, strict=True):
+        """The case after a step on its factors, or without those that are idle, or None."""
+        case, sigmas = dict(self._fit.case), self.sigmas()
+        for noise, step in zip(self.held, self._steps(self.held), strict=True):
             case[noise] = max(case[noise] + step, math.log(NARROWEST))
         moves = np.array([case[x] - self._fit.case[x] for x in self.held])
-        if (np.abs(moves) > np.maximum(SETTLED, self.sigmas() / 3)).any():
+        if (np.abs(moves) > np.maximum(SETTLED, sigmas)).any():
             return case
-        limits = np.maximum(0.8 * MATERIAL, 3 * self.sigmas())
-        idle = [x for x, limit in zip(self.held, limits, strict=True) if abs(case[x]) < limit]
-        idle = [x for x in idle if x.meter] or idle[:1]  # classes that overlap go one by one
+        idle = [
+            x
+            for x, sigma in zip(self.held, sigmas, strict=True)
+            if abs(case[x] - self._wider(x)) < max(0.8 * MATERIAL, 2 * sigma)
+        ]
+        idle = [x for x in idle if x.meter] or idle[:1]
         return {x: size for x, size in case.items() if x not in idle} if idle else None
 
     def extended(self, tried: Collection[Suspect]) -> Case | None:
         """The case with the likeliest class added, or all meters that are off, or None."""
-        ranked = [(score, x) for score, x in self.scores() if score > 0 and x not in tried]
+        ranked = [x for score, x in self.scores() if score > 0 and x not in tried]
         if not ranked:
             return None
-        best = ranked[0][1]
-        new = [x for _, x in ranked if x.meter and x.name == best.name] if best.meter else [best]
-        return {**self._fit.case, **{x: float(self._steps([x])[0]) for x in new}}
+        best = ranked[0]
+        new = [x for x in ranked if x.meter and x.name == best.name] if best.meter else [best]
+        sizes = {x: self._wider(x) + self._steps([x])[0] for x in new}
+        return {
+            **self._fit.case,
+            **{x: max(size, math.log(NARROWEST)) for x, size in sizes.items()},
+        }
 
     def scores(self) -> list[tuple[float, Noise]]:
         """By how much each further class would lower the deviance, the best first."""
-        channels, found, seen = self._fit.draft.channels, [], set()
-        classes = list(_classes(channels))
+        found, seen, classes = [], set(), list(_classes(self._channels))
         meters = sum(bool(x.meter) for x in classes)
         is_computed = self._squares.sum() < NARROWEST**2 * self._dof.sum()
         for noise in () if is_computed else (*self.held, *classes):
-            own = noise.members(channels)
+            own = self._own(noise)
             dof, information = self._dof[own].sum(), self._overlap[np.ix_(own, own)].sum()
             is_new = own.tobytes() not in seen and noise not in self.held
             seen.add(own.tobytes())
-            if not is_new or information < 1e-3:
+            if not is_new or information <= LEAST_OWN * dof + 1e-3:
                 continue
             ratio, count = max(self._squares[own].sum() / dof, 1e-12), dof**2 / information
             change = (ratio - 1) * dof / information  # of the class's own variance
@@ -136,12 +150,24 @@ class Components:
         """Of the held sizes."""
         return np.sqrt(np.diagonal(np.linalg.inv(self._information(self.held)[1])) / 2)
 
+    def _own(self, noise: Noise) -> Bools:
+        """Its members that no narrower class holds."""
+        return noise.members(self._channels) & (self._fit.draft.noise_rank <= noise.rank)
+
+    def _wider(self, noise: Noise) -> float:
+        """The mean size that its members would have without it."""
+        others = {x: self._fit.case[x] for x in self.held if x != noise}
+        spread = mend(self._fit.draft.recorded, self._channels, others).spread[self._own(noise)]
+        return float(np.log(spread).mean()) if len(spread) else 0.0
+
     def _information(self, classes: list[Noise]) -> tuple[Floats, Floats]:
-        channels = self._fit.draft.channels
-        members = np.array([x.members(channels) for x in classes], float).reshape(-1, len(channels))
+        members = np.array([self._own(x) for x in classes], float).reshape(-1, len(self._dof))
         return members, members @ self._overlap @ members.T + WIDE_PRIOR * np.eye(len(classes))
 
     def _steps(self, classes: list[Noise]) -> Floats:
+        """No sigma is made narrower than its residuals ask for by more than half."""
         members, information = self._information(classes)
-        changes = np.linalg.solve(information, members @ (self._squares - self._dof))
-        return np.asarray(np.log(np.maximum(1 + changes, 0.05)) / 2)
+        squares, dof = members @ self._squares, members @ self._dof
+        least = np.minimum(squares / np.maximum(dof, 1e-9), 1) / 4
+        factors = 1 + np.linalg.solve(information, squares - dof)
+        return np.asarray(np.log(np.maximum(factors, np.maximum(least, NARROWEST**2))) / 2)

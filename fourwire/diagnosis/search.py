@@ -21,7 +21,7 @@ from fourwire.diagnosis.trial import Evidence, Request, Subject
 from fourwire.errors import FourwireError, WorkerError
 
 BATCH = 48  # snapshots in one piece of work
-MOST_CHANGES, MOST_STEPS, MOST_NOISE_ROUNDS = 80, 10, 30
+MOST_CHANGES, MOST_STEPS, MOST_NOISE_ROUNDS = 80, 10, 16
 MOST_TUNINGS = 3
 RESPREAD = 1.3  # an unmetered load's spread is fitted anew when it is off by this factor
 MOST_SOLVED, MOST_OF_A_FAMILY = 8, 3  # proposals that are confirmed for one choice
@@ -60,7 +60,7 @@ class Search:
     def run(self, case: Case, snapshots: Ints) -> Fit:
         """The best case that it finds, with every suspect's evidence."""
         self.snapshots, self._recent, self._starts, self.is_finished = snapshots, [], {}, False
-        fit = self._settle(self.solve(case, is_whole=True))
+        fit = self._settle(self.solve(case, is_whole=not case))
         tunings = 0
         for _ in range(MOST_CHANGES):
             better = self._respread(fit) or self._add(fit) or self._review(fit)
