@@ -12,6 +12,7 @@ from fourwire.grid.readings import Readings
 
 POWERS = ("p", "q", "s")
 FLOWS = (*POWERS, "i")
+ROTATIONS, SWAPS = ("bca", "cab"), ("acb", "bac", "cba")  # the likelier kind first
 _CYCLIC = {"ba": "ab", "cb": "bc", "ac": "ca"}
 
 

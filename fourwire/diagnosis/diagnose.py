@@ -21,6 +21,7 @@ from fourwire.diagnosis.sampling import spread_snapshots
 from fourwire.diagnosis.search import Search
 from fourwire.diagnosis.suspects.base import CAUSES, Case, Suspect
 from fourwire.diagnosis.suspects.meters import GUESSES, guess_biases
+from fourwire.diagnosis.suspects.phases import narrowed_loads
 from fourwire.diagnosis.trial import Evidence, Examiner, Request, Subject
 from fourwire.errors import FourwireWarning, InputError
 from fourwire.estimation.estimate import estimate
@@ -95,7 +96,11 @@ def diagnose(
     judge = partial(_estimate, options=chosen)
     sample = spread_snapshots(readings, snapshots)
     before = judge(network, sample)
-    if must_guess or (may_guess and (before.snapshots["status"] == UNOBSERVABLE).mean() > 0.5):
+    assumed: list[str] = []
+    if "phase" in wanted and _is_open(before):
+        network, assumed = _with_single_phases(network, sample)
+        before = judge(network, sample) if assumed else before
+    if must_guess or (may_guess and _is_open(before)):
         readings = with_guesses(network, readings, replace(chosen, unmetered="pseudo"))
         sample = spread_snapshots(readings, snapshots)
         before = judge(network, sample)
@@ -131,7 +136,7 @@ def diagnose(
         fit=pd.DataFrame([_verdict("before", before), _verdict("after", after)]),
         residuals=_residuals(before, after, len(sample)),
         lines=_lines(fit.case),
-        notes=(*readings.notes, *notes, *_unexplained(search, fit, after)),
+        notes=(*readings.notes, *assumed, *notes, *_unexplained(search, fit, after)),
         case=fit.case,
     )
 
@@ -154,6 +159,20 @@ def _options(keywords: dict[str, Any]) -> Options:
         )
     needs_model = chosen.extend or chosen.solver_options or chosen.angle_reference == "band"
     return chosen if keywords.get("solver") or needs_model else replace(chosen, solver="newton")
+
+
+def _is_open(result: Result) -> bool:
+    return bool((result.snapshots["status"] == UNOBSERVABLE).mean() > 0.5)
+
+
+def _with_single_phases(network: Network, readings: Readings) -> tuple[Network, list[str]]:
+    """Records that know no customer's phase often spread each over all three."""
+    channels = Channels(network, group_snapshots(readings).channels)
+    single = {load.name: load for load in narrowed_loads(network, channels)}
+    if not single:
+        return network, []
+    note = f"taken as single-phase, like their meters: {some_names(list(single), 5)}"
+    return replace(network, loads=tuple(single.get(x.name, x) for x in network.loads)), [note]
 
 
 def _search(search: Search, subject: Subject, usable: Ints) -> Fit:

@@ -14,6 +14,7 @@ from fourwire.arrays import Floats
 from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.diagnosis.channels import ROTATIONS, SWAPS, relabelled
 from fourwire.diagnosis.hold_out import Stations, predict
 from fourwire.diagnosis.sampling import spread_snapshots
 from fourwire.errors import InputError
@@ -23,10 +24,8 @@ from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 from fourwire.pseudo.unmetered import with_guesses
 
-ROTATIONS, SWAPS = ("bca", "cab"), ("acb", "bac", "cba")  # the likelier kind first
 CLEAR_GAIN = 0.8  # a new order must cut the misfit to this share or less
 LEAST_GAIN_PERCENT = 0.05
-_CYCLIC = {"ba": "ab", "cb": "bc", "ac": "ca"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class PhaseMatch:
             rows = np.flatnonzero(meters == meter)
             for column in columns.values():
                 codes, labels = pd.factorize(column[rows])
-                column[rows] = np.array([_relabelled(x, order) for x in labels], object)[codes]
+                column[rows] = np.array([relabelled(x, order) for x in labels], object)[codes]
         return replace(given, table=table.assign(**columns))
 
 
@@ -73,7 +72,7 @@ def match_phases(
     channels = grouped.channels.table.reset_index(drop=True).iloc[hidden[stations.is_live[hidden]]]
     rows = []
     for meter, own in channels.groupby(meter_labels(channels), sort=False):
-        column = {_relabelled(phase, "abc"): k for k, phase in own["phase"].items()}
+        column = {relabelled(phase, "abc"): k for k, phase in own["phase"].items()}
         misfits = {
             x: _misfit(grouped.values, predicted.values, column, x)
             for x in ("abc", *ROTATIONS, *SWAPS)
@@ -92,16 +91,9 @@ def match_phases(
 
 def _misfit(measured: Floats, predicted: Floats, column: Mapping[str, int], order: str) -> float:
     """The RMS difference among a meter's errors at one time, in percent; infinite if unknown."""
-    moved = [column.get(_relabelled(label, order)) for label in column]
+    moved = [column.get(relabelled(label, order)) for label in column]
     if None in moved:
         return np.inf
     errors = pd.DataFrame(100 * measured[:, list(column.values())] / predicted[:, np.array(moved)])
     variance = errors.var(axis=1).mean()
     return float(np.sqrt(variance)) if np.isfinite(variance) else np.inf
-
-
-def _relabelled(phase: str, order: str) -> str:
-    if len(phase) > 2:  # a sum over the phases
-        return phase
-    moved = phase.translate(str.maketrans("abc", order))
-    return _CYCLIC.get(moved, moved)

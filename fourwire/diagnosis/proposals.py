@@ -9,12 +9,12 @@ import pandas as pd
 
 from fourwire.arrays import Floats, Ints
 from fourwire.diagnosis.assignment import Assignment
-from fourwire.diagnosis.channels import relabelled
+from fourwire.diagnosis.channels import ROTATIONS, SWAPS, relabelled
 from fourwire.diagnosis.odds import ALIKE, Fit, Forecast, misfit, noise_variance
 from fourwire.diagnosis.suspects.base import Case, Sized, Suspect
 from fourwire.diagnosis.suspects.cables import IMPEDANCES, Joint
 from fourwire.diagnosis.suspects.meters import Strays
-from fourwire.diagnosis.suspects.phases import RECORDED, ROTATIONS, SWAPS, Rephase
+from fourwire.diagnosis.suspects.phases import RECORDED, Rephase
 from fourwire.diagnosis.suspects.supply import Feed, VaryingUnbalance
 from fourwire.diagnosis.suspects.unmetered import Unmetered
 from fourwire.diagnosis.trial import SPREADS

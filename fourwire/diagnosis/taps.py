@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
 from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.diagnosis.draft import with_ratio
 from fourwire.diagnosis.hold_out import Stations
 from fourwire.diagnosis.sampling import spread_snapshots
 from fourwire.errors import Fault, FourwireWarning, InputError
@@ -92,13 +92,8 @@ def estimate_taps(
 def with_ratios(network: Network, ratios: Mapping[str, float]) -> Network:
     """The network with the turns ratios of some transformers multiplied by a factor each."""
 
-    def turned(branch: Branch) -> Branch:
-        if branch.name not in ratios:
-            return branch
-        factors = np.where(np.array(branch.sides) > 0, ratios[branch.name], 1)
-        return replace(branch, incidence=branch.incidence * factors)
-
-    return replace(network, branches=tuple(map(turned, network.branches)))
+    branches = [with_ratio(x, ratios[x.name]) if x.name in ratios else x for x in network.branches]
+    return replace(network, branches=tuple(branches))
 
 
 def _seen(network: Network, readings: Readings) -> list[str]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.estate import Estate
+from support.estate import HOUSES, Estate
 
 import fourwire as fw
 
@@ -183,6 +183,16 @@ def test_records_without_phases_with_a_joint_and_a_theft(tmp_path):
     assert findings["cause"][2:].tolist() == ["phase"] * 9
     assert findings["score"][2:].is_monotonic_decreasing
     assert found.readings.table["phase"].tolist()[: len(table)] == table["phase"].tolist()
+
+
+def test_customers_that_the_records_spread_over_three_phases(tmp_path):
+    records = [f"edit load.{x} phases=3 kv=0.4 bus1={x[:2]}.1.2.3.4" for x in HOUSES]
+    estate = Estate(tmp_path, records=records)
+    table = estate.readings(6)
+    labels = table["phase"].mask(table["meter"].isin(HOUSES), "a")
+    found = fw.diagnose(estate.records, table.assign(phase=labels))
+    phases = {x.name: "".join(leg.phase for leg in x.legs) for x in found.network.loads}
+    assert phases == {"shop": "abc", "farm": "b"} | {x: x[-1] for x in HOUSES}
 
 
 def test_rows_without_meters_or_elements_follow_their_customer(tmp_path):

@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fourwire.arrays import Complexes, Floats, Ints
-from fourwire.diagnosis.channels import FLOWS, Channels, relabelled
+from fourwire.diagnosis.channels import FLOWS, ROTATIONS, SWAPS, Channels, relabelled
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Finding, Suspect
@@ -17,7 +17,6 @@ from fourwire.grid.network import Network
 from fourwire.grid.topology import feeding_buses
 
 RECORDED = "abc"
-ROTATIONS, SWAPS = ("bca", "cab"), ("acb", "bac", "cba")  # the likelier kind first
 
 
 @dataclass(frozen=True)
@@ -157,6 +156,20 @@ def phase_suspects(network: Network, channels: Channels) -> Iterator[Rephase]:
         for order in orders:
             if set(relabelled(connection.label, order)) <= present:
                 yield (FeederOrder if connection.is_on_branch else Rephase)(connection, order)
+
+
+def narrowed_loads(network: Network, channels: Channels) -> list[Load]:
+    """Customers that the records spread over three phases, but whose meter has one."""
+    labels = defaultdict(set)
+    for k in np.flatnonzero(np.isin(channels.kind, FLOWS)):
+        for name in channels.loads[k]:
+            labels[name].add(channels.phase[k])
+    return [
+        replace(load, legs=(leg._replace(power=sum(x.power for x in load.legs)),))
+        for load in network.loads
+        for leg in load.legs
+        if len(load.legs) == 3 and labels[load.name] == {leg.label}
+    ]
 
 
 def _across(layout: Layout, bus: str, label: str) -> Form:
