@@ -58,7 +58,7 @@ def list_customers(network, keele):
         rated_kw = abs(sum(leg.power.real for leg in load.legs)) / 1e3
         if load.kind == "load":
             mean_kw = rated_kw * loading.get(load.name, USUAL_LOADING_PERCENT) / 100
-            rows.append((load.name, "business", mean_kw * 8760, 0.1 * rated_kw))
+            rows.append((load.name, "constant", mean_kw * 8760, 0.1 * rated_kw))
         else:
             rows.append((load.name, "constant", 0, rated_kw))
     return pd.DataFrame(rows, columns=["load", "type", "annual_kwh", "floor_kw"])

@@ -36,6 +36,7 @@ from fourwire.wording import counted, some_names
 from fourwire.workers import worker_pool
 
 DENSE_LEGS = 1000  # the evidence is dense in any case, so dense solves pay up to here
+TRIAL_LIMITS = {"tol": 1e-2, "max_iter": 40}  # a step of that length changes the squares by 1e-4
 FIRST_LOOK = 96  # snapshots, on which gross faults are found before all are used
 
 
@@ -109,6 +110,8 @@ def diagnose(
         before.raise_on_failure()
     grouped = group_snapshots(sample)
     channels = Channels(network, grouped.channels)
+    if chosen.solver == "newton":
+        chosen = replace(chosen, solver_options={**TRIAL_LIMITS, **chosen.solver_options})
     subject = Subject(network, channels, grouped.times, grouped.values, grouped.sigmas, chosen)
     solved = 0
     with worker_pool(
