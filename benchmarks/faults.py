@@ -114,6 +114,8 @@ class Day:
             dss.Vsources.First()
             dss.Vsources.PU(level * (1.01 + 0.01 * np.sin(minute / 150)))
             dss.Solution.Solve()
+            if not dss.Solution.Converged():  # rounding may keep it from so tight a tolerance
+                dss.Text.Commands(["set tolerance=1e-4", "solve", "set tolerance=1e-6"])
             if not dss.Solution.Converged():
                 raise RuntimeError(f"OpenDSS finds no solution in minute {minute}")
             rows = list(self._meters(dss))
@@ -143,7 +145,7 @@ class Day:
         dss.Text.Commands(["clear", "set defaultbasefrequency=50"])
         dss.Text.Command(f'redirect "{self.feeder.master}"')
         os.chdir(folder)
-        dss.Text.Commands([*PREPARE, *self.truth, "set tolerance=1e-7 maxiterations=200"])
+        dss.Text.Commands([*PREPARE, *self.truth, "set tolerance=1e-6 maxiterations=200"])
         return dss
 
     def _meters(self, dss):

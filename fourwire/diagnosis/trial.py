@@ -64,7 +64,6 @@ class Evidence:
 
     residuals: Floats  # in sigmas; 0 where nothing was read
     redundancy: Floats  # the share of each reading's variance that its residual has
-    is_solved: Bools
     is_observable: Bools
     source_volts: Floats  # by source phase
     points: Floats
@@ -82,7 +81,7 @@ class Evidence:
     @classmethod
     def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
         each = [[getattr(part, field.name) for part in parts] for field in fields(cls)]
-        return cls(*map(np.concatenate, each[:6]), *map(sum, each[6:]))  # type: ignore[arg-type]
+        return cls(*map(np.concatenate, each[:5]), *map(sum, each[5:]))  # type: ignore[arg-type]
 
 
 class _Eliminated(NamedTuple):
@@ -187,7 +186,7 @@ class _Tally:
         self.evidence = Evidence(
             np.where(should_be_zero, values / sigmas, 0),
             1.0 * should_be_zero,
-            *np.zeros((2, times), bool),
+            np.zeros(times, bool),
             np.zeros((times, len(network.layout.feeds))),
             points,
             np.zeros(2),
@@ -256,7 +255,7 @@ class _Tally:
         basis, errors = np.tril(factor[:, :rank])[np.argsort(order)], errors.clip(-WILDEST, WILDEST)
         shares, given = np.maximum(np.diagonal(projector), 0), np.searchsorted(used, count)
         channels = self._inside[used[:given]]
-        evidence.is_solved[k], evidence.is_observable[k] = solution.status == CONVERGED, True
+        evidence.is_observable[k] = True
         evidence.residuals[k, channels] = errors[:given]
         evidence.redundancy[k, channels] = shares[:given]
         evidence.other[:] += errors[given:] @ errors[given:], shares[given:].sum()
