@@ -9,8 +9,10 @@ Cano et al. 2021 write the same program as its Gauss–Newton step, with H = ∂
     ⎢ Hᵀ   0   Cᵀ ⎥ ⎢ Δx ⎥ = ⎢    0     ⎥         Cano eq. 1, Hachtel's matrix
     ⎣ 0    C   0  ⎦ ⎣ λ  ⎦   ⎣  −c(x)   ⎦
 
-IPOPT takes the steps here. Their M_xz = ∂x/∂z (eq. 4) is a block of that matrix's inverse, and its
-rows for the angles (eq. 5) show the weak coupling of the phases; `fourwire.analysis` computes it.
+IPOPT takes the steps here, so there is no α. M_xz = ∂x/∂z (Cano eq. 4) is a block of that matrix's
+inverse, and its rows ∂θ_bcn/∂z (Cano eq. 5) show the weak coupling of the phases;
+`fourwire.analysis` computes it. R has σ² on its diagonal. The readings bring their σ, which for a
+meter's class γ and full scale FS is k·γ·FS (Cano eq. 8).
 
 The papers' x is [θ | V], to earth, of every phase and neutral. Here x holds those voltages in
 rectangular form, as `v`, and the currents as well, which makes every law linear. Their currents
@@ -64,6 +66,7 @@ def h(x: Unknowns, probe: Probe, smoothing: Expression) -> Expression:
         Q_syn = Im{(v_s − v_n) · conj(i_p)}             Cano eq. 7
 
     i_p flows into a line for a flow, and through a customer for an injection. A total sums phases.
+    With i_p = (g + jb)(vᵢ − vⱼ) and v = V·exp(jθ), these multiply out to the paper's polar forms.
     """
     if probe.kind in ("v", "i"):
         voltage_probe, current_probe = probe.terms[0]
