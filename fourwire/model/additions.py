@@ -1,18 +1,27 @@
 """Readings and time-varying data that a user adds to a model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import (
+    DivisionExpression,
+    NegationExpression,
+    ProductExpression,
+    SumExpression,
+)
+from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.visitor import identify_variables
 
 from fourwire.errors import InputError, ModelError
 from fourwire.grid.readings import find_time
 from fourwire.model.formulation import state_reading
 from fourwire.model.record import Added, SnapshotRecord, Varied, is_joint, snapshots_of
+
+ZONED, UNZONED = "dates with a time zone", "dates without a time zone"
 
 
 def add_reading(
@@ -98,7 +107,7 @@ def vary(model: Any, param: Any, values: pd.Series | pd.DataFrame) -> None:
     """
     blocks = snapshots_of(model)
     if not hasattr(param, "parent_component") or param.ctype is not pyo.Param:
-        raise ModelError(f"`vary` needs a Param with mutable=True, not {param!r}")
+        raise ModelError(f"`vary` needs a Param with mutable=True, not {param}")
     if not param.parent_component().mutable:
         raise ModelError(f"{param.name}: `vary` needs a Param with mutable=True")
     if param.model() is not model.model():
@@ -136,10 +145,22 @@ def value_at(varied: Varied, time: Any) -> float:
         value = float(series.iloc[find_time(series.index, time)])
     except InputError:
         value = math.nan
+        own, kind = _kind(series.index), _kind(pd.Index([time]))
+        if time is not None and own != kind and (own, kind) != (ZONED, UNZONED):
+            raise InputError(
+                f"the Series for {varied.parameter.name} is indexed by {own}, but the readings' "
+                f"times are {kind}, like {time}"
+            ) from None
     if math.isnan(value) and not (varied.may_be_blank and time is not None):
         when = "for readings without a time" if time is None else f"at {time}"
         raise InputError(f"{varied.parameter.name} has no value {when}")
     return value
+
+
+def _kind(times: pd.Index) -> str:
+    if isinstance(times, pd.DatetimeIndex):
+        return UNZONED if times.tz is None else ZONED
+    return "durations" if isinstance(times, pd.TimedeltaIndex) else "numbers"
 
 
 def _add(block: Any, expression: Any, values: Any, sigmas: Any, name: str) -> None:
@@ -166,7 +187,9 @@ def _add(block: Any, expression: Any, values: Any, sigmas: Any, name: str) -> No
     if block is not model and any(x is block.objective for x in _top_terms(active[0].expr)):
         block.objective.expr += term
     else:
-        active[0].expr += term if active[0].is_minimizing() else -term
+        factor, inner = _factored(active[0].expr)  # as in J / 2, which must scale this term too
+        is_cost = active[0].is_minimizing() == (pyo.value(factor) >= 0)
+        active[0].expr = factor * (inner + (term if is_cost else -term))
 
 
 def _follow(block: Any, varied: Varied) -> None:
@@ -236,6 +259,29 @@ def _entry(param: Any, index: Any) -> Any:
     return param[index] if param.is_indexed() else param
 
 
-def _top_terms(expression: Any) -> list[Any]:
-    is_sum = expression.is_expression_type() and expression.getname() == "sum"
-    return list(expression.args) if is_sum else [expression]
+def _top_terms(expression: Any) -> Iterator[Any]:
+    """Of a sum, without their factors."""
+    _, inner = _factored(expression)
+    if isinstance(inner, SumExpression):
+        for term in inner.args:
+            yield from _top_terms(term)
+    else:
+        yield inner
+
+
+def _factored(expression: Any) -> tuple[Any, Any]:
+    """As a factor that holds no variable, times the rest."""
+    if isinstance(expression, NegationExpression):
+        factor, rest = -1, expression.arg(0)
+    elif isinstance(expression, DivisionExpression) and _is_given(expression.arg(1)):
+        factor, rest = 1 / expression.arg(1), expression.arg(0)
+    elif isinstance(expression, ProductExpression) and any(map(_is_given, expression.args)):
+        rest, factor = sorted(expression.args, key=_is_given)
+    else:
+        return 1, expression
+    further, rest = _factored(rest)
+    return factor * further, rest
+
+
+def _is_given(node: Any) -> bool:
+    return not is_potentially_variable(node)

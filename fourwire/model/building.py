@@ -74,7 +74,8 @@ def _fill(block: Any, grid: GridData, shared: Shared) -> None:
             name, ReadingParam(block.readings, initialize=given, mutable=True, doc=doc)
         )
     if knee := KNEES.get(record.problem.options.criterion):
-        block.knee = ReadingParam(block.readings, initialize=knee, default=knee, mutable=True)
+        given = dict.fromkeys(block.readings, knee)  # the default serves the added readings
+        block.knee = ReadingParam(block.readings, initialize=given, default=knee, mutable=True)
     block.h = ReadingExpression(block.readings, doc="what a perfect meter would read")
     block.residual = ReadingExpression(block.readings, doc="in standard deviations")
     block.loss = ReadingExpression(block.readings, doc="what a residual costs")

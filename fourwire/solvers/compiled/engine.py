@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 import scipy.sparse as sp
 
 from fourwire.arrays import Bools, Complexes, Floats, Sparse
+from fourwire.errors import ModelError
 from fourwire.model.additions import value_at
 from fourwire.model.building import as_parameters
 from fourwire.model.record import record_of
@@ -53,6 +54,9 @@ class PyomoEngine:
         self._varied = [varied for record in records for varied in record.varied]
         self._added = [added.name for record in records for added in record.added]
         self._parameters = self._program.parameter_values()
+        self._varies = np.zeros(len(self._parameters), bool)
+        self._varies[[self._program.slots[id(x.parameter)] for x in self._varied]] = True
+        self._refuse_impossible_readings()
 
     @property
     def follows_time(self) -> bool:
@@ -71,13 +75,13 @@ class PyomoEngine:
     @property
     def overrides(self) -> tuple[Floats, Floats, Floats]:
         """The values and sigmas that the model puts in place of the file's, or NaN; and weights."""
-        values, sigmas, weights = self._of_readings(self._parameters)[:, : len(self._is_current)]
-        loaded_values, loaded_sigmas, was_read = self._loaded
-        return (
-            np.where(values != loaded_values, values, np.nan),
-            np.where(sigmas != loaded_sigmas, sigmas, np.nan),
-            np.where(weights != was_read, weights, 1.0),
+        given, varies = (
+            self._of_readings(x)[:, : len(self._is_current)]
+            for x in (self._parameters, self._varies)
         )
+        is_set = varies | (given != self._loaded)
+        values, sigmas, weights = np.where(is_set, given, [[np.nan], [np.nan], [1.0]])
+        return values, sigmas, weights
 
     def solve(
         self,
@@ -182,7 +186,18 @@ class PyomoEngine:
             )
         return ""
 
-    def _of_readings(self, parameters: Floats) -> Floats:
+    def _refuse_impossible_readings(self) -> None:
+        given = self._of_readings(self._parameters)
+        is_wrong = np.isnan(given)
+        is_wrong[1] |= given[1] == 0
+        for kind, k in np.argwhere(is_wrong)[:1]:
+            block, i = self._program.readings[k]
+            raise ModelError(
+                f"{(block.z, block.sigma, block.weight)[kind][i].name} is {given[kind, k]:g}: drop "
+                "a reading with a weight of 0, and make one exact with a constraint h == z"
+            )
+
+    def _of_readings(self, parameters: Any) -> Any:
         """Rows z, sigma and weight."""
         return parameters[: 3 * len(self._program.readings)].reshape(3, -1)
 
