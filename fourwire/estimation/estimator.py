@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.analysis.assumptions import cost_of_assumptions
+from fourwire.analysis.idle_rows import idle_redundancy
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import anchors_in_use, diagnose
 from fourwire.analysis.residuals import whitened_residuals
@@ -258,7 +259,7 @@ class Estimator:
         if not is_converged:
             message = solution.message or f"the solver stopped: {solution.status}"
             return replace(solution, message=message), None
-        free = int(np.count_nonzero(solution.weights)) - kkt.dof
+        free = int(np.count_nonzero(solution.weights)) - kkt.dof + round(idle_redundancy(kkt).sum())
         used = kkt.channels.precisions > 0
         is_objective = np.array_equal(used, solution.weights > 0) and kkt.correlation is None
         squares = None

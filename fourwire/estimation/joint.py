@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from fourwire.analysis.idle_rows import idle_redundancy
 from fourwire.analysis.kkt import Kkt
 from fourwire.analysis.observability import anchors_in_use
 from fourwire.analysis.residuals import ResidualTest, whitened_residuals
@@ -100,13 +101,18 @@ def _shares(
     the first snapshot whose state it moves with, or else to the very first.
     """
     at = kkt.linearization
-    in_state = abs(kkt.channels.jacobian[len(of_channels) :]) @ abs(at.state_matrix).T
-    in_state = sp.csr_array(in_state).sorted_indices()
-    firsts = np.append(in_state.indices, 0)[in_state.indptr[:-1]] * (np.diff(in_state.indptr) > 0)
-    owners = np.concatenate([of_channels, firsts // (at.state_matrix.shape[0] // count)])
+    owners = np.zeros(len(kkt.channels.sigmas), int)
+    owners[: len(of_channels)] = of_channels
+    if count > 1:
+        in_state = abs(kkt.channels.jacobian[len(of_channels) :]) @ abs(at.state_matrix).T
+        in_state = sp.csr_array(in_state).sorted_indices()
+        firsts = np.append(in_state.indices, 0)[in_state.indptr[:-1]]
+        firsts *= np.diff(in_state.indptr) > 0
+        owners[len(of_channels) :] = firsts // (at.state_matrix.shape[0] // count)
     counts = ~np.pad(is_anchor, (0, len(owners) - len(is_anchor)))
     redundancy = (1 - kkt.inverse_forms(kkt.rows)) * counts[kkt.row_channels]
     exact = np.bincount(owners[kkt.row_channels], redundancy, count)
+    exact -= np.bincount(owners, idle_redundancy(kkt), count)
     dof = np.floor(exact + 1e-6)
     dof[np.argsort(dof - exact, kind="stable")[: max(round(exact.sum() - dof.sum()), 0)]] += 1
     squares = whole.squares

@@ -159,17 +159,13 @@ def hard_reading(m):
     m.hard = pyo.Constraint(expr=m.h[0] == m.z[0])
 
 
-def root_of_the_sum(m):
-    m.objective.expr = pyo.sqrt(m.objective.expr)
-
-
 @pytest.mark.parametrize("presolve", [True, *slow(False)])
 @pytest.mark.parametrize(
     "way",
     [
         slacks_in_a_limit,
         cauchy,
-        *slow(split_slacks, bounded_from_above, cauchy_of_variables, root_of_the_sum),
+        *slow(split_slacks, bounded_from_above, cauchy_of_variables),
     ],
 )
 def test_any_other_objective_takes_the_exact_derivative(way, presolve):

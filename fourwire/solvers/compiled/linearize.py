@@ -53,7 +53,7 @@ class Linearizer:
             else tuple(program.terms.others) or ("objective",),
             doubt=(self._kink(solution) if is_optimum and program.kink_owners else "")
             or form.doubt,
-            noiseless_terms=tuple(program.terms.noiseless),
+            noiseless_terms=(*program.terms.noiseless, *form.noiseless),
             **maps,
         )
 

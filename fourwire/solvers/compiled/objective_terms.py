@@ -5,7 +5,7 @@ Terms are built of atoms, which are the variables, the readings z, our named qua
 other expression that is not linear in those.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +19,11 @@ from fourwire.solvers.compiled.translate import Term, Translator
 
 ONE = None  # the atom of a constant
 SHOWN = 60  # characters of a term that has no name
+SLOPES: dict[str, Callable[[Any], Any]] = {
+    "sqrt": lambda x: 0.5 / pyo.sqrt(x),
+    "log": lambda x: 1 / x,
+    "log10": lambda x: 1 / (x * pyo.log(10)),
+}
 
 
 class Summand(NamedTuple):
@@ -35,6 +40,8 @@ class ObjectiveTerms:
     factors: list[Term] = field(default_factory=list)
     # The objective's outermost factor.
     scale: int = 0
+    # (expression): the slope of a rising function, such as a root, around all of the terms.
+    slope: int | None = None
     # (reading, factor): the factor times a reading's `loss`, as the model stated it.
     stated: list[tuple[int, int]] = field(default_factory=list)
     # (expression, factor): the factor times the expression's square.
@@ -46,6 +53,7 @@ class ObjectiveTerms:
     # (expression, factor): the residuals and quantities that the remaining terms are functions of.
     arguments: list[tuple[int, int]] = field(default_factory=list)
     slacks: dict[int, list[int]] = field(default_factory=dict)  # those that are a variable: factors
+    linear: set[int] = field(default_factory=set)  # the slacks, never negative, that are a term
     others: list[str] = field(default_factory=list)  # the names of the remaining terms
     noiseless: list[str] = field(default_factory=list)  # those that may be meant as a reading
     # A variable that only names a sum of squares, with the constraint that says so.
@@ -68,6 +76,9 @@ class ObjectiveReader:
         outer, node = self._peeled(objective.expr)
         outer = outer if objective.is_minimizing() else -outer
         terms.scale = self._factor(abs(outer) if isinstance(outer, float) else (outer**2) ** 0.5)
+        if (rising := self._as_rising(node)) is not None:
+            node, slope = rising
+            terms.slope = self._expression(slope)
         summands = self._without_epigraphs(list(self._summands(node, outer, None)), constraints)
         squares, products, singles = [], [], []
         for summand in summands:
@@ -92,6 +103,19 @@ class ObjectiveReader:
         for summand in singles:
             self._add_other(summand)
         return terms
+
+    def _as_rising(self, node: Any) -> tuple[Any, Any] | None:
+        """The sum within a root or a logarithm, which has the same optimum; and the slope there."""
+        if isinstance(node, nodes.PowExpression) and self._is_known(node.args[1]):
+            inner, power = node.args
+            slope = power * inner ** (power - 1)
+            is_rising = isinstance(power, float) and power > 0 and not power.is_integer()
+        elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in SLOPES:
+            inner, is_rising = node.args[0], True
+            slope = SLOPES[node.getname()](inner)
+        else:
+            return None
+        return (inner, slope) if is_rising and not self._is_known(inner) else None
 
     def _gather_form(
         self,
@@ -120,7 +144,10 @@ class ObjectiveReader:
         ]
         pairs = [(factor, side(first), side(second)) for factor, first, second in products]
         mixed = {atom for _, *keys in pairs for key in keys for atom in atoms(key)}
-        squared = mixed.union(*map(atoms, bases))
+        # The price of a slack within a square completes no square, unless its own is there too.
+        alone = mixed.union(*(x for x in map(atoms, bases) if len(x) == 1))
+        priced = {id(x.node) for x in singles if self._is_never_negative(x.node)} - alone
+        squared = mixed.union(*map(atoms, bases)) - priced
         pairs += [(x.factor, side(x.node), ONE) for x in singles if self._key(x.node) in squared]
         mixed |= {self._key(x.node) for x in singles} & squared
         joins = [bool(atoms(key) & mixed) for key in bases]
@@ -152,10 +179,13 @@ class ObjectiveReader:
             is_slack.append(self._is_own_variable(node))
             if is_slack[-1]:
                 terms.slacks.setdefault(self._translate.columns[id(node)], []).append(factor)
+        if self._is_never_negative(summand.node):
+            terms.linear.add(self._translate.columns[id(summand.node)])
         name = self._name(summand)
         terms.others.append(name)
         is_curved = summand.node.is_expression_type() and not _is_quantity(summand.node)
-        if is_curved and not any(is_slack) and not any(map(self._is_residual, arguments.values())):
+        has_noise = any(is_slack) or any(map(self._is_residual, arguments.values()))
+        if is_curved and (not has_noise or any(map(_is_on_demand, arguments.values()))):
             terms.noiseless.append(name)
 
     def _without_epigraphs(
@@ -304,6 +334,9 @@ class ObjectiveReader:
     def _is_own_variable(self, node: Any) -> bool:
         return self._translate.columns.get(id(node), -1) >= self._first_own
 
+    def _is_never_negative(self, node: Any) -> bool:
+        return self._is_own_variable(node) and node.lb == 0
+
     def _key(self, node: Any) -> Any:
         """The same for two expressions that are written alike."""
         is_anonymous = node.is_expression_type() and not node.is_named_expression_type()
@@ -322,6 +355,10 @@ class ObjectiveReader:
     def _factor(self, factor: Term) -> int:
         self._terms.factors.append(factor)
         return len(self._terms.factors) - 1
+
+
+def _is_on_demand(node: Any) -> bool:
+    return _is_quantity(node) and isinstance(node.parent_component(), OnDemand)
 
 
 def _is_quantity(node: Any) -> bool:

@@ -46,6 +46,7 @@ class ReadingsForm:
     correlation: Correlation | None = None
     is_least_squares: bool = True
     doubt: str = ""
+    noiseless: tuple[str, ...] = ()  # constraints with a slack, which may be meant as readings
 
     def uses(self, count: int) -> Bools:
         """Which of the program's readings have a say."""
@@ -71,7 +72,9 @@ class Statement:
     @cached_property
     def is_plain(self) -> bool:
         """Whether z stands only in the losses as stated, beside any squares of a user's own."""
-        has_more = bool(self._terms.products or self._terms.others) or self.has_readings_in_rows
+        terms = self._terms
+        has_more = bool(terms.products or terms.others) or terms.slope is not None
+        has_more = has_more or self.has_readings_in_rows
         return not has_more and not self._functions.hold_readings("expressions", "h")
 
     @cached_property
@@ -130,20 +133,24 @@ class Statement:
             self._weighted(expressions, self._squares, factors),
             expressions.take(self._terms.atoms).mixed(root),
         ]
+        is_linear = self._linear_slacks(residuals, Rows.stack(squares))
+        squares = [x.without(is_linear, point) for x in squares]
         is_convex &= stated.precisions.min() >= 0 and factors[self._squares[1]].min(initial=0) >= 0
         is_least_squares = bool(is_convex) and not self._terms.others
 
         shifts = sp.csr_array((len(given.excess), count)) if given.shifts is None else given.shifts
         every, active = Rows.of(given.gradients, shifts, given.excess), given.active
-        stand_ins: list[Rows] = []
+        stand_ins, noiseless = list[Rows](), tuple[str, ...]()
         if not is_least_squares:
             stand_ins, replaced = self._stand_ins(
                 expressions, every, squares, factors, point, sigmas
             )
+            noiseless = self._noiseless(every, np.intersect1d(active, replaced))
             active = np.setdiff1d(active, replaced)
         rows = Rows.stack([*squares, *stand_ins])
         is_square = np.arange(len(rows)) < sum(map(len, squares))
         constraints = Rows.of(given.gradients[active], shifts[active], given.violations[active])
+        constraints = constraints.without(is_linear, point)
         is_assumed = ~self._program.is_law[coordinates.rows[active]]
         direct, rivals = None, np.zeros(0, int)
         if constraints.by_z.count_nonzero():
@@ -174,6 +181,8 @@ class Statement:
         channels = channels.join(
             loose._replace(sigmas=0 * loose.sigmas, residuals=0 * loose.sigmas)
         )
+        if self._terms.slope is not None:
+            scale *= expressions.values[self._terms.slope]
         shift = constraints.by_z if constraints.by_z.count_nonzero() else None
         return ReadingsForm(
             channels,
@@ -186,7 +195,15 @@ class Statement:
             found.correlation,
             is_least_squares,
             doubt,
+            noiseless,
         )
+
+    def _noiseless(self, constraints: Rows, among: Ints) -> tuple[str, ...]:
+        """The names of those that hold the grid's state and no reading."""
+        rows, kept = constraints.take(among), self._coordinates.rows[among]
+        of_grid = sum_squares(rows.by_w[:, : self._place(self._program.phasor_count)]) > 0
+        chosen = kept[of_grid & (sum_squares(rows.by_z) == 0)]
+        return tuple(self._program.rows[k].name for k in chosen)
 
     def _rivalry(self, places: Ints) -> str:
         """Two errors in one constraint, of which neither is weighed as its reading's sigma says."""
@@ -210,11 +227,8 @@ class Statement:
         A constraint on a slack variable, such as a − b = residual, is a row without its slacks.
         """
         places = {column: self._place(column) for column in self._terms.slacks}
-        slacks = [
-            k for k in places if k not in self._curved_columns and places[k] in self._naming_columns
-        ]
         is_slack, is_paid = np.zeros((2, self._coordinates.size))
-        for column in slacks:
+        for column in filter(self._is_slack, places):
             is_slack[places[column]] = 1
             is_paid[places[column]] = factors[self._terms.slacks[column]].any()
         is_squared = abs(Rows.stack(squares).by_w).sum(axis=0) > 0
@@ -222,11 +236,7 @@ class Statement:
         holds = abs(constraints.by_w)
         replaced = np.flatnonzero((holds @ is_slack > 0) & ~(holds @ (1.0 * is_named) > 0))
         freed = constraints.take(replaced[(holds @ is_paid)[replaced] > 0])
-        freed = Rows.of(
-            freed.by_w @ sp.diags_array(1 - is_slack),
-            freed.by_z,
-            freed.values - freed.by_w @ (is_slack * point),
-        )
+        freed = freed.without(is_slack, point)
         arguments = expressions.take(self._arguments[0])
         pins = abs(arguments.by_w) @ is_slack > 0
         pins &= sum_squares(arguments.by_z) == 0
@@ -261,6 +271,19 @@ class Statement:
             pairs = sp.csr_array((factors[products[2]], products[:2]), (count, count))
             self._root = (key, *square_root(linear.T @ (pairs + pairs.T) @ linear / 2))
         return self._root[1:]
+
+    def _linear_slacks(self, residuals: Rows, squares: Rows) -> Floats:
+        """In w, 1 for each that takes a part of one residual, as in Huber's loss.
+
+        Least squares has them at zero. What stands in `h`, or in several squares, is an unknown.
+        """
+        is_linear = np.zeros(self._coordinates.size)
+        is_linear[[self._place(k) for k in self._terms.linear if self._is_slack(k)]] = 1
+        is_linear[residuals.by_w.indices] = 0
+        return is_linear * (np.bincount(squares.by_w.indices, minlength=len(is_linear)) <= 1)
+
+    def _is_slack(self, column: int) -> bool:
+        return column not in self._curved_columns and self._place(column) in self._naming_columns
 
     def _place(self, column: int) -> int:
         """A user's variables are never eliminated, so they are the last independent ones."""

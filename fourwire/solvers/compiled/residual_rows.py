@@ -48,6 +48,11 @@ class Rows:
         matrix = sp.csr_array(matrix)
         return Rows.of(matrix @ self.by_w, matrix @ self.by_z, matrix @ self.values)
 
+    def without(self, is_dropped: Floats, point: Floats) -> "Rows":
+        """As they are with some of the unknowns at zero."""
+        by_w = self.by_w @ sp.diags_array(1 - is_dropped)
+        return Rows.of(by_w, self.by_z, self.values - self.by_w @ (is_dropped * point))
+
     def scaled(self, factors: Floats) -> "Rows":
         by_w, by_z = scale_rows(factors, self.by_w), scale_rows(factors, self.by_z)
         return Rows.of(by_w, by_z, factors * self.values)
