@@ -62,6 +62,12 @@ def power(m):
     m.objective.expr = (m.objective.expr + error(m) ** 2) ** 0.5
 
 
+def epigraph_of_all(m):
+    m.t = pyo.Var(initialize=10)
+    m.above = pyo.Constraint(expr=m.t >= m.objective.expr + error(m) ** 2)
+    m.objective.expr = m.t
+
+
 def added_to_a_half(m):
     m.objective.deactivate()
     m.likelihood = pyo.Objective(expr=-m.objective.expr / 2, sense=pyo.maximize)
@@ -106,7 +112,7 @@ def huber_as_sparse_outliers(m):
 @pytest.mark.parametrize(
     ("usual", "ways"),
     [
-        (own_square, [root, logarithm, power, added_to_a_half]),
+        (own_square, [root, logarithm, power, epigraph_of_all, added_to_a_half]),
         (plain, [split_squares, gain_held_at_its_prior]),
         (huber, [huber_as_a_quadratic_program, huber_as_sparse_outliers]),
     ],

@@ -35,6 +35,10 @@ class Nlp:
         self._slopes, self._curvature = self._functions.slopes, self._functions.curvature
         self._g_pattern, self._h_pattern = self._slopes.patterns[1], self._curvature.patterns[0]
         self._only_f = np.eye(1, 1 + self._g_pattern.shape[0]).ravel()
+        # In `minimise t subject to t ≥ squares`, the objective's curvature is in the constraint.
+        defining = {id(constraint) for _, constraint in program.terms.epigraphs}
+        curved = program.rows[program.linear.shape[0] :]
+        self._with_epigraphs = np.array([1.0, *(id(x.component) in defining for x in curved)])
         self._on_diagonal = self._h_pattern.rows == self._h_pattern.columns
         if coordinates.is_dense:
             self._jacobian_at = np.divmod(np.arange(len(self.rows) * self.size), self.size)
@@ -156,7 +160,7 @@ class Nlp:
     def _curvature_at(self, start: Floats) -> Floats:
         """About the diagonal of the objective's Hessian in w."""
         u = self.coordinates.forms_at(start)
-        (entries,) = self._curvature(u, self._parameters, self._only_f)
+        (entries,) = self._curvature(u, self._parameters, self._with_epigraphs)
         in_forms = np.zeros(len(u))
         in_forms[self._h_pattern.rows[self._on_diagonal]] = np.abs(entries[self._on_diagonal])
         curvature: Floats = np.where(np.isfinite(in_forms), in_forms, 0) @ self._forms_squared
