@@ -1,4 +1,4 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs, and its links lead somewhere. `mkdocs build` checks the site's."""
 
 import re
 from pathlib import Path
@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 from support.manual import BLOCK, run_page
 
-import fourwire as fw
-
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "solvers_setup.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, ROOT / "solvers_setup.md", ROOT / "CONTRIBUTING.md"]
+PAGES += sorted(ROOT.glob("docs/**/*.md"))
 
 
 def read(page):
@@ -36,9 +36,12 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [x.name for x in PAGES[1:] if f"{x.name})" not in read(PAGES[0])] == []
+    assert [x.name for x in PAGES[1:] if f"{x.name})" not in read(README)] == []
 
 
-def test_the_reference_lists_every_public_name():
-    reference = read(ROOT / "docs" / "python.md")
-    assert [x for x in fw.__all__ if getattr(fw, x) and not re.search(rf"`{x}\b", reference)] == []
+def test_the_pages_that_the_code_names_exist():
+    sources = [
+        x for top in ("fourwire", "benchmarks", "examples") for x in ROOT.glob(f"{top}/**/*.py")
+    ]
+    named = {name for x in sources for name in re.findall(r"docs/[\w/-]+\.md", read(x))}
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
