@@ -28,7 +28,7 @@ def plc_study(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """The contents of results.json; docs/studies.md describes them."""
+    """The contents of results.json; docs/papers.md describes them."""
     if not scenarios or not set(scenarios) <= set(SCENARIOS):
         raise InputError(f"the scenarios are {', '.join(SCENARIOS)}, not {', '.join(scenarios)}")
     delays = delay_facts(setting)
