@@ -206,6 +206,14 @@ def test_a_reading_joins_a_joint_objective_at_its_snapshots_weight():
     assert fw.solve(model).voltages["v_volt"].tolist() == pytest.approx(expected, abs=1e-4)
 
 
+def test_an_old_result_is_not_mixed_with_a_newly_fixed_value():
+    model = fw.build_model(benchmark.network(), benchmark.readings())
+    result = fw.solve(model)
+    model.impedance_scale["L2-3"].fix(2)
+    with pytest.raises(fw.ModelError, match="solve it again"):
+        fw.covariance(result, model.impedance_drop["L2-3", "b", "re"])
+
+
 def test_pyomo_logs_nothing_about_a_knee(caplog):
     with caplog.at_level(logging.WARNING, "pyomo"):
         fw.build_model(benchmark.network(), benchmark.readings(), criterion="huber")

@@ -34,6 +34,8 @@ def slopes_of(engine: PyomoEngine, solution: Solution, expressions: Sequence[Any
         raise ModelError(f"an expression has no derivative: {error}") from None
     for stranger in translate.variables[len(program.variables) :]:
         raise ModelError(f"{stranger.name} is no unknown of the model that gave this result")
+    if any(program.constants.get(key, x) != x for key, x in translate.constants.items()):
+        raise ModelError(STALE)
     assert solution.parameters is not None
     further = [pyo.value(x) for x in translate.parameters[len(program.parameters) :]]
     forms, _ = form_matrix([dict(form) for form in translate.forms], len(program.variables))
