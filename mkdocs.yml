@@ -47,7 +47,7 @@ plugins:
             show_source: false
 
 nav:
-  - fourwire: index.md
+  - Overview: index.md
   - Tutorials:
       - tutorials/extend-the-model.md
       - tutorials/place-meters.md
@@ -60,5 +60,5 @@ nav:
   - Planning: [simulation.md, placement.md]
   - Solvers: [solvers_setup.md, numpy-solvers.md, crosscheck.md, long-runs.md]
   - Evidence: [measurements.md, performance.md, papers.md, data.md]
-  - Reference: [python.md, reference.md, commands.md]
+  - Reference: [python.md, reference.md, commands.md, upgrading.md]
   - Development: [CONTRIBUTING.md, architecture.md]

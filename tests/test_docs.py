@@ -4,7 +4,10 @@ import re
 from pathlib import Path
 
 import pytest
+import typer
 from support.manual import BLOCK, run_page
+
+from fourwire.cli import make_app
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
@@ -45,3 +48,15 @@ def test_the_pages_that_the_code_names_exist():
     ]
     named = {name for x in sources for name in re.findall(r"docs/[\w/-]+\.md", read(x))}
     assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
+def flags(command):
+    own = {name for x in command.params for name in (*x.opts, *x.secondary_opts)}
+    return own.union(*map(flags, getattr(command, "commands", {}).values()))
+
+
+def test_the_flags_that_the_pages_name_exist():
+    known = flags(typer.main.get_command(make_app())) | {"--help"}
+    known.update(re.findall(r'"(--[a-z-]+)"', read(ROOT / "examples" / "keele.py")))
+    named = {x for page in PAGES for x in re.findall(r"`(--[a-z-]+)", read(page))}
+    assert named and named - known == set()
