@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from fourwire.errors import InputError
 from fourwire.pseudo.chain import History, LoadChain
@@ -61,6 +60,8 @@ def default_chain(customer_type: str) -> LoadChain:
     )
     usual = np.where(seconds // DAY % 7 < 5, working_day, weekend)
     shocks = np.random.default_rng(0).standard_normal((CUSTOMERS, len(seconds)))
+    from scipy.signal import lfilter  # not above: it would add a third to every command's start
+
     wander = lfilter([(1 - habits.memory**2) ** 0.5], [1, -habits.memory], shocks)
     history = pd.DataFrame(
         {

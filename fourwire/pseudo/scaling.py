@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from fourwire.arrays import Floats
 from fourwire.errors import InputError
@@ -57,5 +56,7 @@ def scale_profile(
             f"with a peak of {peak_kw:g} kW this profile draws between {energy(sharpest):,.0f} and "
             f"{energy(flattest):,.0f} kWh a year, not {annual_kwh:,.0f}"
         )
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
     found = brentq(lambda x: energy(x) - annual_kwh, flattest, sharpest)
     return np.asarray(peak_kw * relative ** math.exp(found))
