@@ -1,5 +1,6 @@
 """Linear algebra under equality constraints: the one saddle-point solve, and the one null space."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,12 +76,25 @@ class NullSpace:
 
     def __init__(self, constraints: Floats) -> None:
         rows, self._lengths = unit_constraints(constraints)
-        if not len(rows):
-            self.basis, self._inverse = np.eye(rows.shape[1]), rows.T
-            return
-        left, sizes, right = la.svd(rows)
-        rank = np.count_nonzero(sizes > DEPENDENT)
-        self.basis, self._inverse = right[rank:].T, right[:rank].T / sizes[:rank] @ left[:, :rank].T
+        self._size, self._rank, self._inverse = rows.shape[1], 0, rows.T
+        if len(rows):
+            left, sizes, right = la.svd(rows, full_matrices=False)
+            self._rank = rank = np.count_nonzero(sizes > DEPENDENT)
+            self._inverse = right[:rank].T / sizes[:rank] @ left[:, :rank].T
+            if rank:  # reflections, whose product has `basis` as its last columns
+                self._reflections, _ = la.qr(right[:rank].T, mode="raw")
+
+    @cached_property
+    def basis(self) -> Floats:
+        """Orthonormal columns."""
+        return self.restrict(np.eye(self._size))
+
+    def restrict(self, rows: Floats) -> Floats:
+        """rows @ basis, which under few constraints costs far less than that product."""
+        if not self._rank or not len(rows):
+            return rows[:, self._rank :]
+        whole, _, _ = la.lapack.dormqr("L", "T", *self._reflections, rows.T, 64 * len(rows))
+        return np.ascontiguousarray(whole[self._rank :].T)
 
     def particular(self, shifts: Floats) -> Floats:
         return np.asarray(self._inverse @ (shifts.T / self._lengths).T)

@@ -54,7 +54,7 @@ class Kkt(ABC):
             rows, self.row_channels = mixing @ rows, np.flatnonzero(sum_squares(mixing))
             white = (mixing @ sp.diags_array(noise) @ self.correlation.noise)[self.row_channels]
             misfit = 1e-3 * np.abs((white @ white.T - sp.eye_array(white.shape[0])).data)
-        self.rows = rows[self.row_channels]
+        self.rows = rows if len(self.row_channels) == rows.shape[0] else rows[self.row_channels]
         self._constraints, self._constraint_norms = unit_constraints(at.constraints)
         self._exact = None if at.exact is None else ExactDerivative(at.exact, self.rows)
         # Why the estimate has no derivative, so that no figure of this matrix may be shown.
@@ -161,11 +161,10 @@ class DenseKkt(Kkt):
     def __init__(self, linearization: Linearization) -> None:
         super().__init__(linearization)
         rows = self.rows
-        self._basis = None
+        self._space = None
         if len(self._constraints):
             self._space = NullSpace(linearization.constraints)
-            self._basis = self._space.basis
-            rows = rows @ self._basis
+            rows = self._space.restrict(rows)
         self._reduced, self.free_unknowns = rows, rows.shape[1]
         free, norms = rows.shape[1], row_norms(self.rows, SHORTEST_ROW)
         self._quick_root, self._condition = np.zeros((free, 0)), np.inf if free else 0.0
@@ -179,7 +178,9 @@ class DenseKkt(Kkt):
             padded = np.vstack([rows / norms[:, None], np.zeros((max(free - len(rows), 0), free))])
             _, singular, right = la.svd(padded, full_matrices=False, lapack_driver="gesvd")
             null = right[singular < RANK_TOLERANCE].T
-        self.null_directions = null if self._basis is None else self._basis @ null
+        self.null_directions = (
+            self._lifted(null) if null.size else np.zeros((self.rows.shape[1], 0))
+        )
 
     @cached_property
     def _root(self) -> Floats:
@@ -188,7 +189,10 @@ class DenseKkt(Kkt):
         if not self._condition < MILD_CONDITION:
             (triangle,) = la.qr(self._reduced, mode="r", check_finite=False)
             root = la.lapack.dtrtri(triangle[: self.free_unknowns])[0]
-        return root if self._basis is None else self._basis @ root
+        return self._lifted(root)
+
+    def _lifted(self, columns: Floats) -> Floats:
+        return columns if self._space is None else self._space.basis @ columns
 
     @cached_property
     def loadings(self) -> Floats:
@@ -201,7 +205,7 @@ class DenseKkt(Kkt):
 
     def solve(self, forces: Floats, shifts: Floats | None = None) -> Floats:
         self._require_observable()
-        if shifts is None or not len(shifts):
+        if shifts is None or self._space is None:
             return np.asarray(self._root @ (self._root.T @ forces))
         moved = self._space.particular(shifts)
         return np.asarray(moved + self.solve(forces - self.rows.T @ (self.rows @ moved)))
