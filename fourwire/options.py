@@ -78,6 +78,7 @@ class Options(Limits):
     extend: Callable[[Any], object] | str | Path | None = None
     base_kva: float | None = None  # per phase; None: chosen from the network
     presolve: bool | None = None  # None: whichever is cheaper
+    warm_up: bool | None = None  # False leaves all to IPOPT; None: so do any `solver_options`
 
     def __post_init__(self) -> None:
         super().__post_init__()

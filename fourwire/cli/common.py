@@ -89,6 +89,11 @@ ESTIMATOR = {
     "presolve": _estimator(
         bool, "Eliminate the network's laws. Default: if cheaper.", "--presolve/--no-presolve"
     ),
+    "warm_up": _estimator(
+        bool,
+        "Take cheap BFGS steps before IPOPT. Default: unless a solver option is given.",
+        "--warm-up/--no-warm-up",
+    ),
 }
 IMPEDANCES = {
     "impedance_sigma_percent": _estimator(

@@ -29,6 +29,7 @@ SOLVE_OPTIONS = (
     "solver",
     "solver_options",
     "presolve",
+    "warm_up",
     *LIMITS,
     "impedance_sigma_percent",
     "impedance_errors",
@@ -104,8 +105,8 @@ def solve(
     """Solve a model from `build_model` as it now stands, and leave the estimate in its variables.
 
     One snapshot, or a joint model, starts from the values in the variables. Of the options, only
-    `solver`, `solver_options`, `presolve`, the limits and the impedances' errors can still be
-    chosen.
+    `solver`, `solver_options`, `presolve`, `warm_up`, the limits and the impedances' errors
+    can still be chosen.
     """
     from fourwire.model.record import is_joint, record_of
 

@@ -169,7 +169,9 @@ def _join_snapshots(frames: list[pd.DataFrame]) -> pd.DataFrame:
     for frame in frames[1:]:
         for name in ("objective", "chi_squared", "dof", "readings"):
             joined[name] += frame[name]
-        joined["iterations"] = np.maximum(joined["iterations"], frame["iterations"])
+        is_longer = frame["iterations"] > joined["iterations"]
+        for name in ("iterations", "warm_up_steps"):
+            joined[name] = joined[name].mask(is_longer, frame[name])
         joined["status"] = joined["status"].where(joined["status"] != CONVERGED, frame["status"])
         joined["message"] = (joined["message"] + "; " + frame["message"]).str.strip("; ")
     dof = joined["dof"].to_numpy(float, na_value=np.nan)

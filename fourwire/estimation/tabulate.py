@@ -269,6 +269,7 @@ def _snapshot_table(solutions: Sequence[Solution], times: pd.Index, is_ours: Boo
             "objective": objective,
             "dof": pd.arrays.IntegerArray(dof.astype(np.int64), ~is_done),
             "iterations": [solution.iterations for solution in solutions],
+            "warm_up_steps": [solution.warm_up_steps for solution in solutions],
             "chi_squared": chi_squared,
             "p_value": p_values(chi_squared, dof),
             "readings": (np.isfinite(values) & ~is_ours).sum(axis=1),

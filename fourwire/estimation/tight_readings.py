@@ -5,7 +5,6 @@ the optimum under a wider sigma, the way is short.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -50,11 +49,10 @@ def solve_tight(solve: Solve, values: Floats, sigmas: Floats, sizes: Floats) -> 
         is_read = np.isfinite(values[k])
         if solution.status == CONVERGED or not (sigmas[k] < FLOORS[0] * standard[k])[is_read].any():
             continue
-        start, iterations = None, solution.iterations
+        start = None
         for floor in FLOORS:
             [step] = solve(values[[k]], np.maximum(sigmas[[k]], floor * standard[k]), start)
             if step.status != CONVERGED:
                 break
-            start, iterations = step.point[None], iterations + step.iterations
-            solutions[k] = replace(step, iterations=iterations)
+            start, solutions[k] = step.point[None], step.after(solutions[k])
     return solutions

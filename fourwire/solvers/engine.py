@@ -1,7 +1,7 @@
 """What every solver offers to the layers above it. Nothing here needs Pyomo or CasADi."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -75,6 +75,16 @@ class Solution:
     squares_before: float = np.nan  # of least squares on every reading, where some are flagged
     plain: Floats | None = None  # the estimates of least squares on the rest, if this is not it
     doubt: str = ""  # a warning, such as of another optimum that fits as well
+    warm_up_steps: int = 0  # those of the iterations that came before the solver's own
+
+    def after(self, *earlier: "Solution") -> "Solution":
+        """With the iterations of earlier attempts added."""
+        return replace(
+            self,
+            iterations=sum(x.iterations for x in (self, *earlier)),
+            warm_up_steps=sum(x.warm_up_steps for x in (self, *earlier)),
+        )
+
     # If the impedances are uncertain: what their errors explain of each residual, and how many
     # degrees of freedom that takes.
     explained: Floats | None = None

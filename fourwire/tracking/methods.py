@@ -60,7 +60,7 @@ class LatestReadings:
         estimator = self._estimator
         if estimator.problem.options.criterion == "wls":
             snapshot = Snapshot(estimator.engine, self._values, self._sigmas, self._start)
-            return replace(snapshot.solve(), iterations=snapshot.iterations)
+            return snapshot.counted(snapshot.solve())
         starts = None if self._start is None else self._start[None]
         return estimator.criterion.solve(self._values[None], self._sigmas[None], starts)[0]
 
@@ -107,11 +107,12 @@ class Deweighted(LatestReadings):
         omegas = self._deweighting.leverage_weights(self._values, self._sigmas)
         if not self.forgives_age:
             omegas = omegas / np.sqrt(out_of_date)
-        problem, iterations = self._estimator.problem, 0
+        problem, tried = self._estimator.problem, list[Snapshot]()
         for start in (self._start, None):
             snapshot = Snapshot(self._estimator.engine, self._values, sigmas, start)
             solution = self._deweighting.deweight(snapshot, omegas, problem.options.y or y)
-            iterations += snapshot.iterations
+            solution = snapshot.counted(solution, *tried)
+            tried.append(snapshot)
             # An old voltage counts so little that a warm start may end at a power's low root.
             is_low = (problem.probes.kinds == "v") & (solution.estimates < COLLAPSED * self._values)
             if start is None or not (is_low & (self._values > 10 * self._sigmas)).any():
@@ -121,7 +122,7 @@ class Deweighted(LatestReadings):
         # The same precisions, but OD as a weight: the result's sigmas then follow from eq. 13.
         factors = np.nan_to_num(out_of_date, nan=1)
         own = {"sigmas": solution.sigmas / np.sqrt(factors), "weights": solution.weights / factors}
-        return replace(solution, iterations=iterations, **own)
+        return replace(solution, **own)
 
 
 class StrictlyDeweighted(Deweighted):

@@ -89,7 +89,8 @@ def test_with_every_meter_it_changes_nothing():
     result, expected = fw.estimate(GRID, readings, unmetered="partial"), fw.estimate(GRID, readings)
     for name in ("loads", "losses", "snapshots"):
         found, wanted = (
-            x.tables[name].drop(columns="iterations", errors="ignore") for x in (result, expected)
+            x.tables[name].drop(columns=["iterations", "warm_up_steps"], errors="ignore")
+            for x in (result, expected)
         )
         pd.testing.assert_frame_equal(found, wanted, rtol=1e-4, atol=1e-5)
 

@@ -64,7 +64,8 @@ def test_with_nothing_shared_it_gives_the_tables_of_a_series():
     together, apart = fw.solve(model), fw.estimate(benchmark.network(), table)
     for name in ("voltages", "loads", "residuals", "snapshots"):
         found, expected = (
-            x.tables[name].drop(columns="iterations", errors="ignore") for x in (together, apart)
+            x.tables[name].drop(columns=["iterations", "warm_up_steps"], errors="ignore")
+            for x in (together, apart)
         )
         pd.testing.assert_frame_equal(found, expected, atol=1e-5, rtol=1e-4)
     time = together.snapshots["time"][1]

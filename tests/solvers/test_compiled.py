@@ -78,3 +78,53 @@ def test_the_presolve_is_chosen_by_cost():
 
     assert is_dense(60, 30)
     assert not is_dense(60, 400)
+
+
+def night(snapshots):
+    network = fw.read_network("lv-76")
+    run = fw.simulate(network, seed=1, profiles="generated", snapshots=snapshots, step_s=3600)
+    return network, run.readings
+
+
+def test_the_sparse_form_follows_the_angles_valley_at_light_loads():
+    dense, sparse = (
+        fw.estimate(*night(6), presolve=x, tables="voltages", uncertainty=False)
+        for x in (True, False)
+    )
+    assert sparse.converged and sparse.snapshots["iterations"].max() < 60
+    for name in ("v_pn_volt", "angle_deg"):
+        is_phase = dense.voltages["phase"] != "n"
+        found, expected = (x.voltages[name][is_phase].to_numpy() for x in (sparse, dense))
+        assert found == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("snapshots", [2, pytest.param(6, marks=pytest.mark.slow)])
+def test_a_joint_model_with_a_free_impedance_converges_at_light_loads(snapshots):
+    network, readings = night(snapshots)
+    model = fw.build_model(network, readings, joint=True)
+    scale = model.impedance_scale[network.branches[1].name]
+    scale.unfix()
+    joint = fw.solve(model, tables=[], uncertainty=False).snapshots
+    assert joint["iterations"].max() < 100
+
+    scale.fix()  # where the joint fit put it, so each snapshot alone has the same optimum
+
+    def same_scale(single):
+        single.impedance_scale[scale.index()].fix(scale.value)
+
+    apart = fw.estimate(network, readings, extend=same_scale, tables=[], uncertainty=False)
+    assert joint["objective"].to_numpy() == pytest.approx(apart.snapshots["objective"], rel=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"angle_reference": "mean"}])
+def test_the_warm_up_is_counted_apart_and_changes_no_estimate(options):
+    given = {"tables": ["voltages", "constraints"], "uncertainty": False}
+    warmed, alone = (fw.estimate(*night(3), warm_up=x, **given, **options) for x in (True, False))
+    assert (warmed.snapshots["warm_up_steps"] == warmed.snapshots["iterations"]).all()
+    assert (warmed.snapshots["iterations"] > 0).all()
+    assert (alone.snapshots["warm_up_steps"] == 0).all() and (
+        alone.snapshots["iterations"] > 0
+    ).all()
+    for table, name in (("voltages", "v_volt"), ("constraints", "multiplier")):
+        found, expected = (x.tables[table][name].to_numpy(float) for x in (warmed, alone))
+        assert found == pytest.approx(expected, rel=1e-5, abs=1e-6)

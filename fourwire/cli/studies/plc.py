@@ -11,7 +11,9 @@ from fourwire.cli.studies.output import study_folder, write_study
 FIXED = ("root", "source", "angle_reference", "criterion", "balance_sigma_kw", "base_kva")
 
 
-@common.shared_options(*FIXED, "reference_angles", "band_tolerance", "presolve", "unmetered")
+@common.shared_options(
+    *FIXED, "reference_angles", "band_tolerance", "presolve", "warm_up", "unmetered"
+)
 def study_plc(
     *,
     out: common.Out = common.DEFAULT_OUT,

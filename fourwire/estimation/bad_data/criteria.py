@@ -63,7 +63,7 @@ class Criterion:
             if best.point is not plain.point and best.objective < FITS * np.isfinite(values).sum():
                 snapshot.start = best.point
             doubt = best.doubt
-        solution = replace(self._solve(snapshot), iterations=snapshot.iterations, doubt=doubt)
+        solution = replace(snapshot.counted(self._solve(snapshot)), doubt=doubt)
         return self._with_plain_fits(snapshot, solution)
 
     def _with_plain_fits(self, snapshot: Snapshot, solution: Solution) -> Solution:

@@ -23,7 +23,7 @@ class Snapshot:
         self, engine: Engine, values: Floats, sigmas: Floats, start: Floats | None = None
     ) -> None:
         self.engine, self.values, self.sigmas, self.start = engine, values, sigmas, start
-        self.iterations = 0
+        self._attempts: list[Solution] = []
 
     def solve(
         self,
@@ -39,11 +39,16 @@ class Snapshot:
         values = self.values if values is None else values
         given = (values[None], self.sigmas[None], None if weights is None else weights[None])
         solution = self.engine.solve(*given, None if start is None else start[None])[0]
-        self.iterations += solution.iterations
+        self._attempts.append(solution)
         if solution.status != CONVERGED and start is not None:
             solution = self.engine.solve(*given)[0]
-            self.iterations += solution.iterations
+            self._attempts.append(solution)
         return solution
+
+    def counted(self, solution: Solution, *earlier: "Snapshot") -> Solution:
+        """With the iterations of all the solves so far, and of `earlier` ones."""
+        attempts = [x for snapshot in (self, *earlier) for x in snapshot._attempts]
+        return replace(solution, iterations=0, warm_up_steps=0).after(*attempts)
 
     def resistant(self, sets: Ints, harshness: int = 1) -> tuple[Solution, Floats]:
         """A solution that gross errors have not bent, and the weights that gave it.

@@ -41,7 +41,12 @@ class PyomoEngine:
         self.model, self.problem = model, record_of(model).problem
         self.options = options = options or self.problem.options
         self.optimizer = Optimizer(
-            model, options.solver, options.solver_options, options.presolve, watched
+            model,
+            options.solver,
+            options.solver_options,
+            options.presolve,
+            watched,
+            options.warm_up,
         )
         self._program, self._coordinates = self.optimizer.program, self.optimizer.coordinates
         self.linearizer, self._map = Linearizer(self.optimizer), StateMap(self._coordinates)
@@ -103,7 +108,7 @@ class PyomoEngine:
             has_failed = solution.status != CONVERGED
             if has_failed and warm is not None and not np.allclose(warm, begun.point):
                 cold = self._optimum(begun, begun.point, prior, in_series)
-                solution = replace(cold, iterations=cold.iterations + solution.iterations)
+                solution = cold.after(solution)
             solutions.append(solution)
         return solutions
 

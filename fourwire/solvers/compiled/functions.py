@@ -83,14 +83,27 @@ class Functions:
     @cached_property
     def slopes(self) -> Compiled:
         """∂f/∂u and ∂g/∂u."""
-        gradient = ca.densify(ca.gradient(self._f, self._u))
-        return Compiled([self._u, self._p], [gradient, ca.jacobian(self._g, self._u)])
+        return Compiled([self._u, self._p], self._slopes)
+
+    @cached_property
+    def values_and_slopes(self) -> Compiled:
+        """All four, for the cost of the slopes."""
+        return Compiled([self._u, self._p], [self._f, self._g, *self._slopes])
+
+    @cached_property
+    def _slopes(self) -> list[Any]:
+        return [ca.densify(ca.gradient(self._f, self._u)), ca.jacobian(self._g, self._u)]
 
     @cached_property
     def curvature(self) -> Compiled:
         """The Hessian in u of a sum of f and each g, whose factors are the third argument."""
         hessian, _ = ca.hessian(self._lagrangian, self._u)
         return Compiled([self._u, self._p, self._factors], [hessian])
+
+    @cached_property
+    def in_objective(self) -> Ints:
+        """The forms on which f depends."""
+        return np.flatnonzero(ca.which_depends(self._f, self._u, 1, False))
 
     @cached_property
     def curved_in_rows(self) -> Ints:

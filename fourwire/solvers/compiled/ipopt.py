@@ -29,6 +29,7 @@ DEFAULTS = {
 }
 # A dense matrix needs no ordering, and ours is scaled.
 DENSE_DEFAULTS = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
+WARM_DEFAULTS = {"warm_start_init_point": "yes"}
 
 # IPOPT's ApplicationReturnStatus. A step below rounding (3) is checked like any solution.
 STATUSES = {
@@ -59,15 +60,18 @@ class Outcome(NamedTuple):
     message: str
 
 
-Ipopt = Callable[[Floats], Outcome]  # from a y, the snapshot that its `Nlp` is prepared for
+# From a y and multipliers, the snapshot that its `Nlp` is prepared for.
+Ipopt = Callable[[Floats, Floats], Outcome]
 
 
-def start_ipopt(nlp: Nlp, route: str, solver_options: Mapping[str, Any]) -> Ipopt:
-    options = DEFAULTS | (DENSE_DEFAULTS if nlp.coordinates.is_dense else {}) | {**solver_options}
+def start_ipopt(nlp: Nlp, route: str, solver_options: Mapping[str, Any], is_warm: bool) -> Ipopt:
+    """`is_warm`: IPOPT takes the multipliers that it is given, and does not estimate its own."""
+    options = DEFAULTS | (DENSE_DEFAULTS if nlp.coordinates.is_dense else {})
+    options |= (WARM_DEFAULTS if is_warm else {}) | {**solver_options}
     solve: Ipopt = (_Cyipopt if route == "cyipopt" else _Bundled)(nlp, options)
 
-    def checked(y: Floats) -> Outcome:
-        outcome = solve(y)
+    def checked(y: Floats, multipliers: Floats) -> Outcome:
+        outcome = solve(y, multipliers)
         if outcome.message.endswith("invalid option"):
             raise InputError(
                 f"IPOPT cannot work with the options {dict(solver_options)}; for a linear solver "
@@ -89,7 +93,7 @@ class _Cyipopt:
     def intermediate(self, mode: int, iteration: int, *progress: float) -> None:
         self._iterations = iteration
 
-    def __call__(self, start: Floats) -> Outcome:
+    def __call__(self, start: Floats, multipliers: Floats) -> Outcome:
         nlp = self._nlp
         limits = (nlp.lowest, nlp.highest, nlp.lower, nlp.upper)
         problem = self._cyipopt.Problem(nlp.size, len(nlp.rows), self, *limits)
@@ -102,7 +106,7 @@ class _Cyipopt:
                     continue
             else:
                 raise InputError(f"IPOPT refuses the option {name}={value}")
-        y, info = problem.solve(start)
+        y, info = problem.solve(start, multipliers, *np.zeros((2, nlp.size)))
         verdict, _ = STATUSES.get(info["status"], (f"status {info['status']}", FAILED))
         of_bounds = info["mult_x_U"] - info["mult_x_L"]
         return Outcome(y, info["mult_g"], of_bounds, self._iterations, *_judge(verdict))
@@ -155,11 +159,11 @@ class _Bundled:
         for k, array in enumerate(self._found.values()):
             self._buffer.set_res(k, array.data)
 
-    def __call__(self, start: Floats) -> Outcome:
+    def __call__(self, start: Floats, multipliers: Floats) -> Outcome:
         nlp, given, found = self._nlp, self._given, self._found
         given["lbx"][:], given["ubx"][:] = nlp.lowest, nlp.highest
         given["lbg"][:], given["ubg"][:] = nlp.lower, nlp.upper
-        given["x0"][:] = start
+        given["x0"][:], given["lam_g0"][:] = start, multipliers
         self._evaluate()
         stats = self._buffer.stats()
         if self._errors:
@@ -209,7 +213,7 @@ class _Callback(ca.Callback):  # type: ignore[misc]
 
 
 def _changed(options: Mapping[str, Any]) -> str:
-    usual = DEFAULTS | DENSE_DEFAULTS
+    usual = DEFAULTS | DENSE_DEFAULTS | WARM_DEFAULTS
     return ", ".join(f"{name}={x}" for name, x in options.items() if usual.get(name) != x)
 
 

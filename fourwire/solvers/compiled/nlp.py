@@ -1,51 +1,61 @@
 """One snapshot's nonlinear program as IPOPT wants it: scaled, with fixed sparsity patterns.
 
-The unknowns are the y of a `Chart`. The method names are those of cyipopt's problem object.
+The unknowns are the y of a chart. The method names are those of cyipopt's problem object.
 """
+
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from fourwire.arrays import Bools, Floats, Ints, Matrix, Sparse
-from fourwire.solvers.compiled.chart import Chart, Turning
+from fourwire.matrices import stack
+from fourwire.solvers.compiled.chart import DenseChart, SparseChart, Turning
+from fourwire.solvers.compiled.congruence import Congruence
 from fourwire.solvers.compiled.presolve import Coordinates
-from fourwire.solvers.compiled.structure import turning_groups
+from fourwire.solvers.compiled.structure import group_shares, turning_groups
 from fourwire.solvers.engine import Prior
 
 USUAL_CURVATURE = 1e6  # of the objective in a voltage read to 0.15%; stiffer ones are scaled down
+UNTURNED = 1e-11  # a turn that changes a linear row by a smaller share of its size leaves it alone
 
 
 class Nlp:
     def __init__(self, coordinates: Coordinates) -> None:
-        self.coordinates = coordinates
-        program = coordinates.program
-        self._functions = program.functions
+        self.coordinates, self.size = coordinates, coordinates.size
+        self._functions = coordinates.program.functions
         self._forms = coordinates.forms
-        self._forms_squared = coordinates.forms * coordinates.forms
-        self.size = coordinates.size
+        # An angle reference has a form for every node, which the objective need not carry along.
+        self._in_f = self._functions.in_objective
+        self._forms_of_f = self._forms[self._in_f]
+        self._forms_squared = self._forms_of_f * self._forms_of_f
 
         count = coordinates.linear.shape[0]
-        self._turning = self._find_turning()
+        self._turning = turning = self._find_turning()
+        self.chart = (
+            DenseChart(turning, self.size) if coordinates.is_dense else SparseChart(turning)
+        )
         self.bound_rows, self.bound_columns = self._find_bounds()
         dropped = np.union1d(coordinates.redundant, self.bound_rows)
         self.rows = np.setdiff1d(np.arange(len(coordinates.rows)), dropped)  # of coordinates.rows
         self._linear = coordinates.linear[self.rows[self.rows < count]]
         self._linear_offset = coordinates.linear_offset[self.rows[self.rows < count]]
 
-        self._slopes, self._curvature = self._functions.slopes, self._functions.curvature
-        self._g_pattern, self._h_pattern = self._slopes.patterns[1], self._curvature.patterns[0]
+        self._evaluate = self._functions.values_and_slopes
+        self._curvature = self._functions.curvature
+        self._g_pattern, self._h_pattern = self._evaluate.patterns[3], self._curvature.patterns[0]
         self._only_f = np.eye(1, 1 + self._g_pattern.shape[0]).ravel()
         # In `minimise t subject to t ≥ squares`, the objective's curvature is in the constraint.
         defining = {id(constraint) for _, constraint in program.terms.epigraphs}
         curved = program.rows[program.linear.shape[0] :]
         self._with_epigraphs = np.array([1.0, *(id(x.component) in defining for x in curved)])
         self._on_diagonal = self._h_pattern.rows == self._h_pattern.columns
-        if coordinates.is_dense:
+        if isinstance(self.chart, SparseChart):
+            self._jacobian_at, self._hessian_at = self._sparse_patterns(self.chart)
+        else:
             self._jacobian_at = np.divmod(np.arange(len(self.rows) * self.size), self.size)
             self._hessian_at = np.tril_indices(self.size)
             self._hessian_flat = np.ravel_multi_index(self._hessian_at, (self.size,) * 2)
-        else:
-            self._lay_out_sparse()
 
     def prepare(self, start: Floats, parameters: Floats, prior: Prior | None = None) -> None:
         """Set the snapshot, and scale it by its curvature at the start."""
@@ -57,7 +67,10 @@ class Nlp:
         # In the sparse case most variables are in no reading, and move with those that are.
         floor = usual * (1e-3 if self.coordinates.is_dense else 1)
         scale = (self.objective_scale * np.maximum(curvature, floor)) ** -0.5
-        self.chart = Chart(start, scale, self._turning)
+        if isinstance(self.chart, SparseChart):
+            self.chart.centre(start, scale, self._shares(start))
+        else:
+            self.chart.centre(start, scale)
         self._at = b""
 
         self.row_scale = np.ones(len(self.rows))
@@ -101,15 +114,17 @@ class Nlp:
 
     def objective(self, y: Floats) -> float:
         self._move(y)
-        return float((self._f[0] + self._off_prior @ self._off_prior) * self.objective_scale)
+        return float(self._f[0] * self.objective_scale)
 
     def gradient(self, y: Floats) -> Floats:
         self._move(y)
-        return self.chart.pull(self._slopes_in_w()[0]) * self.objective_scale
+        return np.asarray(self.chart.pull(self._slopes_in_w()[0]) * self.objective_scale)
 
     def constraints(self, y: Floats) -> Floats:
         self._move(y)
-        values = np.concatenate([self._linear @ self._w + self._linear_offset, self._g])
+        values = self._g
+        if len(self._linear_offset):
+            values = np.concatenate([self._linear @ self._w + self._linear_offset, values])
         return np.asarray((values - self._shift) * self.row_scale)
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
@@ -120,10 +135,10 @@ class Nlp:
             return np.zeros(0)
         self._move(y)
         _, in_w = self._slopes_in_w()
+        in_y = self.chart.pull(in_w.T).T
         if self.coordinates.is_dense:
-            return np.asarray((self.chart.pull_rows(in_w) * self.row_scale[:, None]).ravel())
-        rows, columns = self._jacobian_at
-        return np.asarray(in_w * self.row_scale[rows] * self.chart.scale[columns])
+            return np.asarray((in_y * self.row_scale[:, None]).ravel())
+        return _entries(in_y, self._jacobian_at) * self.row_scale[self._jacobian_at[0]]
 
     def hessianstructure(self) -> tuple[Ints, Ints]:
         """The lower triangle, row by row."""
@@ -134,14 +149,17 @@ class Nlp:
         of_f, of_rows = objective_factor * self.objective_scale, multipliers * self.row_scale
         factors = np.concatenate([[of_f], of_rows[self._linear.shape[0] :]])
         (entries,) = self._curvature(self._u, self._parameters, factors)
-        if not self.coordinates.is_dense:
-            (rows, columns), scale = self._hessian_at, self.chart.scale
-            return np.asarray(self._hessian_map @ entries * scale[rows] * scale[columns])
-        matrix = self._dense_hessian(entries, of_f)
+        if self.coordinates.is_dense:
+            matrix = self._dense_hessian(self._of_lagrangian(entries), of_f)
+        else:
+            forms = self.chart.pull(self._forms.T)
+            matrix = forms @ self._h_pattern.times(entries, forms.T)
         if not self.chart.is_linear:
             gradient, jacobian = self._slopes_in_w()
-            self.chart.bend(matrix, of_f * gradient + of_rows @ jacobian)
-        return np.asarray(matrix.ravel()[self._hessian_flat])
+            matrix = self.chart.bend(matrix, of_f * gradient + of_rows @ jacobian)
+        if self.coordinates.is_dense:
+            return np.asarray(matrix.ravel()[self._hessian_flat])
+        return _entries(matrix, self._hessian_at)
 
     def gauss_newton(self, y: Floats) -> Floats:
         """The objective's dense Hessian as it would be if every residual were zero."""
@@ -149,13 +167,20 @@ class Nlp:
         estimates, _ = self._functions.estimates(self._u, self._parameters)
         noiseless = np.concatenate([estimates, self._parameters[len(estimates) :]])
         (entries,) = self._curvature(self._u, noiseless, self._only_f * self.objective_scale)
-        return self._dense_hessian(entries, self.objective_scale)
+        return self._dense_hessian(self._of_objective(entries), self.objective_scale)
 
-    def _dense_hessian(self, entries: Floats, objective_factor: float) -> Floats:
-        matrix = self._forms.T @ self._h_pattern.times(entries, self._forms)
+    @cached_property
+    def _of_objective(self) -> Congruence:
+        return Congruence(self._h_pattern, self._forms, self._in_f)
+
+    @cached_property
+    def _of_lagrangian(self) -> Congruence:
+        return Congruence(self._h_pattern, self._forms, np.unique(self._h_pattern.rows))
+
+    def _dense_hessian(self, in_w: Floats, objective_factor: float) -> Floats:
         if self._prior_hessian is not None:
-            matrix += objective_factor * self._prior_hessian
-        return self.chart.pull_rows(matrix, twice=True)
+            in_w += objective_factor * self._prior_hessian
+        return np.asarray(self.chart.pull(self.chart.pull(in_w).T))
 
     def _curvature_at(self, start: Floats) -> Floats:
         """About the diagonal of the objective's Hessian in w."""
@@ -163,7 +188,8 @@ class Nlp:
         (entries,) = self._curvature(u, self._parameters, self._with_epigraphs)
         in_forms = np.zeros(len(u))
         in_forms[self._h_pattern.rows[self._on_diagonal]] = np.abs(entries[self._on_diagonal])
-        curvature: Floats = np.where(np.isfinite(in_forms), in_forms, 0) @ self._forms_squared
+        in_forms = np.where(np.isfinite(in_forms), in_forms, 0)
+        curvature: Floats = in_forms[self._in_f] @ self._forms_squared
         if self._prior_hessian is not None:
             curvature += np.diagonal(self._prior_hessian)
         return curvature
@@ -172,31 +198,29 @@ class Nlp:
         if (key := y.tobytes()) != self._at:
             self._at, self._w = key, self.chart.move(y)
             self._u = self.coordinates.forms_at(self._w)
-            self._f, self._g = self._functions.values(self._u, self._parameters)
-            prior = self._prior
-            self._off_prior = np.zeros(0) if prior is None else prior.rows @ self._w - prior.target
-            self._slopes_here: tuple[Floats, Floats] | None = None
+            self._f, self._g, *self._slopes_in_u = self._evaluate(self._u, self._parameters)
+            if self._prior is not None:
+                self._off_prior = self._prior.rows @ self._w - self._prior.target
+                self._f += self._off_prior @ self._off_prior
+            self._slopes_here: tuple[Floats, Matrix] | None = None
 
-    def _slopes_in_w(self) -> tuple[Floats, Floats]:
-        """The gradient, and the Jacobian: a matrix if it is dense, or else its entries."""
+    def _slopes_in_w(self) -> tuple[Floats, Matrix]:
+        """The gradient and the Jacobian."""
         if self._slopes_here is None:
-            in_forms, entries = self._slopes(self._u, self._parameters)
-            gradient = in_forms @ self._forms
+            in_forms, entries = self._slopes_in_u
+            gradient = in_forms[self._in_f] @ self._forms_of_f
             if self._prior is not None:
                 gradient += 2 * self._off_prior @ self._prior.rows
-            if not self.coordinates.is_dense:
-                jacobian = np.concatenate([self._linear.data, self._jacobian_map @ entries])
-            elif self._g_pattern.shape[0]:
-                jacobian = np.vstack([self._linear, self._g_pattern.times(entries, self._forms)])
-            else:
-                jacobian = self._linear
+            jacobian = self._linear
+            if self._g_pattern.shape[0]:
+                of_g = self._g_pattern.times(entries, self._forms)
+                jacobian = stack([jacobian, of_g]) if len(self._linear_offset) else of_g
             self._slopes_here = gradient, jacobian
         return self._slopes_here
 
     def _find_turning(self) -> Turning:
-        """Only after the presolve: turning would make the network's laws nonlinear."""
         coordinates, program = self.coordinates, self.coordinates.program
-        groups = [x for b in program.blocks if coordinates.is_dense for x in turning_groups(b)]
+        groups = [x for b in program.blocks for x in turning_groups(b)]
         columns = coordinates.independent.tolist() if groups else []
         place = {id(program.variables[column]): k for k, column in enumerate(columns)}
         places = [(place[id(re)], place[id(im)], k) for k, x in enumerate(groups) for re, im in x]
@@ -206,6 +230,8 @@ class Nlp:
         """Bounds on an entry of w, which IPOPT never crosses: a logarithm may depend on that."""
         coordinates, program = self.coordinates, self.coordinates.program
         turning = {*self._turning.re.tolist(), *self._turning.im.tolist()}
+        if turning and not coordinates.is_dense:
+            turning = set(range(program.phasor_count))
         place = {x: k for k, x in enumerate(coordinates.independent.tolist()) if k not in turning}
         found = [
             (k, place[column])
@@ -218,31 +244,33 @@ class Nlp:
         self._bound_sizes = program.sizes[coordinates.independent[columns]]
         return rows, columns
 
-    def _lay_out_sparse(self) -> None:
-        """Constant matrices from the entries of CasADi's derivatives in u to those in w."""
-        g, h, forms = self._g_pattern, self._h_pattern, self._forms
-        identity = sp.eye_array(g.shape[0], format="csr")
-        rows, columns, self._jacobian_map = _product_map(identity[g.rows], forms[g.columns], False)
-        linear = self._linear.tocoo()
-        self._jacobian_at = (
-            np.concatenate([linear.row, rows + linear.shape[0]]).astype(np.int64),
-            np.concatenate([linear.col, columns]).astype(np.int64),
-        )
-        rows, columns, self._hessian_map = _product_map(forms[h.rows], forms[h.columns], True)
-        self._hessian_at = (rows, columns)
+    def _shares(self, w: Floats) -> Sparse:
+        program, turning = self.coordinates.program, self._turning
+        shares = group_shares(program.blocks, w * program.sizes, turning.re, turning.group)
+        shares.data /= program.sizes[shares.indices]
+        return shares
+
+    def _sparse_patterns(self, chart: SparseChart) -> tuple[tuple[Ints, Ints], tuple[Ints, Ints]]:
+        """Those in w, and a border for the turns, which is found at an arbitrary point."""
+        shares = self._shares(2 + np.cos(np.arange(self.size)))
+        heads, linear = chart.exponent_places(self.size), abs(self._linear)
+        sizes = linear.sum(axis=1) * np.abs(shares.data).max(initial=0)
+        turned = sp.coo_array(self._linear @ shares)
+        turned.data = 1.0 * (np.abs(turned.data) > UNTURNED * sizes[turned.row])
+        forms = abs(self._forms) + abs(self._forms) @ abs(shares) @ heads
+        g, h = (x.matrix(np.ones(len(x.rows))) for x in (self._g_pattern, self._h_pattern))
+        jacobian = sp.csr_array(sp.vstack([linear + turned.tocsr() @ heads, g @ forms]))
+        hessian = sp.csr_array(sp.tril(forms.T @ h @ forms + heads.T @ heads))
+        return _places(jacobian), _places(hessian)
 
 
-def _product_map(left: Matrix, right: Matrix, lower_only: bool) -> tuple[Ints, Ints, Sparse]:
-    """The pattern of Σ eₖ · leftₖᵀ rightₖ over rows k, and the matrix from e to its entries."""
-    widths = np.diff(right.indptr)
-    counts = np.diff(left.indptr) * widths
-    owner = np.repeat(np.arange(len(counts)), counts)
-    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    first, second = np.divmod(within, widths[owner])
-    first, second = first + left.indptr[owner], second + right.indptr[owner]
-    rows, columns = left.indices[first].astype(np.int64), right.indices[second].astype(np.int64)
-    keep = rows >= columns if lower_only else np.ones(len(rows), bool)
-    places, entry = np.unique((rows * right.shape[1] + columns)[keep], return_inverse=True)
-    values = (left.data[first] * right.data[second])[keep]
-    mapping = sp.csr_array((values, (entry, owner[keep])), shape=(len(places), len(counts)))
-    return *np.divmod(places, right.shape[1]), mapping
+def _places(matrix: Sparse) -> tuple[Ints, Ints]:
+    matrix.sum_duplicates()
+    rows, columns = matrix.nonzero()
+    return rows.astype(np.int64), columns.astype(np.int64)
+
+
+def _entries(matrix: Sparse, places: tuple[Ints, Ints]) -> Floats:
+    matrix = sp.csr_array(matrix)
+    matrix.sum_duplicates()  # which sorts each row, for the search
+    return np.asarray(matrix[places]).ravel() if len(places[0]) else np.zeros(0)

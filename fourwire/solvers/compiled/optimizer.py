@@ -15,7 +15,7 @@ from fourwire.solvers.compiled.ipopt import TOLERANCE, Ipopt, start_ipopt
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.compiled.presolve import choose_coordinates
 from fourwire.solvers.compiled.program import Program
-from fourwire.solvers.compiled.warm_up import warm_up
+from fourwire.solvers.compiled.warm_up import Start, may_finish, warm_up
 from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ConstraintReport, Prior, Solution
 
 FEASIBLE = 1e-6  # of a row's value or its gradient's length, whichever is larger, and at least of 1
@@ -25,6 +25,7 @@ class Optimum(NamedTuple):
     status: str
     message: str
     iterations: int
+    warm_up_steps: int
     point: Floats
     cost: float
     multipliers: Floats  # for each of `Coordinates.rows`
@@ -40,7 +41,10 @@ class Optimizer:
         solver_options: Mapping[str, Any],
         presolve: bool | None,
         watched: Sequence[Any] = (),
+        warms_up: bool | None = None,
     ) -> None:
+        # Whoever sets a solver's options wants to see that solver do all of the work.
+        self._warms_up = not solver_options if warms_up is None else warms_up
         self.program = program = Program(model, watched)
         # The presolve's dense matrices would join snapshots that hardly touch.
         self.coordinates = choose_coordinates(
@@ -59,7 +63,8 @@ class Optimizer:
 
     @cached_property
     def _ipopt(self) -> Ipopt:
-        return start_ipopt(self.nlp, self._route, self._solver_options)
+        is_warm = self._warms_up and len(self.nlp.rows) > 0 and may_finish(self.nlp)
+        return start_ipopt(self.nlp, self._route, self._solver_options, is_warm)
 
     def solve(
         self, start: Floats, parameters: Floats, prior: Prior | None = None, in_series: bool = False
@@ -73,11 +78,11 @@ class Optimizer:
         if (crossed := np.flatnonzero(~(lower <= upper))).size:
             name = self.program.rows[self.coordinates.rows[crossed[0]]].name
             raise ModelError(f"{name}: its lower limit is above its upper limit")
-        # Whoever sets a solver's options wants to see that solver do all of the work.
-        y, steps = np.zeros(nlp.size), 0
-        if not self._solver_options:
-            y, steps = warm_up(nlp, TOLERANCE if in_series and not self._external else None)
-        outcome = self._external(y, parameters) if self._external else self._ipopt(y)
+        y, of_rows, steps = Start(np.zeros(nlp.size), np.zeros(len(nlp.rows)))
+        if self._warms_up:
+            tolerance = TOLERANCE if in_series and not self._external else None
+            y, of_rows, steps = warm_up(nlp, tolerance)
+        outcome = self._external(y, parameters) if self._external else self._ipopt(y, of_rows)
         point, status, message = nlp.point(outcome.y), outcome.status, outcome.message
         multipliers, is_active = nlp.unscale(outcome.y, outcome.of_rows, outcome.of_bounds)
         cost = nlp.objective(outcome.y) / nlp.objective_scale
@@ -110,6 +115,7 @@ class Optimizer:
             status,
             "" if status == CONVERGED else message,
             steps + outcome.iterations,
+            steps,
             point,
             cost,
             multipliers,

@@ -5,7 +5,7 @@ number of buses. N comes from the model's own rows, as the user left them. Every
 everything that a user added, is kept as a constraint on w.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -94,6 +94,7 @@ class Coordinates:
     linear: Matrix
     linear_offset: Floats
     rows: Ints  # the program's rows that remain: first those of `linear`, then all of g
+    _last: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def size(self) -> int:
@@ -110,7 +111,12 @@ class Coordinates:
         return redundant_rows(self.linear, self.program.is_equality[own], self.program.is_law[own])
 
     def forms_at(self, w: Floats) -> Floats:
-        return np.asarray(self.forms @ w + self.forms_offset)
+        """The last are kept: the solver, its checks and the analysis all ask at the optimum."""
+        if (key := w.tobytes()) not in self._last:
+            self._last.clear()
+            self._last[key] = self.forms @ w + self.forms_offset
+            self._last[key].flags.writeable = False
+        return self._last[key]
 
     def expand(self, w: Floats) -> Floats:
         return w if self.basis is None else self.basis.origin + self.basis.times(w)

@@ -1,9 +1,12 @@
 """What the compiler knows of a snapshot beyond its equations. It only ever buys speed."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from fourwire.arrays import Floats, Ints, Sparse
 from fourwire.model.record import SnapshotRecord
 
 Pair = tuple[Any, Any]  # the two variables of a phasor
@@ -46,3 +49,25 @@ def turning_groups(block: Any) -> list[list[Pair]]:
             currents = [(block.i_load_re[leg], block.i_load_im[leg]) for leg in legs]
             groups.append([(block.emf_re[feed], block.emf_im[feed]), *currents])
     return groups
+
+
+def group_shares(blocks: Sequence[Any], x: Floats, columns: Ints, groups: Ints) -> Sparse:
+    """A complex column for each turning group, whose real part is the x that it alone produces.
+
+    x is in per unit. `columns` are those of the real parts of the groups' phasors.
+    """
+    record: SnapshotRecord = blocks[0].fourwire
+    layout, from_state = record.problem.network.layout, record.grid.from_state
+    count, width = groups.max(initial=-1) + 1, 2 * from_state.shape[0]
+    if not count:
+        return sp.csr_array((len(x), 0), dtype=complex)
+    own = from_state[columns % width // 2].tocoo()  # each is one entry of the state, or an emf
+    given = np.zeros((from_state.shape[1], count), complex)
+    given[own.col, groups] = (x[columns] + 1j * x[columns + 1]) / own.data
+    emf = given[layout.size :]
+    states = record.problem.circuit.solve(emf, given[layout.load_currents])
+    entries = np.kron((from_state @ np.vstack([states, emf])).T, [1, -1j])
+    firsts = np.zeros(count, int)
+    firsts[groups] = columns - columns % width
+    rows = (firsts[:, None] + np.arange(width)).ravel()
+    return sp.csc_array((entries.ravel(), rows, width * np.arange(count + 1)), (len(x), count))
