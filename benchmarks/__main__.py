@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 DEFAULT = (
+    "routes",
     "pace",
     "uncertainty",
     "jobs",
@@ -30,13 +31,15 @@ def main() -> int:
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"  # before NumPy loads
 
-    from benchmarks import diagnosis_pace, distance, pace, scale
+    from benchmarks import diagnosis_pace, distance, pace, routes, scale
 
     print(platform.machine(), platform.system(), f"with {os.cpu_count()} cores")
     status = 0
     with tempfile.TemporaryDirectory() as scratch:
         for name in given.sections or DEFAULT:
-            section = (vars(pace) | vars(scale) | vars(distance) | vars(diagnosis_pace))[name]
+            section = (
+                vars(routes) | vars(pace) | vars(scale) | vars(distance) | vars(diagnosis_pace)
+            )[name]
             print(f"\n{name}: {section.__doc__}", flush=True)
             began = time.perf_counter()
             try:

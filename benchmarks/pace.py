@@ -44,6 +44,8 @@ def pace(scratch: Path, quick: bool) -> None:
             if solver in routes:
                 cost = _one_more(case, many // shrink, repeats, "--solver", solver, *BARE)
                 _row(solver, cost, peer, _error_volt(case, solver), TARGETS.get((solver, buses)))
+        cost = _one_more(case, SNAPSHOTS["cyipopt"] // shrink, repeats, "--no-warm-up", *BARE)
+        _row("ipopt, no warm-up", cost, peer, _error_volt(case, "ipopt", warm_up=False))
         for solver in ("newton", "ipopt"):
             options = ("--solver", solver, "--angle-reference", "mean", *BARE)
             cost = _one_more(case, SNAPSHOTS[solver] // shrink, repeats, *options)
@@ -86,7 +88,7 @@ def _one_more(case: Case, many: int, repeats: int, *options: str) -> float:
     return one_more_ms(lambda count: command(*lines[count]), *lines, repeats)
 
 
-def _error_volt(case: Case, solver: str, **options: str) -> float:
+def _error_volt(case: Case, solver: str, **options: object) -> float:
     with warnings.catch_warnings(action="ignore", category=fw.FourwireWarning):
         readings = case.day(SCORED).readings
         table = fw.estimate(
