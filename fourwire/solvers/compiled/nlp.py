@@ -23,12 +23,14 @@ UNTURNED = 1e-11  # a turn that changes a linear row by a smaller share of its s
 class Nlp:
     def __init__(self, coordinates: Coordinates) -> None:
         self.coordinates, self.size = coordinates, coordinates.size
-        self._functions = coordinates.program.functions
+        program = coordinates.program
+        self._functions = program.functions
         self._forms = coordinates.forms
         # An angle reference has a form for every node, which the objective need not carry along.
         self._in_f = self._functions.in_objective
         self._forms_of_f = self._forms[self._in_f]
-        self._forms_squared = self._forms_of_f * self._forms_of_f
+        self._scaling = np.arange(self._forms.shape[0]) if program.terms.epigraphs else self._in_f
+        self._forms_squared = self._forms[self._scaling] ** 2
 
         count = coordinates.linear.shape[0]
         self._turning = turning = self._find_turning()
@@ -189,7 +191,7 @@ class Nlp:
         in_forms = np.zeros(len(u))
         in_forms[self._h_pattern.rows[self._on_diagonal]] = np.abs(entries[self._on_diagonal])
         in_forms = np.where(np.isfinite(in_forms), in_forms, 0)
-        curvature: Floats = in_forms[self._in_f] @ self._forms_squared
+        curvature: Floats = in_forms[self._scaling] @ self._forms_squared
         if self._prior_hessian is not None:
             curvature += np.diagonal(self._prior_hessian)
         return curvature
