@@ -242,8 +242,10 @@ class Estimator:
         `factor` asks for its factorised KKT matrix even if the solver has proved the rank.
         """
         is_converged = solution.status == CONVERGED
-        is_held = np.resize(self.problem.is_anchor, len(solution.weights)) & (solution.weights > 0)
-        if is_converged and solution.free_unknowns is not None and not (factor or is_held.any()):
+        if self.problem.anchors:
+            is_anchor = np.resize(self.problem.is_anchor, len(solution.weights))
+            factor = factor or bool((solution.weights[is_anchor] > 0).any())
+        if is_converged and solution.free_unknowns is not None and not factor:
             return solution, None
         if solution.status == INFEASIBLE:
             return solution, None

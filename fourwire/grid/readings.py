@@ -124,10 +124,11 @@ def row_codes(table: pd.DataFrame, columns: list[str]) -> Ints:
     codes = np.zeros(len(table), np.int64)
     span = 1
     for column in columns:
-        column_codes, uniques = pd.factorize(table[column], use_na_sentinel=False)
-        if span * len(uniques) >= 2**62:
+        column_codes, uniques = pd.factorize(table[column])  # −1 for a blank, at half the cost
+        count = len(uniques) + 1
+        if span * count >= 2**62:
             codes, span = pd.factorize(codes)[0], len(table)
-        codes, span = codes * len(uniques) + column_codes, span * max(len(uniques), 1)
+        codes, span = codes * count + column_codes + 1, span * count
     return np.asarray(pd.factorize(codes)[0], np.int64)
 
 
