@@ -57,6 +57,7 @@ def flags(command):
 
 def test_the_flags_that_the_pages_name_exist():
     known = flags(typer.main.get_command(make_app())) | {"--help"}
-    known.update(re.findall(r'"(--[a-z-]+)"', read(ROOT / "examples" / "keele.py")))
+    for script in (*ROOT.glob("examples/*.py"), *ROOT.glob("benchmarks/*.py")):
+        known.update(re.findall(r'"(--[a-z-]+)"', read(script)))
     named = {x for page in PAGES for x in re.findall(r"`(--[a-z-]+)", read(page))}
     assert named and named - known == set()
