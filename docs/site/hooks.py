@@ -114,6 +114,6 @@ def _option(parameter):
     names = ", ".join([*parameter.opts, *parameter.secondary_opts])
     usage = f"{names} {parameter.metavar or ''}" if names.startswith("-") else names.upper()
     default = parameter.default
-    is_shown = default is not None and not isinstance(default, bool)
+    is_shown = default not in (None, "") and not isinstance(default, bool)
     text = (parameter.help or "") + (f" Default: {default}." if is_shown else "")
     return f"| `{usage.strip()}` | {html.escape(text).replace('|', '&#124;')} |"
