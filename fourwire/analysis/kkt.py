@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from fourwire.analysis.exact import ExactDerivative
+from fourwire.analysis.idle_rows import noiseless_doubt
 from fourwire.analysis.selected_inverse import inverse_entries
 from fourwire.arrays import Floats, Matrix, Sparse
 from fourwire.errors import UnobservableError
@@ -298,7 +299,10 @@ class SparseKkt(Kkt):
 
 
 def factorize(linearization: Linearization) -> Kkt:
-    return SparseKkt(linearization) if linearization.is_sparse else DenseKkt(linearization)
+    kkt = SparseKkt(linearization) if linearization.is_sparse else DenseKkt(linearization)
+    if linearization.exact is not None:
+        kkt.doubt = kkt.doubt or noiseless_doubt(kkt)
+    return kkt
 
 
 def _chunks(count: int) -> Iterator[slice]:

@@ -196,20 +196,21 @@ class Tabulator:
         by_channel, added = dict[str, Any](), None
         if "residuals" in self._tables:
             by_channel, added = _residual_columns(analysed, times)
-            by_channel |= self._replaced(len(judged))
+            by_channel |= self._replaced(judged)
         doubts = distinct(x.doubt for x in analysed if x.doubt)
         warnings = [*doubts, *self._weak_angles(tables)]
         return Tabulated(judged, tables, by_channel, warnings, added, notes=notes)
 
-    def _replaced(self, count: int) -> dict[str, Floats]:
+    def _replaced(self, solutions: list[Solution]) -> dict[str, Floats]:
         """The values and sigmas that a user has set in the model; NaN for the others."""
         engine = self.estimator.engine
         if not isinstance(engine, ModelEngine):
             return {}
-        shape = (count, len(self.estimator.problem.probes))
+        count = len(self.estimator.problem.probes)
+        used = {"value": [x.values for x in solutions], "sigma": [x.sigmas for x in solutions]}
         return {
-            name: np.broadcast_to(given.reshape(-1, shape[1]), shape)
-            for name, given in zip(("value", "sigma"), engine.overrides, strict=False)
+            name: np.where(np.isfinite(given).reshape(-1, count), used[name], np.nan)
+            for name, given in zip(used, engine.overrides, strict=False)
             if np.isfinite(given).any()
         }
 

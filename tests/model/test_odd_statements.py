@@ -177,6 +177,38 @@ def test_a_priced_unknown_in_h_is_no_slack():
     assert figures(solved(edit))[-3:] == pytest.approx(figures(dropped)[-3:], rel=1e-3)
 
 
+@pytest.mark.parametrize("presolve", [True, False])
+def test_readings_typed_as_numbers_into_another_objective_give_no_sigmas(presolve):
+    def edit(m):
+        add_slacks(m)
+        m.split = pyo.Constraint(
+            m.readings,
+            rule=lambda m, i: m.a[i] - m.b[i] == (m.z[i].value - m.h[i]) / m.sigma[i].value,
+        )
+        m.objective.expr = sum(m.a[i] + m.b[i] for i in m.readings)
+
+    result = solved(edit, presolve=presolve)
+    assert result.voltages["v_sigma_volt"].isna().all()
+    assert any("left empty" in x and "split" in x for x in result.warnings)
+
+
+def test_a_files_reading_may_vary():
+    table = repeated(TIMES)
+    rows = np.arange(3) * len(benchmark.readings())
+    values = table["value"][0] + np.array([0.0, 1.0, 2.0])
+    table.loc[rows, "value"] = values[[0, 2, 1]]
+    wanted = table.copy()
+    wanted.loc[rows, "value"] = values[[1, 0, 2]]
+    given = pd.Series(values[[1, 0, 2]], TIMES)
+    found = fw.estimate(benchmark.network(), table, extend=lambda m: fw.vary(m, m.z[0], given))
+    expected = fw.estimate(benchmark.network(), wanted)
+    assert figures(found) == pytest.approx(figures(expected), abs=1e-5)
+    columns = ["value", "residual"]
+    assert found.residuals[columns].to_numpy() == pytest.approx(
+        expected.residuals[columns].to_numpy(), abs=1e-5
+    )
+
+
 @pytest.mark.parametrize(("name", "value"), [("z", np.nan), ("sigma", 0.0)])
 def test_an_impossible_reading_is_named(name, value):
     with pytest.raises(fw.ModelError, match=rf"{name}\[16\] is {value:g}"):
