@@ -19,6 +19,7 @@ from fourwire.matrices import row_norms, sum_squares
 
 REFRESH = 1e5  # summed condition numbers of updates, at which the root is computed afresh
 LOST = 1e-11  # the share of information in some direction that a score cannot tell from none
+LARGE = 100_000  # entries of a target, from about 150 customers on
 WATCHED = 48  # quantities that join the watch list at a time
 
 
@@ -62,6 +63,8 @@ class Information:
 
     def unseen(self, active: Bools) -> Floats:
         """Orthonormal columns that span what the active readings leave open."""
+        if not active.any():
+            return np.eye(self.rows.shape[1])
         _, sizes, directions = la.svd(_triangle(self.rows[active] / self.lengths[active, None]))
         return np.asarray(directions[sizes < RANK_TOLERANCE].T)
 
@@ -74,7 +77,10 @@ class Information:
         if not is_clear and self.unseen(active).shape[1]:
             return None
         log_volume = float(np.log(np.abs(np.diagonal(root))).sum())
-        return Covariance(self, active, self.rows @ root, self.target @ root, log_volume)
+        rows, target = (_times_triangle(matrix, root) for matrix in (self.rows, self.target))
+        is_kept = self.statistic == "rms" and target.size > LARGE
+        effects = rows @ target.T if is_kept else None
+        return Covariance(self, active, rows, target, log_volume, effects=effects)
 
     def without_each(self, active: Bools, groups: Sequence[Ints]) -> Floats:
         """The value once each group of an observable plan's readings is lost; inf if critical."""
@@ -120,6 +126,7 @@ class Covariance:
     target: Floats
     log_volume: float  # half the log-determinant of the covariance
     wear: float = 0.0
+    effects: Floats | None = None  # rows @ target.T, where it is cheaper kept than made
 
     @cached_property
     def _under_errors(self) -> tuple[Floats, Floats]:
@@ -149,11 +156,15 @@ class Covariance:
         if wear > REFRESH:
             return self.information.covariance(active)
         stretch = (turn.T * (1 / sizes - 1)) @ (turn @ basis.T)
-        rows, target = seen @ stretch, (self.target @ basis) @ stretch
+        felt, effects = self.target @ basis, None
+        if self.effects is not None:
+            effects = seen @ ((turn.T * (sizes**-2 - 1)) @ (turn @ felt.T))
+            effects += self.effects
+        rows, target = seen @ stretch, felt @ stretch
         rows += self.rows
         target += self.target
         log_volume = self.log_volume - float(np.log(sizes).sum())
-        return Covariance(self.information, active, rows, target, log_volume, wear)
+        return Covariance(self.information, active, rows, target, log_volume, wear, effects)
 
     def scores(self, changes: Sequence[tuple[Ints, Ints]]) -> list[Floats]:
         """The value after each of many changes, by Woodbury's identity; inf if unobservable.
@@ -167,7 +178,7 @@ class Covariance:
         is_worst = information.statistic == "worst"
         asked = np.array(sorted(information.watched), int) if is_worst else slice(None)
         rows = self.rows[used]
-        effects = rows @ self.target[asked].T
+        effects = rows @ self.target[asked].T if self.effects is None else self.effects[used]
         work = sum(len(new) * (new.shape[1] + old.shape[1]) ** 2 for new, old in changes)
         overlaps, squares = _Products(rows, work), _Products(effects, 0 if is_worst else work)
         misses, biases = self._under_errors[0][used], self._under_errors[1][asked]
@@ -251,6 +262,12 @@ def _woodbury(overlaps: Floats, added: int) -> tuple[Floats, Floats]:
     mixing[:, added:, :added] = -mixing[:, added:, added:] @ coupling.mT @ inverse
     log_growth = -np.log(lower[:, diagonal, diagonal]).sum(axis=1) - np.log(shares).sum(axis=1) / 2
     return mixing, np.where(is_lost, np.inf, log_growth)
+
+
+def _times_triangle(matrix: Floats, upper: Floats) -> Floats:
+    if not matrix.size:
+        return matrix
+    return np.asarray(la.blas.dtrmm(1.0, upper, matrix.T, trans_a=True).T)
 
 
 def _triangle(matrix: Floats) -> Floats:

@@ -65,7 +65,50 @@ def place(
 ) -> Placement:
     """The best meters within `budget`, or the cheapest that bring the target down to `accuracy`.
 
-    `options` are those of `estimate`. docs/placement.md describes the rest.
+    Parameters
+    ----------
+    network
+        As `estimate` takes it.
+    plan
+        The existing meters, as a plan or as readings. None: the grid has none yet.
+    candidates
+        A plan with the optional columns `cost` and `replaces`. None: smart meters, supervisors at
+        junctions, and free rewirings.
+    budget
+        The most to spend. Without a `cost`, a meter costs 1.
+    accuracy
+        The value of the target to reach, in its unit.
+    target
+        `voltage` (per unit), `angle` (degrees), `current` (A) or `d-optimal`.
+    statistic
+        `rms` or `worst`, of the target's sigmas.
+    buses
+        Judge the target at these only.
+    profiles, points
+        Load profiles, `shapes` or `generated`, and how many operating points to take from them.
+        None: the power flow.
+    states
+        Operating points of your own, as rows of a simulation's `states`.
+    method
+        `auto`, `exchange` or `exact`.
+    verify, seed, jobs
+        Test the new plan by so many noisy estimations, in so many processes.
+    progress
+        Called with the steps done and their total.
+    **options
+        Those of `estimate`, such as `extend` or `impedance_sigma_percent`.
+
+    Returns
+    -------
+    Placement
+        The chosen `meters`, the new `plan`, and the `losses` of the existing meters.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> placed = fw.place("four-bus", "four-bus:standard", budget=0, target="angle")
+    >>> placed.meters["kind"].tolist()
+    ['rewiring']
     """
     dialect = take_dialect(options)
     settings = Options.from_keywords(options)

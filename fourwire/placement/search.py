@@ -24,6 +24,8 @@ from fourwire.placement.selection import (
 
 METHODS = ("auto", "exchange", "exact")
 EXACT_SUBSETS = {"auto": 20_000, "exchange": 0, "exact": 1_000_000}
+# Exchanges would not bring a remedy of so many meters and so many budgets within reach.
+MANY_METERS, HOPELESS = 50, 2
 BETTER = 1 - 1e-7  # a smaller gain is rounding
 
 Rank = Callable[[Floats, Floats], Floats]  # values and costs, to numbers of which the least wins
@@ -63,6 +65,8 @@ class Search:
         order, start = self._observable(self._everyone)
         if start is None:
             return self._unobservable(order, budget, math.inf)
+        if len(order) > MANY_METERS and start.cost > HOPELESS * budget:
+            return self._unobservable(order, budget, start.cost)
         start = self._cheapened(start, math.inf, enough=budget if not accuracy else 0.0)
         if accuracy:
             utmost = self._exchanged(self._filled(start, math.inf), math.inf, accuracy)

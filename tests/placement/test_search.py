@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support.placement import GOALS, Oracle, small_problem
 
+import fourwire as fw
 from fourwire.placement import moves
 from fourwire.placement.place import place
 
@@ -75,3 +76,14 @@ def test_losses_equal_a_recomputation_without_each_meter(goal):
         assert losses["critical"].tolist() == np.isinf(recomputed).tolist()
         seen |= set(losses["critical"])
     assert seen == {True, False}
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_updates_of_a_large_grid_give_the_same_choice(seed, monkeypatch):
+    network, plan, candidates = small_problem(seed, priced=True)
+    options = {"candidates": candidates, "budget": 5, "method": "exchange", "solver": "newton"}
+    afresh = fw.place(network, plan, **options).meters
+    monkeypatch.setattr("fourwire.placement.covariance.LARGE", 0)
+    updated = fw.place(network, plan, **options).meters
+    assert updated["meter"].tolist() == afresh["meter"].tolist()
+    assert updated["sigma"].tolist() == pytest.approx(afresh["sigma"].tolist())
