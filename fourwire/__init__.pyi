@@ -1,7 +1,7 @@
 # The public API. Every name here keeps working in later releases.
 
 from . import report
-from .audit.crosscheck import crosscheck
+from .audit.crosscheck import Crosscheck, crosscheck
 from .cases.grids import random_grid
 from .data_io.meter_folder import read_meter_folder
 from .data_io.network_tables.writer import network_tables, write_network
@@ -10,11 +10,11 @@ from .data_io.profiles import read_profiles
 from .data_io.readings import read_plan, read_readings
 from .data_io.states import read_state
 from .diagnosis.diagnose import diagnose
-from .diagnosis.phase_labels import match_phases
+from .diagnosis.phase_labels import PhaseMatch, match_phases
 from .diagnosis.result import Diagnosis
-from .diagnosis.screening import screen_readings
-from .diagnosis.taps import estimate_taps
-from .diagnosis.validate import validate
+from .diagnosis.screening import Screening, screen_readings
+from .diagnosis.taps import Taps, estimate_taps
+from .diagnosis.validate import Validation, validate
 from .errors import (
     ConvergenceError,
     EstimationError,
@@ -32,6 +32,7 @@ from .estimation.estimate import build_model, estimate, solve
 from .estimation.expressions import covariance
 from .estimation.result import Result
 from .estimation.sensitivity import sensitivity
+from .estimation.summary import Summary
 from .grid.network import Network
 from .grid.readings import Readings
 from .grid.state import State
@@ -40,35 +41,45 @@ from .long_runs.to_folder import estimate_to_folder
 from .model.additions import add_reading, vary
 from .placement.place import place
 from .placement.result import Placement
-from .pseudo.chain import fit_chain
+from .pseudo.chain import LoadChain, fit_chain
 from .pseudo.defaults import default_chain
-from .pseudo.measurements import pseudo_measurements
+from .pseudo.measurements import PseudoMeasurements, pseudo_measurements
 from .simulation.plans import default_plan, rewire
 from .simulation.plc import simulate_plc
 from .simulation.plc_delays import DelayModel, fit_delays
-from .simulation.powerflow import powerflow
-from .simulation.simulate import simulate
+from .simulation.powerflow import PowerFlowResult, powerflow
+from .simulation.simulate import Simulation, simulate
 from .tracking.replay import track
 from .tracking.tracker import Tracker
 
 __all__ = [
     "ConvergenceError",
+    "Crosscheck",
     "DelayModel",
     "Diagnosis",
     "EstimationError",
     "FourwireError",
     "FourwireWarning",
     "InputError",
+    "LoadChain",
     "ModelError",
     "Network",
+    "PhaseMatch",
     "Placement",
     "PoorFitError",
+    "PowerFlowResult",
+    "PseudoMeasurements",
     "Readings",
     "Result",
+    "Screening",
+    "Simulation",
     "SolverUnavailableError",
     "State",
+    "Summary",
+    "Taps",
     "Tracker",
     "UnobservableError",
+    "Validation",
     "WorkerError",
     "add_reading",
     "build_model",

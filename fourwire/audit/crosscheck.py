@@ -1,7 +1,7 @@
 """One problem solved by the Pyomo model and by the Newton solver, which share no equation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,13 +14,25 @@ from fourwire.audit.nodal_matrices import Matrices
 from fourwire.audit.paper_form import require_paper_form
 from fourwire.audit.printed_run import PrintedRun, given_iterates, run_as_printed
 from fourwire.audit.state_audit import Audit, Island, audit_state
-from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+    StateSource,
+    Time,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import ConvergenceError
 from fourwire.estimation.estimate import estimate
 from fourwire.estimation.result import Result, Solved
 from fourwire.estimation.sensitivity import one_snapshot, state_at
+from fourwire.grid.state import State
 from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options, require_positive
 from fourwire.progress import Progress
@@ -78,18 +90,48 @@ class Crosscheck:
         return Matrices.join([island.matrices() for island in self._islands()])
 
 
+@known_keywords()
 def crosscheck(
-    network: Any,
-    readings: Any,
+    network: NetworkSource,
+    readings: ReadingsSource,
     *,
-    state: Any = None,
-    time: Any = None,
+    state: StateSource | None = None,
+    time: Time | None = None,
     as_printed: bool = False,
-    start: Any = None,
-    iterates: Any = None,
+    start: StateSource | None = None,
+    iterates: TableSource | State | None = None,
     tolerance_volt: float = TOLERANCE_VOLT,
     progress: Progress | None = None,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Crosscheck:
     """Solve with `solver` and with `newton`, and audit `state` if it is given.
 
@@ -112,8 +154,18 @@ def crosscheck(
         Phasors agree if they are this close.
     progress
         Called with the snapshots done, and their number.
-    **options
-        Those of `estimate`. `solver_options` go to `solver` alone.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`. `solver_options` go to `solver` alone.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
 
     Returns
     -------
@@ -128,7 +180,7 @@ def crosscheck(
     (True, 'converged', (6, 29))
     """
     require_positive("tolerance_volt", tolerance_volt)
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     chosen, network = Options.from_keywords(options), read_network(network, **dialect)
     solver = chosen.solver
     if as_printed := as_printed or start is not None or iterates is not None:
@@ -141,9 +193,7 @@ def crosscheck(
         readings = one_snapshot(readings, time)
     if state is not None:
         state = state_at(state, readings.table["time"].iloc[0] if readings.has_time else None)
-    start, iterates = (
-        None if x is None else given_iterates(x, **dialect) for x in (start, iterates)
-    )
+    begun, theirs = (None if x is None else given_iterates(x, **dialect) for x in (start, iterates))
 
     common: dict[str, Any] = {"tables": [], "raise_on_failure": False}
     newton = estimate(network, readings, **common, **own)  # first, since it may refuse an option
@@ -168,7 +218,7 @@ def crosscheck(
     audited = islands() if state is not None else None
     printed = None
     if as_printed:
-        printed = run_as_printed(*(best() or places[1][0])[0], start, iterates, tolerance_volt)
+        printed = run_as_printed(*(best() or places[1][0])[0], begun, theirs, tolerance_volt)
     return Crosscheck(
         "ipopt" if solver == "newton" else solver,
         snapshots,

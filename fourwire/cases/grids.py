@@ -96,6 +96,29 @@ def random_grid(
     """A generated 400 V grid whose cables are sized for its load, whatever its size.
 
     Bus 1 is the source, and one line joins it to the busbar, bus 2, from which the feeders leave.
+
+    Parameters
+    ----------
+    seed
+        The same seed gives the same grid.
+    buses, customers
+        How many of each.
+    loops
+        The lines that close a mesh.
+    feeders
+        Those that leave the busbar. By default their number grows with the buses, up to 12.
+
+    Returns
+    -------
+    Network
+        Named `random-SEED`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> network = fw.random_grid(0, buses=5, customers=3)
+    >>> len(network.buses), len(network.loads)
+    (5, 3)
     """
     if seed < 0 or buses < 2 or customers < 0 or (feeders is not None and feeders < 1):
         raise InputError("a random grid needs a seed from 0 up, two buses and a feeder at least")

@@ -28,22 +28,19 @@ def estimate(
 ) -> None:
     """Estimate the state at each time of the readings."""
     from fourwire.cli.summary import exit_status, summarize
-    from fourwire.data_io.case_names import bundled_readings
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.data_io.readings import read_readings
     from fourwire.long_runs.to_folder import LongRun
     from fourwire.solvers.engine import UNOBSERVABLE
 
     run = LongRun.from_keywords(tables, not no_uncertainty, format, resume, options | dialect)
     grid = read_network(network, **dialect)
-    source = read_readings(readings) if bundled_readings(readings) else readings
-    inputs = [grid, source, run.options.extend]
+    inputs = [grid, readings, run.options.extend]
     folder = OutputFolder(out, inputs=inputs, names=["report.html"] * report)
     with long_runs.resumable(out), progress_bar("reading rows") as progress:
         summary, result = replace(run, keeps_result=report)(
             grid,
-            source,
+            readings,
             out,
             jobs=jobs,
             scheduler=scheduler,

@@ -45,6 +45,10 @@ def bundled_readings(source: Any) -> Path | None:
     return READINGS.get(name)
 
 
+def is_bundled(source: Any) -> bool:
+    return _case_name(source) in (*NETWORKS, *READINGS)
+
+
 def _case_name(source: Any) -> str | None:
     """`source` as the name of a case, unless something on disk has that name."""
     if not isinstance(source, str | Path):

@@ -5,20 +5,21 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.exports.quantities import Quantity, parse_quantity, spell
+from fourwire.data_io.inputs import NetworkSource
+from fourwire.data_io.keywords import OF_FILES, known_keywords, set_keywords
 from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_unit, clean_word
+from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, FourwireWarning, InputError
-from fourwire.grid.network import Network
 from fourwire.grid.probes import probe_faults
 from fourwire.grid.readings import UNITS, Readings
 
@@ -41,23 +42,61 @@ _NO_SIGMA = 1e-30  # so that what the reader adds to a sigma stands alone
 _REACTIVE = {"W": "var", "kW": "kvar", "MW": "Mvar"}
 
 
+@known_keywords()
 def read_meter_folder(
     folder: str | os.PathLike[str],
     meters: TableSource,
     *,
-    network: Network | None = None,
+    network: NetworkSource | None = None,
     line_to_line: bool = False,
     columns: Mapping[str, tuple[str, str]] | None = None,
     accuracy_percent: Mapping[str, float] | None = None,
     sigma_floor: Mapping[str, float] | None = None,
-    **dialect: Any,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
 ) -> Readings:
-    """One readings table, in time order, from files named after the meters of a table.
+    """Read telemetry that has a file for each meter, and a column for each quantity.
 
-    Columns such as `v1`, `I L2` and `p` explain themselves; `columns` gives the kind and phase of
-    others. `accuracy_percent` and `sigma_floor` (in V, A, W and var) go by kind.
+    Parameters
+    ----------
+    folder
+        It holds the files, each named after its meter.
+    meters
+        A table of `meter` and `bus`, and perhaps `element`; see docs/medium-voltage.md.
+    network
+        If given, each meter's place is checked against it.
+    line_to_line
+        The voltages are read between phases.
+    columns
+        The kind and phase of headers that do not explain themselves as `v1`, `I L2` and `p` do.
+    accuracy_percent, sigma_floor
+        By kind: three sigmas in percent of the value, and the least sigma in V, A, W or var.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+
+    Returns
+    -------
+    Readings
+        All in one table, in order of time.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import pandas as pd
+    >>> import fourwire as fw
+    >>> Path("telemetry").mkdir()
+    >>> export = pd.DataFrame({"time": ["2026-06-01 12:00"], "v1": [229.5]})
+    >>> export.to_csv("telemetry/M1.csv", index=False)
+    >>> meters = pd.DataFrame({"meter": ["M1"], "bus": ["2"]})
+    >>> readings = fw.read_meter_folder("telemetry", meters, network="four-bus")
+    >>> readings.table[["meter", "kind", "phase", "value"]].to_numpy().tolist()
+    [['M1', 'v', 'a', 229.5]]
     """
-    options = Dialect.from_keywords(dialect)
+    dialect = set_keywords(OF_FILES, locals())
+    options = Dialect(**dialect)
+    network = None if network is None else read_network(network, **dialect)
     accuracy = _by_kind("accuracy_percent", ACCURACY_PERCENT, accuracy_percent)
     floor = _by_kind("sigma_floor", SIGMA_FLOOR, sigma_floor)
     named = {TELEMETRY.name(header): meaning for header, meaning in (columns or {}).items()}
@@ -138,7 +177,7 @@ def _files(folder: Path, meters: pd.DataFrame) -> dict[int, Path]:
     absent = meters["meter"].drop(list(files))
     for names, cause in ((unlisted, "left out, as no meter has its name"), (absent, "no file")):
         if len(names):
-            warnings.warn(f"{folder}: {cause}: {', '.join(names)}", FourwireWarning, stacklevel=3)
+            warnings.warn(f"{folder}: {cause}: {', '.join(names)}", FourwireWarning, stacklevel=4)
     return files
 
 

@@ -4,10 +4,11 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from fourwire.data_io.case_names import NETWORKS, bundled_network
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.inputs import NetworkSource
+from fourwire.data_io.keywords import OF_FILES, OF_READINGS, known_keywords, set_keywords
 from fourwire.data_io.network_tables.files import find_tables, given_tables
 from fourwire.data_io.network_tables.reader import network_of_tables
 from fourwire.data_io.programs import is_program_data, network_of_program, open_program
@@ -15,7 +16,15 @@ from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
 
 
-def read_network(source: Any, **dialect: Any) -> Network:
+@known_keywords(ignored=OF_READINGS)
+def read_network(
+    source: NetworkSource,
+    *,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+) -> Network:
     """Read a network from our tables, OpenDSS, pandapower or power-grid-model.
 
     Parameters
@@ -24,8 +33,8 @@ def read_network(source: Any, **dialect: Any) -> Network:
         A folder of tables, a workbook or a dictionary of DataFrames; an OpenDSS master file; a
         pandapower net or power-grid-model's input data, or the JSON file of either; or the name of
         a bundled case.
-    **dialect
-        `decimal`, `date_order`, `timezone` and `encoding`; see docs/files.md.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
 
     Returns
     -------
@@ -37,13 +46,13 @@ def read_network(source: Any, **dialect: Any) -> Network:
     >>> [bus.name for bus in read_network("four-bus").buses]
     ['1', '2', '3', '4']
     """
-    settings = Dialect.from_keywords(dialect)
+    settings = Dialect(**set_keywords(OF_FILES, locals()))
     if isinstance(source, Network):
         return source
     if name := bundled_network(source):
         case = NETWORKS[name]
         return replace(read_network(case), name=name) if isinstance(case, Path) else case()
-    if is_program_data(source):
+    if isinstance(source, Mapping) and is_program_data(source):
         return network_of_program(open_program(source))
     if isinstance(source, Mapping):
         files = [Path(x).absolute() for x in source.values() if isinstance(x, str | os.PathLike)]

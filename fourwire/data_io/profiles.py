@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.keywords import OF_FILES, OF_READINGS, known_keywords, set_keywords
 from fourwire.data_io.names import clean_name, clean_phase, conductors_of
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
@@ -33,12 +34,40 @@ _WIDE_HEADER = re.compile(
 )
 
 
-def read_profiles(source: TableSource, **dialect: Any) -> pd.DataFrame:
-    """A row for each time, load and phase ("" for the whole load), with NaN for a missing power.
+@known_keywords(ignored=OF_READINGS)
+def read_profiles(
+    source: TableSource,
+    *,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read the customers' powers over time.
 
-    The table is long, with these `COLUMNS`, or wide, with a column for each load.
+    Parameters
+    ----------
+    source
+        A file or a DataFrame: long, with `time, load, phase, p_kw, q_kvar`, or wide, with `time`
+        and a column of kW for each load.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each time, load and phase ("" for the whole load), with NaN for a missing power.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import fourwire as fw
+    >>> wide = pd.DataFrame({"time": ["2026-06-01 12:00"], "SM1": [1.5], "SM2": [0.4]})
+    >>> fw.read_profiles(wide)[["load", "p_kw"]].to_numpy().tolist()
+    [['SM1', 1.5], ['SM2', 0.4]]
     """
-    table = read_table(source, SCHEMA, name="profiles", dialect=Dialect.from_keywords(dialect))
+    dialect = Dialect(**set_keywords(OF_FILES, locals()))
+    table = read_table(source, SCHEMA, name="profiles", dialect=dialect)
     table.join_date_and_time()
     table.require(["time"])
     is_long = "load" in table or any(name in table for name in _POWERS)

@@ -1,9 +1,6 @@
 """Readings and plans from a table."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import timedelta
-from typing import Any
 
 import pandas as pd
 
@@ -12,6 +9,9 @@ from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.exports.clock import Clock, alignment_notes
 from fourwire.data_io.exports.rows import SCHEMA, RowReader
 from fourwire.data_io.exports.settling import Settler
+from fourwire.data_io.inputs import Duration, Headers, NetworkSource, ReadingsSource, Sigmas
+from fourwire.data_io.keywords import DIALECT, known_keywords, set_keywords
+from fourwire.data_io.networks import read_network
 from fourwire.data_io.programs import holds_program_readings, program_readings
 from fourwire.data_io.reading_blocks import NO_READINGS, NO_ROWS
 from fourwire.data_io.tables.reader import TableSource, join_cells, plain_frame, read_blocks
@@ -21,19 +21,23 @@ from fourwire.grid.probes import probe_faults
 from fourwire.grid.readings import Readings
 
 
+@known_keywords()
 def read_readings(
-    source: TableSource | Readings,
+    source: ReadingsSource,
     *,
-    network: Network | None = None,
+    network: NetworkSource | None = None,
     meters: TableSource | None = None,
-    columns: str | Sequence[str] | Mapping[str, str] | None = None,
-    align: str | timedelta | None = None,
-    interval: str | timedelta | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
     time_marks: str | None = None,
     energy: str | None = None,
     power_factor: str | None = None,
-    default_sigma: str | Mapping[str, float | str] | None = None,
-    **dialect: Any,
+    default_sigma: Sigmas | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
 ) -> Readings:
     """Read a table of readings, or an export of a metering system.
 
@@ -42,7 +46,8 @@ def read_readings(
     Parameters
     ----------
     source
-        A CSV, Excel or Parquet file, or a DataFrame; see docs/files.md and docs/meter-exports.md.
+        A CSV, Excel or Parquet file, a DataFrame, or the name of bundled readings; see
+        docs/files.md and docs/meter-exports.md.
     network
         It supplies the buses and phases that the table leaves out, and its faults come with the
         file's own.
@@ -62,8 +67,14 @@ def read_readings(
         The sign of the Q behind one: ``"lagging"``, ``"leading"`` or ``"signed"``.
     default_sigma
         By kind, for readings that have none, such as ``{"v": 0.5, "p": "1%"}``.
-    **dialect
-        `decimal`, `date_order`, `timezone` and `encoding`, where the file leaves them open.
+    decimal
+        `point` or `comma`, where a file leaves it open.
+    date_order
+        `dmy`, `mdy` or `ymd`, where a file leaves it open.
+    timezone
+        Of times without an offset, such as `Europe/Madrid`.
+    encoding
+        Of a text file that is not UTF-8, UTF-16 or Windows-1252.
 
     Returns
     -------
@@ -76,21 +87,58 @@ def read_readings(
     >>> import fourwire as fw
     >>> export = pd.DataFrame({"meter": "M1", "time": ["12:00", "12:15"], "1.8.0 (kWh)": [70, 71]})
     >>> meters = pd.DataFrame({"meter": ["M1"], "load": ["SM2"]})
-    >>> readings = fw.read_readings(export, network=fw.read_network("four-bus"), meters=meters)
+    >>> readings = fw.read_readings(export, network="four-bus", meters=meters)
     >>> readings.table[["kind", "bus", "value", "unit"]].to_numpy().tolist()
     [['p', '2', 4.0, 'kW']]
     """
-    dialect |= {"meters": meters, "columns": columns, "align": align, "interval": interval}
-    dialect |= {"time_marks": time_marks, "energy": energy, "power_factor": power_factor}
-    settings = Dialect.from_keywords(dialect | {"default_sigma": default_sigma})
-    return _read(source, network, settings, is_plan=False)
+    dialect = set_keywords(DIALECT, locals())
+    grid = None if network is None else read_network(network, **dialect)
+    return _read(source, grid, Dialect(**dialect), is_plan=False)
 
 
+@known_keywords()
 def read_plan(
-    source: TableSource | Readings, *, network: Network | None = None, **dialect: Any
+    source: ReadingsSource,
+    *,
+    network: NetworkSource | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Readings:
-    """Like `read_readings`, for a table that needs no values."""
-    return _read(source, network, Dialect.from_keywords(dialect), is_plan=True)
+    """Read which meters there are: a table like the readings', which needs no values.
+
+    Parameters
+    ----------
+    source, network
+        As for `read_readings`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    Readings
+        To simulate, place meters or track with.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> len(fw.read_plan("four-bus:synthetic", network="four-bus"))
+    32
+    """
+    dialect = set_keywords(DIALECT, locals())
+    grid = None if network is None else read_network(network, **dialect)
+    return _read(source, grid, Dialect(**dialect), is_plan=True)
 
 
 def _read(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.keywords import OF_FILES, OF_READINGS, known_keywords, set_keywords
 from fourwire.data_io.names import clean_name, clean_phase, conductors_of
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
@@ -28,11 +29,39 @@ ITERATES = Schema(
 )
 
 
-def read_state(source: TableSource | State, **dialect: Any) -> State:
-    """A state from a file or a DataFrame, such as the `voltages.csv` of any command."""
+@known_keywords(ignored=OF_READINGS)
+def read_state(
+    source: TableSource | State,
+    *,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+) -> State:
+    """Read voltage phasors, such as the `voltages.csv` of any command.
+
+    Parameters
+    ----------
+    source
+        A file or a DataFrame with `bus`, `phase`, `v_volt` or `v_pu`, and `angle_deg`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+
+    Returns
+    -------
+    State
+        To audit with `crosscheck`, or to take a `sensitivity` at.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> len(fw.read_state(fw.powerflow("four-bus").voltages).table)
+    16
+    """
+    dialect = Dialect(**set_keywords(OF_FILES, locals()))
     if isinstance(source, State):
         return source
-    table = read_table(source, SCHEMA, name="state", dialect=Dialect.from_keywords(dialect))
+    table = read_table(source, SCHEMA, name="state", dialect=dialect)
     magnitude = _either(table, "v_volt", "v_pu")
     volts = table.numbers(magnitude)
     table.fault(volts < 0, f"{magnitude} is a magnitude, and cannot be negative")

@@ -1,7 +1,7 @@
 """Find what is wrong with the records or the meters, and mend it."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,9 +10,18 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Ints
-from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.diagnosis.channels import Channels
 from fourwire.diagnosis.findings import tabulate
 from fourwire.diagnosis.odds import Fit
@@ -40,16 +49,46 @@ TRIAL_LIMITS = {"tol": 1e-2, "max_iter": 40}  # a step of that length changes th
 FIRST_LOOK = 96  # snapshots, on which gross faults are found before all are used
 
 
+@known_keywords()
 def diagnose(
-    network: Any,
-    readings: Any,
+    network: NetworkSource,
+    readings: ReadingsSource,
     *,
     causes: str | Iterable[str] | None = None,
     snapshots: int = 1000,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Diagnosis:
     """Find what is wrong with the records or the meters, and mend it.
 
@@ -67,9 +106,18 @@ def diagnose(
         Local processes, or the address of a Dask scheduler.
     progress
         Called with the snapshots solved so far, and 0: their total is not known ahead.
-    **options
-        Those of `estimate`. The solver is `newton`, unless an option needs the Pyomo model.
-        Customers that most snapshots leave open are guessed, unless `unmetered="refuse"`.
+    solver, solver_options, presolve, warm_up, base_kva
+        As for `estimate`, but the solver is `newton` unless an option needs the Pyomo model.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        As for `estimate`. Customers that most snapshots leave open are guessed, unless refused.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
 
     Returns
     -------
@@ -84,7 +132,7 @@ def diagnose(
     >>> fw.diagnose("lv-76", table).findings[["cause", "meter"]].to_numpy().tolist()
     [['meter_voltage', 'SM7']]
     """
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     wanted, chosen = _causes(causes), _options(options)
     given = read_network(network, **dialect)
     readings = read_readings(readings, network=given, **dialect)

@@ -11,9 +11,18 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats
-from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.diagnosis.channels import ROTATIONS, SWAPS, relabelled
 from fourwire.diagnosis.hold_out import Stations, predict
 from fourwire.diagnosis.sampling import spread_snapshots
@@ -49,15 +58,83 @@ class PhaseMatch:
         return replace(given, table=table.assign(**columns))
 
 
+@known_keywords()
 def match_phases(
-    network: Any, readings: Any, *, reference: Iterable[str], snapshots: int = 48, **options: Any
+    network: NetworkSource,
+    readings: ReadingsSource,
+    *,
+    reference: Iterable[str],
+    snapshots: int = 48,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> PhaseMatch:
     """Compare each meter's voltages with those that follow from the `reference` meters' alone.
 
-    A factor common to a meter's phases, such as a wrong tap, does not count. `options` are those
-    of `estimate`; only a free source passes on the unbalance of the grid above it.
+    A factor common to a meter's phases, such as a wrong tap, does not count. Only a free source
+    passes on the unbalance of the grid above it.
+
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`.
+    reference
+        The meters or buses whose phases are known to be right.
+    snapshots
+        The most that are used, spread over the series.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    PhaseMatch
+        Its `table` has the network's phases that each meter's own a, b and c are on.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> match = fw.match_phases("four-bus", "four-bus:synthetic", reference=["1"])
+    >>> set(match.table["order"])
+    {'abc'}
     """
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     chosen = Options.from_keywords(options)
     network = read_network(network, **dialect)
     sample = spread_snapshots(read_readings(readings, network=network, **dialect), snapshots)

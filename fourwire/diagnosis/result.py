@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
+from fourwire.data_io.inputs import Duration, Headers, ReadingsSource, Sigmas
+from fourwire.data_io.keywords import DIALECT, known_keywords, set_keywords
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.diagnosis.channels import Channels
 from fourwire.diagnosis.suspects.base import Case, mend
 from fourwire.grid.network import Network
@@ -50,15 +52,34 @@ class Diagnosis:
         found = counted(len(self.findings), "finding")
         return f"<Diagnosis {self.network.name}: {found}, fit {self.fit['fit'].iloc[-1]}>"
 
-    def correct(self, readings: Any, **dialect: Any) -> Readings:
+    @known_keywords()
+    def correct(
+        self,
+        readings: ReadingsSource,
+        *,
+        decimal: str | None = None,
+        date_order: str | None = None,
+        timezone: str | None = None,
+        encoding: str | None = None,
+        meters: TableSource | None = None,
+        columns: Headers | None = None,
+        align: Duration | None = None,
+        interval: Duration | None = None,
+        time_marks: str | None = None,
+        energy: str | None = None,
+        power_factor: str | None = None,
+        default_sigma: Sigmas | None = None,
+    ) -> Readings:
         """Correct other readings of the same meters, to go with the mended network.
 
         Parameters
         ----------
         readings
             Labelled as the records have it, like those that were diagnosed.
-        **dialect
-            As for `read_readings`.
+        decimal, date_order, timezone, encoding
+            How the files are written, as for `read_readings`.
+        meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+            What a metering system's export means, as for `read_readings`.
 
         Returns
         -------
@@ -70,9 +91,9 @@ class Diagnosis:
         >>> import fourwire as fw
         >>> found = fw.diagnose("four-bus", "four-bus:synthetic")
         >>> len(found.correct("four-bus:standard"))
-        36
+        32
         """
-        given = read_readings(readings, network=self.given, **dialect)
+        given = read_readings(readings, network=self.given, **set_keywords(DIALECT, locals()))
         return corrected(self.given, given, self.case)
 
 

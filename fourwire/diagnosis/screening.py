@@ -12,8 +12,11 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Bools, Floats, Ints
+from fourwire.data_io.inputs import Duration, Headers, NetworkSource, ReadingsSource, Sigmas
+from fourwire.data_io.keywords import DIALECT, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.diagnosis.flatlines import frozen_together, stuck_flow, stuck_voltage
 from fourwire.errors import InputError
 from fourwire.grid.elements import LIVE_PU, PHASES, Load
@@ -41,13 +44,50 @@ class Screening:
     readings: Readings
 
 
+@known_keywords()
 def screen_readings(
-    network: Any, readings: Any, *, two_way: Collection[str] = (), **dialect: Any
+    network: NetworkSource,
+    readings: ReadingsSource,
+    *,
+    two_way: Collection[str] = (),
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Screening:
     """Look for dead, stuck and reversed meters, wrong units, and powers that disagree with V·I.
 
-    `two_way` names meters whose power may have either sign all day, such as a battery's.
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`.
+    two_way
+        Meters whose power may have either sign all day, such as a battery's.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    Screening
+        The `findings`, and the `readings`: repaired, or blank where they cannot be trusted.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> len(fw.screen_readings("four-bus", "four-bus:synthetic").findings)
+    0
     """
+    dialect = set_keywords(DIALECT, locals())
     network = read_network(network, **dialect)
     readings = read_readings(readings, network=network, **dialect)
     record = _Record(network, readings)

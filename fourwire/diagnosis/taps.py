@@ -8,9 +8,18 @@ from typing import Any
 import pandas as pd
 import pyomo.environ as pyo
 
-from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.diagnosis.draft import with_ratio
 from fourwire.diagnosis.hold_out import Stations
 from fourwire.diagnosis.sampling import spread_snapshots
@@ -39,21 +48,83 @@ class Taps:
     times: pd.Index  # of the snapshots that were used
 
 
+@known_keywords()
 def estimate_taps(
-    network: Any,
-    readings: Any,
+    network: NetworkSource,
+    readings: ReadingsSource,
     *,
     transformers: Iterable[str] | None = None,
     snapshots: int = 24,
     prior_percent: float = 5.0,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Taps:
-    """Fit taps that hold still, on some `snapshots` spread over the readings.
+    """Fit transformers' taps that hold still over the readings.
 
-    By default, the unknowns are the transformers with a voltage reading behind them. Each has the
-    network's tap as a prior, with a sigma of `prior_percent`. `options` are those of `estimate`.
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`.
+    transformers
+        Their names. By default, those with a voltage reading behind them.
+    snapshots
+        The most that are used, spread over the series.
+    prior_percent
+        The sigma of each tap's prior, which is the network's own tap.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    Taps
+        A `table` of the ratios with their sigmas, and the `network` that has them.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> readings = fw.simulate("mv-43", noise=False).readings
+    >>> fw.estimate_taps("mv-43", readings).table["ratio"].round(3).unique().tolist()
+    [1.0]
     """
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     chosen = Options.from_keywords(options)
     if chosen.criterion != "wls":
         raise InputError(f"taps are fitted by the criterion wls, not {chosen.criterion}")

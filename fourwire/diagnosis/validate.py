@@ -1,16 +1,25 @@
 """The voltage estimation error of Groß et al., eq. 7, at meters that the estimator did not see."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.diagnosis.hold_out import Stations, predict
 from fourwire.errors import InputError
 from fourwire.grid.meters import meter_labels
@@ -77,9 +86,10 @@ def score_errors(errors_percent: Any, tolerance_percent: float = 1.0) -> dict[st
     }
 
 
+@known_keywords()
 def validate(
-    network: Any,
-    readings: Any,
+    network: NetworkSource,
+    readings: ReadingsSource,
     *,
     hold_out: Iterable[str] | None = None,
     keep: Iterable[str] = (),
@@ -89,14 +99,82 @@ def validate(
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Validation:
-    """Hide each station's voltages in turn, or all `together`, and compare their estimates.
+    """Hide each station's voltages in turn, and compare their estimates with the readings.
 
-    `hold_out` and `keep` name meters or buses; by default every station is held out. `linear`
-    replaces each new solve by an update of the full estimate. `options` are those of `estimate`.
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`.
+    hold_out
+        The meters or buses to hide. By default every station.
+    keep
+        Meters or buses that are never hidden.
+    together
+        Hide them all at once.
+    tolerance_percent
+        The error that 99% of the hidden voltages must stay within.
+    method
+        `exact` solves anew each time, and `linear` updates the full estimate.
+    jobs, scheduler
+        Local processes, or the address of a Dask scheduler.
+    progress
+        Called with the snapshots done, and their number.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    Validation
+        With the `errors` of the hidden readings, and whether the test is `passed`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> fw.validate("four-bus", "four-bus:synthetic", method="linear").passed
+    True
     """
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     chosen = Options.from_keywords(options)
     if method not in METHODS:
         raise InputError(f"unknown method '{method}': use {' or '.join(METHODS)}")

@@ -13,8 +13,25 @@ from fourwire.solvers.engine import CONVERGED
 def chi_squared_test(result: Result, *, level: float = LEVEL) -> pd.DataFrame:
     """For each snapshot, whether its objective is too large for noise alone.
 
-    `bad_data` is missing where there is nothing to test: no estimate, or no redundancy. A result
-    with no estimate at all raises its `EstimationError`.
+    Parameters
+    ----------
+    result
+        An estimate. If no snapshot has one, its `EstimationError` is raised.
+    level
+        The chance of a false alarm.
+
+    Returns
+    -------
+    DataFrame
+        With `p_value`, `threshold` and `bad_data`, which is missing where there is nothing to test:
+        no estimate, or no redundancy.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> result = fw.estimate("four-bus", "four-bus:synthetic")
+    >>> fw.chi_squared_test(result)["bad_data"].tolist()
+    [False]
     """
     if not 0 < level < 1:
         raise InputError(f"the level must lie between 0 and 1, not {level}")

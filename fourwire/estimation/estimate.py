@@ -1,17 +1,26 @@
 """Three doors to one estimator: one call; build, edit and solve; or `extend` before the solve."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import FourwireWarning, InputError, ModelError
 from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.expressions import model_engine
@@ -19,26 +28,20 @@ from fourwire.estimation.result import Result, choose_tables, in_file_order, joi
 from fourwire.estimation.runner import Runner
 from fourwire.estimation.verdict.statements import require_fit
 from fourwire.grid.readings import Readings, group_snapshots
-from fourwire.options import LIMITS, NUMPY_SOLVERS, Options
+from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.progress import Progress
 from fourwire.pseudo.unmetered import with_guesses
 from fourwire.solvers.engine import CONVERGED
 from fourwire.workers import ordered_map
 
-SOLVE_OPTIONS = (
-    "solver",
-    "solver_options",
-    "presolve",
-    "warm_up",
-    *LIMITS,
-    "impedance_sigma_percent",
-    "impedance_errors",
-)
+if TYPE_CHECKING:
+    from pyomo.environ import ConcreteModel
 
 
+@known_keywords()
 def estimate(
-    network: Any,
-    readings: Any,
+    network: NetworkSource,
+    readings: ReadingsSource,
     *,
     tables: str | Iterable[str] | None = None,
     uncertainty: bool = True,
@@ -47,15 +50,126 @@ def estimate(
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    voltage_limits: tuple[float, float] | None = None,
+    loading_limit: float | None = None,
+    neutral_limit: float | None = None,
+    unbalance_limit: float | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Result:
-    """Estimate every snapshot of the readings. docs/python.md lists the options.
+    """Estimate the state at each time of the readings.
 
-    By default, readings without times raise an `EstimationError` if there is no estimate, while a
-    series records each failure in `result.snapshots` and goes on. With `strict`, a poor fit raises
-    a `PoorFitError`.
+    An option that is None has its default.
+
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+    readings
+        `Readings`, or whatever `read_readings` takes.
+    tables
+        The names of the only tables to make, such as `voltages`. By default all.
+    uncertainty
+        False skips the sigmas.
+    raise_on_failure
+        Whether a snapshot with no estimate raises an `EstimationError`. By default it does if the
+        readings have no times, while a series records it in `result.snapshots` and goes on.
+    strict
+        A poor fit raises a `PoorFitError`.
+    jobs, scheduler
+        Local processes, or the address of a Dask scheduler.
+    progress
+        Called with the snapshots done, and their number.
+    solver
+        `ipopt` (default), `cyipopt`, `ipopt-exe`, `pyomo:NAME`, `newton` or `current-based`.
+    solver_options
+        Passed to the solver, such as ``{"max_iter": 50}``.
+    source
+        `free` or `balanced`. By default free for tables, and balanced for other programs' networks.
+    root
+        Estimate only downstream of this bus.
+    angle_reference
+        What holds a free source's angles: `none` (default), `mean` or `band`.
+    reference_angles
+        Of phases b and c from a, in degrees. By default (-120, 120).
+    band_tolerance
+        Of the angle reference `band`. By default 1e-4.
+    criterion
+        `wls` (default), `wlav`, `huber`, `ps`, `lnr` or `robust`; see docs/bad-data.md.
+    tp
+        The de-weighting threshold of Ahmed et al. 2022, eq. 14. By default 1.5.
+    y
+        The de-weighting step of the same equation. By default the paper's.
+    balance_sigma_kw
+        Assume that each three-phase total is balanced to within this.
+    unmetered
+        For customers that the readings leave open: `refuse` (default), `pseudo` or `partial`.
+    impedance_sigma_percent
+        How far each line's recorded impedance may be off. The sigmas then allow for it.
+    impedance_errors
+        Which lines share one such error: `auto` (default), `line`, `run` or `type`.
+    extend
+        A function `extend(model)`, or a file that has one, to change the model before the solve.
+    base_kva
+        The model's base power for each phase. By default it is chosen from the network.
+    presolve
+        Whether to eliminate the network's laws before the solve. By default, if that is cheaper.
+    warm_up
+        Whether BFGS steps come before IPOPT. By default they do, unless `solver_options` are given.
+    voltage_limits
+        The lowest and highest voltage across a customer, in per unit. By default (0.9, 1.1).
+    loading_limit
+        In percent of a branch's rated current. By default 100.
+    neutral_limit
+        In volts from the neutral to earth. By default 10.
+    unbalance_limit
+        The negative sequence, in percent of the positive. By default 2.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    Result
+        With `voltages`, `branches`, `loads`, `residuals`, `snapshots` and the other tables.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> result = fw.estimate("four-bus", "four-bus:synthetic")
+    >>> result.snapshots[["status", "dof", "fit"]].to_numpy().tolist()
+    [['converged', 9, 'good']]
     """
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     chosen = Options.from_keywords(options)
     network = read_network(network, **dialect)
     readings = with_guesses(network, read_readings(readings, network=network, **dialect), chosen)
@@ -71,14 +185,85 @@ def estimate(
     return _deliver(result, readings, raise_on_failure, strict)
 
 
-def build_model(network: Any, readings: Any, *, joint: bool = False, **options: Any) -> Any:
-    """The estimation as a plain `ConcreteModel`, with its variables at the starting point.
+@known_keywords()
+def build_model(
+    network: NetworkSource,
+    readings: ReadingsSource,
+    *,
+    joint: bool = False,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    voltage_limits: tuple[float, float] | None = None,
+    loading_limit: float | None = None,
+    neutral_limit: float | None = None,
+    unbalance_limit: float | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
+) -> "ConcreteModel":
+    """The estimation as a plain Pyomo model, to read, change and pass to `solve`.
 
-    Of a series, its Params hold each channel's first reading, and `solve` solves every snapshot.
-    With `joint`, it is one program: `model.at[time]` is a block for each snapshot, and `ratio`,
-    `impedance_scale` and whatever is added to the model itself are shared.
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`.
+    joint
+        One program for a whole series: `model.at[time]` is a block for each snapshot, and `ratio`,
+        `impedance_scale` and whatever is added to the model itself are shared.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    voltage_limits, loading_limit, neutral_limit, unbalance_limit
+        What counts as a violation, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    ConcreteModel
+        With its variables at the starting point; see docs/extending.md. Of a series that is not
+        joint, its Params hold each channel's first reading, and `solve` solves every snapshot.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> model = fw.build_model("four-bus", "four-bus:synthetic")
+    >>> ("4", "b") in model.v_volt
+    True
     """
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     chosen = Options.from_keywords(options)
     _require_pyomo_solver(chosen)
     if joint and chosen.criterion != "wls":
@@ -92,32 +277,64 @@ def build_model(network: Any, readings: Any, *, joint: bool = False, **options: 
     return estimator.new_model(readings, snapshots if joint else None)
 
 
+@known_keywords(other_options="shapes the model: give it to build_model")
 def solve(
-    model: Any,
+    model: "ConcreteModel",
     *,
     tables: str | Iterable[str] | None = None,
     uncertainty: bool = True,
     raise_on_failure: bool | None = None,
     strict: bool = False,
     progress: Progress | None = None,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    voltage_limits: tuple[float, float] | None = None,
+    loading_limit: float | None = None,
+    neutral_limit: float | None = None,
+    unbalance_limit: float | None = None,
 ) -> Result:
-    """Solve a model from `build_model` as it now stands, and leave the estimate in its variables.
+    """Solve a model as it now stands, and leave the estimate in its variables.
 
-    One snapshot, or a joint model, starts from the values in the variables. Of the options, only
-    `solver`, `solver_options`, `presolve`, `warm_up`, the limits and the impedances' errors
-    can still be chosen.
+    An option that is None stays as `build_model` had it.
+
+    Parameters
+    ----------
+    model
+        From `build_model`. One snapshot, or a joint model, starts from the values in its variables.
+    tables, uncertainty, raise_on_failure, strict, progress
+        As for `estimate`.
+    solver, solver_options, presolve, warm_up
+        How it is solved, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    voltage_limits, loading_limit, neutral_limit, unbalance_limit
+        What counts as a violation, as for `estimate`.
+
+    Returns
+    -------
+    Result
+        With any `constraints` and `variables` that were added, beside the usual tables.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> import fourwire as fw
+    >>> model = fw.build_model("four-bus", "four-bus:synthetic")
+    >>> model.cap = pyo.Constraint(expr=model.v_pu["3", "b"] <= 0.885)
+    >>> fw.solve(model).constraints["active"].tolist()
+    [True]
     """
     from fourwire.model.record import is_joint, record_of
 
+    options = set_keywords(OPTIONS, locals())
     problem, readings = record_of(model).problem, record_of(model).readings
     if readings is None:
         raise ModelError("`fw.solve` takes a whole model, as `fw.build_model` returned it")
-    if fixed := sorted(set(options).difference(SOLVE_OPTIONS)):
-        Options.from_keywords(options)  # an unknown or bad option has its own message
-        raise InputError(f"{', '.join(fixed)} shapes the model: give it to build_model")
-    given = {name: value for name, value in options.items() if value is not None}
-    chosen = replace(problem.options, root=None, **given)
+    chosen = replace(problem.options, root=None, **options)
     _require_pyomo_solver(chosen)
     runner = Runner(
         problem.network,
@@ -173,7 +390,7 @@ def _deliver(
     result: Result, readings: Readings, raise_on_failure: bool | None, strict: bool
 ) -> Result:
     for warning in result.warnings:
-        warnings.warn(warning, FourwireWarning, stacklevel=3)
+        warnings.warn(warning, FourwireWarning, stacklevel=4)
     if raise_on_failure or (raise_on_failure is None and not readings.has_time):
         result.raise_on_failure()
     if strict:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from fourwire.analysis.kkt import factorize
 from fourwire.analysis.observability import unless_open
+from fourwire.data_io.inputs import Time
 from fourwire.errors import FourwireWarning, InputError, ModelError
 from fourwire.estimation.result import Result, Solved, snapshot_at
 from fourwire.options import NUMPY_SOLVERS
@@ -20,7 +21,9 @@ if TYPE_CHECKING:
 Expressions = Mapping[Any, Any] | Iterable[Any] | Any
 
 
-def covariance(result: Result, expressions: Expressions, *, time: Any = None) -> pd.DataFrame:
+def covariance(
+    result: Result, expressions: Expressions, *, time: Time | None = None
+) -> pd.DataFrame:
     """The covariance of some expressions of the model: the readings' noise, carried through M_xz.
 
     Parameters

@@ -15,6 +15,7 @@ from fourwire.analysis.observability import diagnose, unless_open
 from fourwire.analysis.sensitivity import polar_changes, polar_sensitivity
 from fourwire.analysis.state_fit import fit_state, in_frame_of
 from fourwire.arrays import Complexes, Floats, Ints
+from fourwire.data_io.inputs import StateSource, Time
 from fourwire.data_io.states import read_state
 from fourwire.errors import Fault, FourwireWarning, InputError, UnobservableError
 from fourwire.estimation.expressions import (
@@ -39,9 +40,9 @@ WRONG_LEVEL = 1.5  # a factor on the voltages that only a wrong unit explains
 def sensitivity(
     result: Result,
     *,
-    at: Any = None,
+    at: StateSource | None = None,
     exact: bool = False,
-    time: Any = None,
+    time: Time | None = None,
     buses: Sequence[str] | None = None,
     of: Expressions | None = None,
     to: Expressions | None = None,

@@ -1,9 +1,9 @@
 """A series of any length, from a file to files, in bounded memory."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -12,14 +12,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fourwire.arrays import Ints
+from fourwire.data_io.case_names import bundled_readings
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.output.growing_output import GrowingOutput
 from fourwire.data_io.output.ledger import recording
 from fourwire.data_io.output.pieces import Piece, arrow_piece, csv_piece
 from fourwire.data_io.output.writing import FORMATS, OutputFolder, StrPath
+from fourwire.data_io.readings import read_readings
 from fourwire.data_io.series import Chunk, Series
-from fourwire.data_io.tables.reader import plain_frame
+from fourwire.data_io.tables.reader import TableSource, plain_frame
 from fourwire.errors import FourwireWarning
 from fourwire.estimation.estimate import batch_size
 from fourwire.estimation.result import TABLES, Result, choose_tables, in_file_order, join_times
@@ -41,9 +52,10 @@ KEPT_PHASORS = 2_000_000  # in the states of a result that stays in memory
 USERS_TABLES = ("constraints", "variables")  # written only if they have rows, or were asked for
 
 
+@known_keywords()
 def estimate_to_folder(
-    network: Any,
-    readings: Any,
+    network: NetworkSource,
+    readings: ReadingsSource,
     out: StrPath,
     *,
     tables: str | Iterable[str] | None = None,
@@ -52,17 +64,94 @@ def estimate_to_folder(
     resume: bool = False,
     strict: bool = False,
     jobs: int = 1,
-    scheduler: Any = None,
+    scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    voltage_limits: tuple[float, float] | None = None,
+    loading_limit: float | None = None,
+    neutral_limit: float | None = None,
+    unbalance_limit: float | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Summary:
     """`estimate` for readings of any length, with the tables as files; see docs/long-runs.md.
 
-    `options` are those of `estimate` and of the readers. A snapshot that fails is recorded in the
-    table `snapshots`, and raises nothing. With `strict`, a poor fit raises a `PoorFitError` once
-    the tables are written.
+    A snapshot that fails is recorded in the table `snapshots`, and raises nothing.
+
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`.
+    out
+        The folder to write into.
+    tables, uncertainty
+        Which tables are made, and whether with sigmas, as for `estimate`.
+    format
+        Of the tables: `csv` or `parquet`.
+    resume
+        Finish a run that was stopped.
+    strict
+        A poor fit raises a `PoorFitError`, once the tables are written.
+    jobs, scheduler
+        Local processes, or the address of a Dask scheduler.
+    progress
+        Called with the snapshots done, and their number.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    voltage_limits, loading_limit, neutral_limit, unbalance_limit
+        What counts as a violation, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    Summary
+        The run's counts, extremes and `fit`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> summary = fw.estimate_to_folder("four-bus", "four-bus:synthetic", "estimated")
+    >>> summary.estimated, summary.fit
+    (1, 'good')
     """
-    run = LongRun.from_keywords(tables, uncertainty, format, resume, options)
+    keywords = set_keywords(OPTIONS + DIALECT, locals())
+    run = LongRun.from_keywords(tables, uncertainty, format, resume, keywords)
     with recording("estimate", run.arguments(network, readings)):
         summary, _ = run(network, readings, out, jobs=jobs, scheduler=scheduler, progress=progress)
     if strict:
@@ -93,13 +182,12 @@ class LongRun:
         resume: bool,
         keywords: dict[str, Any],
     ) -> "LongRun":
-        of_files = {item.name for item in fields(Dialect)}
-        options = Options.from_keywords({k: x for k, x in keywords.items() if k not in of_files})
+        options = Options.from_keywords(set_keywords(OPTIONS, keywords))
         if isinstance(options.extend, str | Path):  # a worker may stand in another folder
             options = replace(options, extend=Path(options.extend).absolute())
         return cls(
             options=options,
-            dialect=Dialect(**{k: x for k, x in keywords.items() if k in of_files}),
+            dialect=Dialect(**set_keywords(DIALECT, keywords)),
             tables=choose_tables(tables),
             only_with_rows=USERS_TABLES if tables is None else (),
             uncertainty=uncertainty,
@@ -133,6 +221,8 @@ class LongRun:
     ) -> tuple[Summary, Result | None]:
         check_jobs(jobs)
         network = read_network(network, **asdict(self.dialect))
+        if bundled_readings(readings):
+            readings = read_readings(readings)
         inputs = [network, readings, self.options.extend, self.dialect.meters]
         folder = OutputFolder(
             out, inputs=inputs, format=self.format, names=self.tables, protected=protected
@@ -155,7 +245,7 @@ class LongRun:
                 series = stack.enter_context(Series(blocks, folder=folder.nearest))
             summary, result = self._estimate(network, series, folder, jobs, scheduler, progress)
         for warning in summary.warnings:
-            warnings.warn(warning, FourwireWarning, stacklevel=3)
+            warnings.warn(warning, FourwireWarning, stacklevel=4)
         return summary, result
 
     def _estimate(

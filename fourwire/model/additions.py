@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numeric_expr import (
     DivisionExpression,
     NegationExpression,
     ProductExpression,
     SumExpression,
 )
-from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
 from pyomo.core.expr.visitor import identify_variables
 
 from fourwire.errors import InputError, ModelError
@@ -25,8 +26,8 @@ ZONED, UNZONED = "dates with a time zone", "dates without a time zone"
 
 
 def add_reading(
-    model: Any,
-    expression: Any | Callable[[Any], Any],
+    model: pyo.Block,
+    expression: NumericValue | Callable[[pyo.Block], NumericValue],
     *,
     value: float | pd.Series,
     sigma: float | pd.Series,
@@ -80,7 +81,7 @@ def add_reading(
         _add(blocks[0] if owner is None else owner, expression, values, sigmas, name)
 
 
-def vary(model: Any, param: Any, values: pd.Series | pd.DataFrame) -> None:
+def vary(model: pyo.Block, param: pyo.Param | ParamData, values: pd.Series | pd.DataFrame) -> None:
     """Let a mutable Param take each snapshot's value from a Series by time.
 
     Parameters

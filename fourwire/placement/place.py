@@ -1,7 +1,7 @@
 """`place`: from a network, a plan and a budget to the meters worth having."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -9,9 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.data_io.dialect import take_dialect
+from fourwire.arrays import Complexes
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import Fault, InputError
 from fourwire.grid.busbars import with_one_ideal_source
 from fourwire.grid.probes import resolve_probes
@@ -43,25 +53,55 @@ from fourwire.simulation.plans import plan_from_rows
 from fourwire.workers import check_jobs
 
 
+@known_keywords()
 def place(
-    network: Any,
-    plan: Any = None,
+    network: NetworkSource,
+    plan: ReadingsSource | None = None,
     *,
-    candidates: Any = None,
+    candidates: ReadingsSource | None = None,
     budget: float | None = None,
     accuracy: float | None = None,
     target: str = "voltage",
     statistic: str = "rms",
     buses: Iterable[str] | None = None,
-    profiles: Any = None,
+    profiles: TableSource | None = None,
     points: int = 8,
-    states: Any = None,
+    states: Complexes | None = None,
     method: str = "auto",
     verify: int = 0,
     seed: int = 0,
     jobs: int = 1,
     progress: Progress | None = None,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Placement:
     """The best meters within `budget`, or the cheapest that bring the target down to `accuracy`.
 
@@ -95,8 +135,18 @@ def place(
         Test the new plan by so many noisy estimations, in so many processes.
     progress
         Called with the steps done and their total.
-    **options
-        Those of `estimate`, such as `extend` or `impedance_sigma_percent`.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
 
     Returns
     -------
@@ -110,7 +160,7 @@ def place(
     >>> placed.meters["kind"].tolist()
     ['rewiring']
     """
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     settings = Options.from_keywords(options)
     check_jobs(jobs)
     whole = read_network(network, **dialect)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats, Ints
+from fourwire.data_io.keywords import OF_FILES, OF_READINGS, known_keywords, set_keywords
 from fourwire.data_io.profiles import read_profiles
 from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import InputError
@@ -152,9 +153,38 @@ class History:
         return _shrunk(counts, any_day, PRIOR_COUNT)
 
 
-def fit_chain(history: TableSource, **dialect: Any) -> LoadChain:
-    """The chain of a typical customer among those of a profiles table."""
-    return History(read_profiles(history, **dialect)).pooled_chain()
+@known_keywords(ignored=OF_READINGS)
+def fit_chain(
+    history: TableSource,
+    *,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+) -> LoadChain:
+    """Fit the Markov chain of a typical customer's power.
+
+    Parameters
+    ----------
+    history
+        The powers of some customers, as `read_profiles` takes them.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+
+    Returns
+    -------
+    LoadChain
+        See docs/pseudo-measurements.md.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import fourwire as fw
+    >>> times = pd.date_range("2026-06-01", periods=14 * 24, freq="h")
+    >>> fw.fit_chain(pd.DataFrame({"time": times, "SM1": 0.2 + times.hour / 24})).synthetic
+    False
+    """
+    return History(read_profiles(history, **set_keywords(OF_FILES, locals()))).pooled_chain()
 
 
 def load_totals(profiles: pd.DataFrame) -> pd.DataFrame:

@@ -49,7 +49,24 @@ HABITS = {
 
 @cache
 def default_chain(customer_type: str) -> LoadChain:
-    """The synthetic chain of a `household`, a `farm` or a `business`."""
+    """The Markov chain of a customer with generated habits, for want of a history.
+
+    Parameters
+    ----------
+    customer_type
+        `household`, `farm` or `business`.
+
+    Returns
+    -------
+    LoadChain
+        It is marked `synthetic`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> fw.default_chain("farm").synthetic
+    True
+    """
     if customer_type not in HABITS:
         raise InputError(f"no default profile for '{customer_type}': use {', '.join(HABITS)}")
     habits = HABITS[customer_type]

@@ -1,5 +1,6 @@
 """Complete a readings table with pseudo-measurements."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fourwire.data_io.customers import read_customers, read_reference
+from fourwire.data_io.inputs import Duration, Headers, NetworkSource, ReadingsSource, Sigmas, Time
+from fourwire.data_io.keywords import DIALECT, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.profiles import read_profiles
 from fourwire.data_io.readings import read_readings
@@ -40,25 +43,74 @@ class PseudoMeasurements:
     notes: tuple[str, ...]
 
 
+@known_keywords()
 def pseudo_measurements(
-    network: Any,
-    readings: TableSource | Readings | None = None,
+    network: NetworkSource,
+    readings: ReadingsSource | None = None,
     *,
     customers: TableSource | None = None,
     history: TableSource | None = None,
     reference: TableSource | None = None,
     measured: TableSource | None = None,
-    times: Any = None,
+    times: Iterable[Time] | None = None,
     accuracy_percent: float | None = None,
     floor_kw: float | None = None,
     seed: int | None = None,
-    **dialect: Any,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> PseudoMeasurements:
-    """Add P and Q for each load that has no reading, at the readings' times or else at `times`.
+    """Add P and Q for each load that has no reading; see docs/pseudo-measurements.md.
 
-    Values are the chains' expected powers or, with a `seed`, one draw for each customer.
-    docs/pseudo-measurements.md describes the tables.
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+    readings
+        The real ones, at whose times the guesses are made.
+    customers
+        A table of the customers behind each `load`, with their `type` and `count`.
+    history
+        Load profiles to learn from.
+    reference
+        The output of reference plants, for generators.
+    measured
+        Load profiles to compare the guesses with, which gives their sigmas.
+    times
+        When to guess, if there are no readings.
+    accuracy_percent
+        Three sigmas, in percent of a guess. By default 150, or what `measured` shows.
+    floor_kw
+        The least sigma.
+    seed
+        Draw one value for each customer, in place of the expected power.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    PseudoMeasurements
+        The `readings` with the guesses among them, and a table of the `loads` that were guessed.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> network = fw.random_grid(0, buses=5, customers=3)
+    >>> fw.pseudo_measurements(network, times=[0, 900]).loads["load"].tolist()
+    ['SM1', 'SM2', 'SM3']
     """
+    dialect = set_keywords(DIALECT, locals())
     require_positive("accuracy_percent", accuracy_percent)
     require_positive("floor_kw", floor_kw)
     if readings is not None and times is not None:

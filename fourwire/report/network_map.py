@@ -11,6 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from fourwire.data_io.inputs import NetworkSource
+from fourwire.data_io.networks import read_network
 from fourwire.grid.connectivity import joined_buses
 from fourwire.grid.network import Network
 from fourwire.report.bus_layout import BusLayout, Point, bus_layout
@@ -24,11 +26,63 @@ MARKERS = (("o", 1.7), ("D", 0.6), ("^", 1.5), ("v", 1.5), ("P", 1.2))  # with s
 Marks = Mapping[str, Iterable[str] | Mapping[str, str]]
 
 
-def network_map(network: Network, *, title: str = "", **options: Any) -> Figure:
-    """A figure with one map. `options` are those of `draw_network`."""
-    layout = bus_layout(network)
+def network_map(
+    network: NetworkSource,
+    *,
+    title: str = "",
+    values: Mapping[str, float] | None = None,
+    label: str = "",
+    colormap: str = "viridis",
+    limits: tuple[float, float] | None = None,
+    marks: Marks | None = None,
+    names: bool | None = None,
+    layout: BusLayout | None = None,
+) -> Figure:
+    """A map of a network, with values and marks of your own.
+
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+    title
+        Written above it.
+    values
+        By bus. They colour it and the line that feeds it.
+    label
+        Of the values' colour bar, which is drawn only with one.
+    colormap, limits
+        A Matplotlib colour map, and the values at its ends.
+    marks
+        Sets of buses to ring, by legend entry. A set that is a mapping also writes its texts.
+    names
+        Whether to write all the buses' names. By default, on small networks only.
+    layout
+        Where the buses are drawn. By default at their coordinates, or else as a one-line diagram.
+
+    Returns
+    -------
+    Figure
+        To show, or to save with `savefig`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> fw.report.figures.network_map("four-bus", marks={"new meter": ["3"]}).savefig("map.png")
+    """
+    network = read_network(network)
+    layout = layout or bus_layout(network)
     figure, (axes,) = new_figure(height=map_height(layout))
-    draw_network(axes, network, layout=layout, **options)
+    draw_network(
+        axes,
+        network,
+        values=values,
+        label=label,
+        colormap=colormap,
+        limits=limits,
+        marks=marks,
+        names=names,
+        layout=layout,
+    )
     axes.set_title(plain(title), loc="left", fontsize=10.5, color=INK, fontweight="bold")
     add_legend(figure)
     return figure

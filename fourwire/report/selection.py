@@ -1,11 +1,12 @@
 """The rows of a result that a figure or a page shows."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats
+from fourwire.data_io.inputs import HasVoltages
 from fourwire.errors import InputError
 from fourwire.estimation.result import Result
 from fourwire.estimation.sensitivity import sensitivity
@@ -13,14 +14,6 @@ from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.elements import PHASES
 from fourwire.grid.network import Network
 from fourwire.grid.readings import find_time
-
-
-class HasVoltages(Protocol):
-    @property
-    def network(self) -> Network: ...
-
-    @property
-    def voltages(self) -> pd.DataFrame: ...
 
 
 def phase_voltages(network: Network, voltages: pd.DataFrame) -> pd.DataFrame:

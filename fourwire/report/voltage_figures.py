@@ -11,6 +11,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from fourwire.arrays import Floats
+from fourwire.data_io.inputs import HasVoltages, Time
 from fourwire.errors import InputError
 from fourwire.grid.elements import NEUTRAL, PHASES, Node
 from fourwire.grid.network import Network
@@ -19,7 +20,7 @@ from fourwire.grid.topology import feeding_buses
 from fourwire.report.bus_layout import bus_distances
 from fourwire.report.colours import PHASE_COLOURS
 from fourwire.report.network_map import network_map
-from fourwire.report.selection import HasVoltages, chosen_snapshot, phase_voltages
+from fourwire.report.selection import chosen_snapshot, phase_voltages
 from fourwire.report.style import add_legend, label_axes, new_figure, time_axis
 
 BAND_SIGMAS = 2
@@ -27,10 +28,31 @@ MOST_DOTS = 150
 MOST_TIMES = 1500  # a longer series is drawn as the extremes of this many stretches
 
 
-def voltage_map(result: HasVoltages, *, time: Any = None, phase: str | None = None) -> Figure:
-    """The network coloured by voltage: of one `phase`, or of each bus's `lowest` or `highest`.
+def voltage_map(
+    result: HasVoltages, *, time: Time | None = None, phase: str | None = None
+) -> Figure:
+    """The network, coloured by voltage.
 
-    By default it is the lowest, unless the voltage rises further from the source's than it falls.
+    Parameters
+    ----------
+    result
+        An estimate or a power flow.
+    time
+        The snapshot of a series. By default, that of the lowest voltage.
+    phase
+        `a`, `b`, `c`, or each bus's `lowest` or `highest`. By default it is the lowest, unless the
+        voltage rises further from the source's than it falls.
+
+    Returns
+    -------
+    Figure
+        To show, or to save with `savefig`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> result = fw.powerflow("four-bus")
+    >>> fw.report.figures.voltage_map(result, phase="b").savefig("map.png")
     """
     network = result.network
     rows = phase_voltages(network, chosen_snapshot(result, time))
@@ -51,8 +73,27 @@ def voltage_map(result: HasVoltages, *, time: Any = None, phase: str | None = No
     return network_map(network, values=values.to_dict(), label=f"{which} (pu)", marks=marks)
 
 
-def voltage_profile(result: HasVoltages, *, time: Any = None) -> Figure:
-    """Each phase's voltage to neutral, and its angle, against the distance from the source."""
+def voltage_profile(result: HasVoltages, *, time: Time | None = None) -> Figure:
+    """Each phase's voltage to neutral, and its angle, against the distance from the source.
+
+    Parameters
+    ----------
+    result
+        An estimate or a power flow.
+    time
+        The snapshot of a series. By default, that of the lowest voltage.
+
+    Returns
+    -------
+    Figure
+        To show, or to save with `savefig`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> result = fw.powerflow("four-bus")
+    >>> fw.report.figures.voltage_profile(result).savefig("profile.png")
+    """
     network = result.network
     rows = phase_voltages(network, chosen_snapshot(result, time))
     figure, (upper, lower) = new_figure(2, height=6.4, sharex=True, height_ratios=[3, 2])
@@ -71,8 +112,27 @@ def voltage_profile(result: HasVoltages, *, time: Any = None) -> Figure:
     return figure
 
 
-def neutral_voltage(result: HasVoltages, *, time: Any = None) -> Figure:
-    """The neutral's voltage to earth against the distance from the source."""
+def neutral_voltage(result: HasVoltages, *, time: Time | None = None) -> Figure:
+    """The neutral's voltage to earth against the distance from the source.
+
+    Parameters
+    ----------
+    result
+        An estimate or a power flow.
+    time
+        The snapshot of a series. By default, that of the lowest voltage.
+
+    Returns
+    -------
+    Figure
+        To show, or to save with `savefig`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> result = fw.powerflow("four-bus")
+    >>> fw.report.figures.neutral_voltage(result).savefig("neutral.png")
+    """
     rows = chosen_snapshot(result, time)
     rows = rows[rows["phase"] == NEUTRAL]
     figure, (axes,) = new_figure(height=3.2)
@@ -84,7 +144,25 @@ def neutral_voltage(result: HasVoltages, *, time: Any = None) -> Figure:
 
 
 def voltage_series(result: HasVoltages) -> Figure:
-    """The lowest and highest voltage of each phase over time, and the highest neutral voltage."""
+    """The lowest and highest voltage of each phase over time, and the highest neutral voltage.
+
+    Parameters
+    ----------
+    result
+        The estimate of a series.
+
+    Returns
+    -------
+    Figure
+        To show, or to save with `savefig`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> readings = fw.simulate("four-bus", "four-bus:synthetic", snapshots=3).readings
+    >>> result = fw.estimate("four-bus", readings)
+    >>> fw.report.figures.voltage_series(result).savefig("voltages.png")
+    """
     voltages = result.voltages
     neutrals = voltages[voltages["phase"] == NEUTRAL]
     snapshots = getattr(result, "snapshots", voltages)  # so that a failed snapshot leaves a gap

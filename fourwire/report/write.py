@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from fourwire.data_io.inputs import NetworkSource, Time
 from fourwire.data_io.output.writing import OutputFolder, StrPath, write_text
 from fourwire.errors import InputError
 from fourwire.estimation.result import Result
@@ -29,8 +30,8 @@ def write_report(
     source: "Result | PowerFlowResult | Diagnosis | Placement | StrPath",
     path: StrPath | None = None,
     *,
-    network: Any = None,
-    time: Any = None,
+    network: NetworkSource | None = None,
+    time: Time | None = None,
     voltage_limits: tuple[float, float] | None = None,
     loading_limit: float | None = None,
     neutral_limit: float | None = None,

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fourwire.data_io.inputs import NetworkSource, ReadingsSource
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
@@ -99,8 +99,31 @@ def plan_from_rows(rows: Iterable[Row]) -> Readings:
     return Readings(table.set_axis(table.index + 2), "plan")
 
 
-def default_plan(network: Any, *, synthetic: bool = False, rotation: str = "bca") -> Readings:
-    """A smart meter at each customer, then a supervisor at the head of each source's feeder."""
+def default_plan(
+    network: NetworkSource, *, synthetic: bool = False, rotation: str = "bca"
+) -> Readings:
+    """A smart meter at each customer, then a supervisor at the head of each source's feeder.
+
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+    synthetic
+        Wire the supervisors so that they read synthetic powers, as `rewire` does.
+    rotation
+        Of that wiring: `bca` or `cab`.
+
+    Returns
+    -------
+    Readings
+        A plan, with sigmas and no values.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> fw.default_plan("four-bus").table["meter"].iloc[-1]
+    'TS'
+    """
     network = read_network(network)
     meters = Meters(network)
     rows = [row for load in network.loads for row in meters.smart_meter(load)]
@@ -134,16 +157,36 @@ def head_places(network: Network) -> list[tuple[Branch | Source, str]]:
 
 
 def rewire(
-    network: Any,
-    plan: Any,
+    network: NetworkSource,
+    plan: ReadingsSource,
     meters: Collection[str] | None = None,
     *,
     rotation: str | None = "bca",
 ) -> Readings:
-    """Move the voltage probes of the per-phase power flows of some meters, or of all.
+    """Move the voltage probes of per-phase power flows to the next phase, for synthetic powers.
 
-    A `rotation` of None restores the standard wiring. The rows keep their order, so that one seed
-    gives both wirings the same noise.
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+    plan
+        Whatever `read_plan` takes.
+    meters
+        The names of those to rewire. By default all.
+    rotation
+        The phases that the probes of a, b and c go to: `bca` or `cab`. None is the standard wiring.
+
+    Returns
+    -------
+    Readings
+        The rows keep their order, so that one seed gives both wirings the same noise.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> plan = fw.rewire("four-bus", fw.default_plan("four-bus")).table
+    >>> plan.query("kind == 'p' and voltage_phase != ''")["voltage_phase"].tolist()
+    ['b', 'c', 'a']
     """
     if rotation is not None and rotation not in ROTATIONS:
         raise InputError(f"unknown rotation '{rotation}': use {' or '.join(ROTATIONS)}")

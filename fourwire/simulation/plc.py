@@ -1,16 +1,17 @@
 """Meters read in turn over power-line communication (Ahmed et al. 2022, section V-C)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats, Ints
+from fourwire.data_io.inputs import NetworkSource, ReadingsSource, Time
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import PHASES, Load
 from fourwire.grid.meters import meter_names
@@ -107,8 +108,8 @@ def plc_simulator(
 
 
 def simulate_plc(
-    network: Any,
-    plan: Any = None,
+    network: NetworkSource,
+    plan: ReadingsSource | None = None,
     *,
     delays: DelayModel | None = None,
     estimates: int = DEFAULT_ESTIMATES,
@@ -116,7 +117,12 @@ def simulate_plc(
     noise: bool = True,
     order: Order = "random",
     progress: Progress | None = None,
-    **scenario: Any,
+    profiles: TableSource = "generated",
+    step_s: float | None = None,
+    start: Time | None = None,
+    load_scale: float | Mapping[str, float] = 1.0,
+    source_drift_percent: float = 0.0,
+    source_unbalance_deg: float = 0.0,
 ) -> Simulation:
     """Like `simulate`, with one meter at each time, and generated loads unless `profiles` is given.
 
@@ -132,8 +138,8 @@ def simulate_plc(
         In which the smart meters are read: `random` (one order, repeated), `reshuffled` (a new one
         in each cycle), `nearest_first`, `farthest_first`, `by_phase` or `phases_in_turn`. Or the
         meters of one cycle, where a meter that stands twice is read twice.
-    **scenario
-        `profiles`, `start`, `load_scale`, `source_drift_percent` and `source_unbalance_deg`.
+    profiles, step_s, start, load_scale, source_drift_percent, source_unbalance_deg
+        The loads and the source over time, as for `simulate`.
 
     Returns
     -------
@@ -150,8 +156,17 @@ def simulate_plc(
     """
     network = read_network(network)
     plan = None if plan is None else read_plan(plan, network=network)
-    profiles = choose_profiles(scenario.pop("profiles", "generated"))
-    loads = make_scenario(network, seed=seed, snapshots=1, profiles=profiles, **scenario)
+    loads = make_scenario(
+        network,
+        seed=seed,
+        snapshots=1,
+        profiles=choose_profiles(profiles),
+        step_s=step_s,
+        start=start,
+        load_scale=load_scale,
+        source_drift_percent=source_drift_percent,
+        source_unbalance_deg=source_unbalance_deg,
+    )
     return plc_simulator(
         network,
         plan,

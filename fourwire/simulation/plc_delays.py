@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from fourwire.arrays import Bools, Floats
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.keywords import OF_FILES, OF_READINGS, known_keywords, set_keywords
 from fourwire.data_io.tables.cells import Schema
-from fourwire.data_io.tables.reader import read_table
+from fourwire.data_io.tables.reader import TableSource, read_table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import PHASES
 
@@ -68,12 +68,40 @@ class DelayModel:
         return np.asarray(self.scale * np.clip(delays, self.shortest_s, self.longest_s))
 
 
-def fit_delays(samples: Any, **dialect: Any) -> DelayModel:
-    """Fit both curves to a file or DataFrame with `distance_m`, `delay_s` and `same_phase`.
+@known_keywords(ignored=OF_READINGS)
+def fit_delays(
+    samples: TableSource,
+    *,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+) -> DelayModel:
+    """Fit how long meters take to answer over the power line.
 
-    Without the column `same_phase` (true or false), one curve serves both cases.
+    Parameters
+    ----------
+    samples
+        A file or DataFrame with `distance_m`, `delay_s` and `same_phase` (true or false). Without
+        that last column, one curve serves both cases.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+
+    Returns
+    -------
+    DelayModel
+        For `simulate_plc`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import fourwire as fw
+    >>> samples = pd.DataFrame({"distance_m": [20, 50, 90, 150, 240], "delay_s": [3, 4, 6, 7, 12]})
+    >>> fw.fit_delays(samples).longest_s
+    12.0
     """
-    table = read_table(samples, SAMPLES, name="delays", dialect=Dialect.from_keywords(dialect))
+    dialect = Dialect(**set_keywords(OF_FILES, locals()))
+    table = read_table(samples, SAMPLES, name="delays", dialect=dialect)
     distance, delay = (table.numbers(name, needed=True) for name in SAMPLES.numbers)
     table.fault(distance < 0, "distance_m must not be negative")
     table.fault(delay <= 0, "delay_s must be positive")

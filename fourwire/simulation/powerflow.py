@@ -3,13 +3,13 @@
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from fourwire.arrays import Bools, Complexes, Floats, Ints
+from fourwire.data_io.inputs import NetworkSource
 from fourwire.data_io.networks import read_network
 from fourwire.errors import ConvergenceError, FourwireWarning, InputError
 from fourwire.grid.circuit import Circuit
@@ -308,7 +308,7 @@ class PowerFlowResult:
 
 
 def powerflow(
-    network: Any,
+    network: NetworkSource,
     *,
     voltage_limits: tuple[float, float] = (0.9, 1.1),
     loading_limit: float = 100.0,

@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Complexes, Floats
+from fourwire.data_io.inputs import NetworkSource, ReadingsSource, Time
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import InputError
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes, wrap
@@ -188,24 +189,55 @@ class Simulator:
 
 
 def simulate(
-    network: Any,
-    plan: Any = None,
+    network: NetworkSource,
+    plan: ReadingsSource | None = None,
     *,
     seed: int = 0,
     noise: bool = True,
-    profiles: Any = "rated",
+    profiles: TableSource = "rated",
     snapshots: int | None = None,
     step_s: float | None = None,
-    start: Any = None,
+    start: Time | None = None,
     load_scale: float | Mapping[str, float] = 1.0,
     source_drift_percent: float = 0.0,
     source_unbalance_deg: float = 0.0,
     progress: Progress | None = None,
 ) -> Simulation:
-    """Read a plan's meters, or the default plan's, on the network's power flow.
+    """Read a plan's meters on the network's power flow; see docs/simulation.md.
 
-    Plans with the same number of rows get the same noise from the same seed. docs/simulation.md
-    describes the options.
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+    plan
+        Whatever `read_plan` takes. By default, that of `default_plan`.
+    seed
+        Plans with the same number of rows get the same noise from the same seed.
+    noise
+        False gives the true values.
+    profiles
+        The loads over time: `rated`, `generated`, `shapes`, or a table for `read_profiles`.
+    snapshots, step_s, start
+        How many times, the seconds between them, and the first. The defaults go by `profiles`.
+    load_scale
+        A factor on all powers, or one for each phase, such as ``{"a": 3.5}``.
+    source_drift_percent
+        The RMS of a slow drift in the source's magnitude.
+    source_unbalance_deg
+        The RMS of a slow drift in the angles of its phases b and c.
+    progress
+        Called with the snapshots done, and their number.
+
+    Returns
+    -------
+    Simulation
+        The `readings`, their `plan`, and the `truth` at each time.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> fw.simulate("four-bus", snapshots=3).readings.table["time"].nunique()
+    3
     """
     network = read_network(network)
     plan = None if plan is None else read_plan(plan, network=network)

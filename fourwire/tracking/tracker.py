@@ -9,9 +9,18 @@ import numpy as np
 import pandas as pd
 
 from fourwire.analysis.residuals import p_values
-from fourwire.data_io.dialect import take_dialect
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan, read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import Fault, InputError
 from fourwire.estimation.estimator import IDLE_ANGLES, Estimator
 from fourwire.estimation.result import Result, choose_tables
@@ -25,7 +34,7 @@ from fourwire.options import Options
 from fourwire.solvers.engine import Solution
 from fourwire.tracking.channel_index import ChannelIndex
 from fourwire.tracking.guesses import StreamGuesses
-from fourwire.tracking.history import learn_history
+from fourwire.tracking.history import learn_history, read_history
 from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step, StrictlyDeweighted
 from fourwire.tracking.stream import Arrival, Event, Instant, Stream
 from fourwire.tracking.stream_verdict import StreamVerdict
@@ -42,24 +51,98 @@ OWN_CRITERION = {"deweight": "ps", "deweight-ps": "ps", "filter": "robust"}  # e
 class Tracker:
     """Estimates at each distinct time of a stream, once every meter of the plan has reported.
 
-    It keeps no past readings or results, so it can run for ever. docs/tracking.md has the options.
+    It keeps no past readings or results, so it can run for ever.
+
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+    plan
+        The meters that will report, as `read_plan` takes them.
+    method
+        `filter`, `deweight`, `deweight-ps` or `wls`; see docs/tracking.md.
+    history
+        Earlier readings of the same meters, or load profiles, to learn the loads from.
+    lateness_s
+        How long a time stays open for rows that are out of order.
+    wait_s
+        Start after this long, even if a meter has yet to report. By default, once most others have
+        reported three times.
+    trigger
+        Estimate only when this meter reports. The other readings still count.
+    tables, uncertainty
+        Which tables are made, and whether with sigmas, as for `estimate`.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    voltage_limits, loading_limit, neutral_limit, unbalance_limit
+        What counts as a violation, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> network = fw.random_grid(0, buses=5, customers=3)
+    >>> stream = fw.simulate_plc(network, estimates=1)
+    >>> tracker = fw.Tracker(network, stream.plan)
+    >>> earlier = tracker.feed(stream.readings)
+    >>> tracker.flush().snapshots["status"].tolist()
+    ['converged']
     """
 
+    @known_keywords()
     def __init__(
         self,
-        network: Any,
-        plan: Any,
+        network: NetworkSource,
+        plan: ReadingsSource,
         *,
         method: str = "filter",
-        history: Any = None,
+        history: ReadingsSource | None = None,
         lateness_s: float = 0.0,
         wait_s: float | None = None,
         trigger: str | None = None,
         tables: str | Iterable[str] | None = None,
         uncertainty: bool = True,
-        **options: Any,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        source: str | None = None,
+        root: str | None = None,
+        angle_reference: str | None = None,
+        reference_angles: tuple[float, float] | None = None,
+        band_tolerance: float | None = None,
+        criterion: str | None = None,
+        tp: float | None = None,
+        y: float | None = None,
+        balance_sigma_kw: float | None = None,
+        unmetered: str | None = None,
+        extend: Extension | None = None,
+        base_kva: float | None = None,
+        presolve: bool | None = None,
+        warm_up: bool | None = None,
+        voltage_limits: tuple[float, float] | None = None,
+        loading_limit: float | None = None,
+        neutral_limit: float | None = None,
+        unbalance_limit: float | None = None,
+        decimal: str | None = None,
+        date_order: str | None = None,
+        timezone: str | None = None,
+        encoding: str | None = None,
+        meters: TableSource | None = None,
+        columns: Headers | None = None,
+        align: Duration | None = None,
+        interval: Duration | None = None,
+        time_marks: str | None = None,
+        energy: str | None = None,
+        power_factor: str | None = None,
+        default_sigma: Sigmas | None = None,
     ) -> None:
-        dialect = take_dialect(options)
+        options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
         network = read_network(network, **dialect)
         self._read: Callable[[Any], Readings] = partial(read_readings, network=network, **dialect)
         _check(method, history, lateness_s, wait_s)
@@ -87,7 +170,8 @@ class Tracker:
         self._stream = Stream(meters, lateness_s, wait_s)
         self._method = METHODS[method](estimator)
         if history is not None and isinstance(self._method, Deweighted | Filter):
-            learn_history(self._method.statistics, estimator, history)
+            past = read_history(history, network, **dialect)
+            learn_history(self._method.statistics, estimator, past)
         self._tables = choose_tables(tables)
         self._tabulate = Tabulator(estimator, self._tables, uncertainty)
         self._read_s = np.full(len(meters), np.nan)
@@ -108,11 +192,19 @@ class Tracker:
         """The meters that still hold back the first estimate."""
         return self._stream.awaited
 
-    def feed(self, readings: Any) -> Result | None:
-        """Take one reading, as a mapping or a row of a DataFrame, or a table of them.
+    def feed(self, readings: ReadingsSource | pd.Series | tuple[Any, ...]) -> Result | None:
+        """Take readings. Bad input leaves the tracker as it was.
 
-        Returns the estimates of the times that are now complete, or None if there are none. A
-        time is complete when a later one arrives. Bad input leaves the tracker as it was.
+        Parameters
+        ----------
+        readings
+            One reading, as a mapping or a row of a DataFrame, or a table of them.
+
+        Returns
+        -------
+        Result or None
+            The estimates of the times that are now complete, which a time is once a later one has
+            arrived. None if there are none.
         """
         if hasattr(readings, "_asdict"):
             readings = readings._asdict()
@@ -239,8 +331,6 @@ def _check(method: str, history: Any, lateness_s: float, wait_s: float | None) -
 
 def _method_options(network: Network, method: str, keywords: Mapping[str, Any]) -> Options:
     given = Options.from_keywords(keywords)
-    if given.impedance_sigma_percent:
-        raise InputError("tracking takes no `impedance_sigma_percent`: use `estimate`")
     if method == "wls":
         return given
     if given.criterion not in ("wls", OWN_CRITERION[method]):

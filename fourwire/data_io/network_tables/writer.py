@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fourwire.data_io.inputs import NetworkSource
 from fourwire.data_io.network_tables.files import SCHEMAS, table_named
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.opendss.laws import RampedLaw
@@ -22,10 +23,29 @@ _ALWAYS = ("source", "lines", "loads", "earthing", "buses")
 _LABELS = ("length_m", "cable_type", "rating_amp")
 
 
-def write_network(network: Any, path: StrPath) -> list[Path]:
-    """Write a folder of CSV files, or one workbook if `path` ends in .xlsx. Returns the files.
+def write_network(network: NetworkSource, path: StrPath) -> list[Path]:
+    """Write a network as tables.
 
     Tables that are there already are never replaced: one left over would change the network.
+
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+    path
+        A folder for CSV files, or a workbook that ends in .xlsx.
+
+    Returns
+    -------
+    list of Path
+        The files.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> files = fw.write_network("four-bus", "copy")
+    >>> fw.read_network("copy").name
+    'copy'
     """
     path = Path(path).expanduser()
     is_workbook = path.suffix.lower() == ".xlsx"
@@ -44,8 +64,27 @@ def write_network(network: Any, path: StrPath) -> list[Path]:
     return [write_table(tables[name], path / f"{name}.csv") for name in names]
 
 
-def network_tables(network: Any) -> dict[str, pd.DataFrame]:
-    """The tables by name, to edit and pass to `read_network`."""
+def network_tables(network: NetworkSource) -> dict[str, pd.DataFrame]:
+    """A network as tables, to edit and pass to `read_network`.
+
+    Parameters
+    ----------
+    network
+        A `Network`, or whatever `read_network` takes.
+
+    Returns
+    -------
+    dict of DataFrame
+        By name; see docs/network-tables.md.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> tables = fw.network_tables("four-bus")
+    >>> tables["loads"]["p_kw"] *= 0.5
+    >>> len(fw.read_network(tables).buses)
+    4
+    """
     network = read_network(network)
     rows: Rows = defaultdict(list, {name: [] for name in _ALWAYS})
     for source in network.sources:
