@@ -49,10 +49,10 @@ def say_limits(summary: Summary) -> None:
         say("violations: none" + " of those checked (see the notes)" * bool(summary.unchecked))
     for limit, breach in summary.breaches.items():
         say(f"{limit}: {breach.extent(summary.snapshots > 1)}; worst {breach}")
-    if summary.lowest_voltage:
+    if summary.lowest_at:
         what = "customer voltage" if summary.customers else "voltage"
-        say(f"lowest {what} {summary.lowest_voltage[0]:.4f} pu ({summary.lowest_at})")
-        say(f"highest {what} {summary.highest_pu:.4f} pu ({summary.highest_at})")
+        say(f"lowest {what} {summary.lowest_customer_pu:.4f} pu ({summary.lowest_at})")
+        say(f"highest {what} {summary.highest_customer_pu:.4f} pu ({summary.highest_at})")
 
 
 def _verdict(summary: Summary) -> None:

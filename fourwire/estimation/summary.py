@@ -12,7 +12,7 @@ from fourwire.estimation.result import Result
 from fourwire.estimation.verdict.evidence import Evidence
 from fourwire.estimation.verdict.judgement import Judgement
 from fourwire.estimation.verdict.statements import restate
-from fourwire.grid.elements import PHASES, Node
+from fourwire.grid.elements import LIVE_PU, PHASES, Node
 from fourwire.grid.limits import unrated_note
 from fourwire.grid.network import Network
 from fourwire.grid.readings import first_rows, row_codes
@@ -21,7 +21,6 @@ from fourwire.solvers.engine import CONVERGED
 from fourwire.wording import Message, topic_of
 
 KEPT = 8  # failures and variables
-PLACE = ("bus", "phase")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,9 +37,11 @@ class Summary:
     flagged: int = 0
     objective_sum: float = 0.0  # over the snapshots that were estimated
     dof_sum: int = 0
-    lowest_voltage: list[Any] | None = None  # across a customer: per unit, bus, phase
+    lowest_voltage: list[Any] | None = None  # per unit to earth, bus, phase
     highest_pu: float | None = None
-    lowest_at: str = ""  # in volts, with its customer and time
+    lowest_customer_pu: float | None = None  # across its own terminals
+    highest_customer_pu: float | None = None
+    lowest_at: str = ""  # the same in volts, with the customer and the time
     highest_at: str = ""
     checks_limits: bool = False
     unchecked: dict[str, str] = field(default_factory=dict)  # by limit: what it leaves out
@@ -90,6 +91,7 @@ class Summary:
                 if "violations" in tables
                 else {}
             ),
+            **(_range_to_earth(tables["voltages"]) if "voltages" in tables else {}),
             **customer_voltage_range(result.network, tables),
             **(_constraints(tables["constraints"]) if "constraints" in tables else {}),
         )
@@ -123,8 +125,8 @@ class Summary:
         counts = ("snapshots", "estimated", "readings", "skipped", "flagged")
         sums = (*counts, "objective_sum", "dof_sum")
         both = (self, later)
-        low = min(both, key=lambda x: x.lowest_voltage[0] if x.lowest_voltage else np.inf)
-        high = max(both, key=lambda x: x.highest_pu or 0)
+        low = min(both, key=lambda x: (x.lowest_customer_pu is None, x.lowest_customer_pu or 0))
+        high = max(both, key=lambda x: x.highest_customer_pu or 0)
         evidence = self.evidence + later.evidence
         notes, warnings = restate(
             evidence, self.notes + later.notes, self.warnings + later.warnings
@@ -133,8 +135,10 @@ class Summary:
             network=later.network,
             buses=later.buses,
             customers=later.customers,
-            lowest_voltage=low.lowest_voltage,
-            highest_pu=high.highest_pu,
+            lowest_voltage=min((x.lowest_voltage for x in both if x.lowest_voltage), default=None),
+            highest_pu=max((x.highest_pu for x in both if x.highest_pu), default=None),
+            lowest_customer_pu=low.lowest_customer_pu,
+            highest_customer_pu=high.highest_customer_pu,
             lowest_at=low.lowest_at,
             highest_at=high.highest_at,
             checks_limits=later.checks_limits,
@@ -203,11 +207,20 @@ def customer_voltage_range(network: Network, tables: Mapping[str, pd.DataFrame])
         return {}
     low, high = int(np.nanargmin(per_unit)), int(np.nanargmax(per_unit))
     return {
-        "lowest_voltage": [float(per_unit[low]), *(str(table[x].iloc[low]) for x in PLACE)],
-        "highest_pu": float(per_unit[high]),
+        "lowest_customer_pu": float(per_unit[low]),
+        "highest_customer_pu": float(per_unit[high]),
         "lowest_at": _place(table.iloc[low], column),
         "highest_at": _place(table.iloc[high], column),
     }
+
+
+def _range_to_earth(voltages: pd.DataFrame) -> dict[str, Any]:
+    live = voltages["v_pu"].where(voltages["v_pu"] > LIVE_PU)
+    if live.isna().all():
+        return {}
+    low = voltages.iloc[int(live.argmin())]
+    lowest = [float(low["v_pu"]), str(low["bus"]), str(low["phase"])]
+    return {"lowest_voltage": lowest, "highest_pu": float(live.max())}
 
 
 def _place(row: pd.Series, column: str) -> str:

@@ -137,6 +137,8 @@ def _estimate(
         "flagged": summary.flagged,
         "v_min_pu": summary.lowest_voltage[0] if summary.lowest_voltage else float("nan"),
         "v_max_pu": summary.highest_pu or float("nan"),
+        "customer_v_min_pu": summary.lowest_customer_pu or float("nan"),
+        "customer_v_max_pu": summary.highest_customer_pu or float("nan"),
         "fit": summary.fit,
         "violations": " ".join(summary.breaches),
         "message": message,

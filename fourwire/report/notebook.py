@@ -25,13 +25,14 @@ PLOTS = {
 
 def result_summary(result: Result) -> str:
     summary = Summary.of(result)
-    is_series, low = summary.snapshots > 1, summary.lowest_voltage
+    is_series = summary.snapshots > 1
+    low, high = summary.lowest_customer_pu, summary.highest_customer_pu
     found = [(x.limit, f"{x.extent(is_series)}; worst {x}") for x in summary.breaches.values()]
     rows = [
         ("fit", summary.fit and f"{summary.fit} ({MEANINGS[summary.fit]})"),
         *(found or [("violations", "none" * (summary.checks_limits and summary.estimated > 0))]),
-        ("lowest voltage", f"{low[0]:.4f} pu ({summary.lowest_at})" if low else ""),
-        ("highest voltage", f"{summary.highest_pu:.4f} pu ({summary.highest_at})" if low else ""),
+        ("lowest voltage", f"{low:.4f} pu ({summary.lowest_at})" if low else ""),
+        ("highest voltage", f"{high:.4f} pu ({summary.highest_at})" if high else ""),
         ("snapshots", f"{summary.estimated:,} of {summary.snapshots:,} estimated"),
         ("readings", f"{summary.readings:,} used, {summary.flagged:,} flagged"),
         *(("failure", failure) for failure in summary.failures),

@@ -19,8 +19,6 @@ RELEASES = sorted(path.parent for path in HERE.glob("*/surface"))
 QUICK = {"README.md", "extending.md", "unknown_line_length.py"}
 # How a solver got there, and wording, are no part of a result.
 FREE_COLUMNS = {"iterations", "message", "detail"}
-# In 0.1.0 a feeder's range was to earth, so a raised neutral hid a customer's low voltage.
-CORRECTED = {"feeders.csv": ["v_min_pu", "v_max_pu"]}
 
 
 def cases(pattern):
@@ -95,7 +93,6 @@ def test_stored_files_give_the_same_results(files, line, tmp_path, monkeypatch):
     assert tables
     for table in tables:
         before = read(expected / table).drop(columns=FREE_COLUMNS, errors="ignore")
-        before = before.drop(columns=CORRECTED.get(table.name, []))
         now = read(out / table)[before.columns]
         if "angle_deg" in before and "v_volt" in before:  # a phasor near zero has any angle
             is_small = before["v_volt"] < 1
