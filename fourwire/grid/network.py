@@ -107,12 +107,16 @@ class Network:
         return np.array([self.nominal_volt[node.bus] for node in self.layout.nodes])
 
     @cached_property
-    def leg_nominal_volt(self) -> Floats:
-        """The nominal voltage across each load leg: what its customer should see."""
+    def nominal_phasors(self) -> Complexes:
+        """Each live node's nominal voltage at its angle of no load; 0 for the other nodes."""
         voltages = self.no_load[self.layout.voltages]
         is_live = np.abs(voltages) > LIVE_PU * self.node_nominal_volt
-        nominal = is_live * self.node_nominal_volt * np.exp(1j * np.angle(voltages))
-        across = np.abs(self.layout.leg_voltages[:, self.layout.voltages] @ nominal)
+        return np.asarray(is_live * self.node_nominal_volt * np.exp(1j * np.angle(voltages)))
+
+    @cached_property
+    def leg_nominal_volt(self) -> Floats:
+        """The nominal voltage across each load leg: what its customer should see."""
+        across = np.abs(self.layout.leg_voltages[:, self.layout.voltages] @ self.nominal_phasors)
         of_bus = np.array([self.nominal_volt[load.bus] for load, _ in self.layout.legs])
         return np.asarray(np.where(across > LIVE_PU * of_bus, across, of_bus))
 

@@ -125,7 +125,7 @@ class Judgement:
 
     @property
     def blames_network(self) -> bool:
-        return self.removals_lie_together or bool(len(self.persistent))
+        return self.removals_lie_together or bool(len(self.persistent) or len(self.unbalanced))
 
     @cached_property
     def removals_lie_together(self) -> bool:

@@ -125,7 +125,10 @@ class Review:
         for k in np.flatnonzero(residuals.is_removed.sum(axis=1) > 1):
             near[k], by_chance[k] = self._neighbours.pairs(residuals.is_removed[k])
         is_poor = (p_values(squares, dof) < SNAPSHOT_LEVEL) | is_impossible[done]
-        is_poor |= lie_together(near, by_chance) & (p_values(*before) < SNAPSHOT_LEVEL)
+        # In a series, the other snapshots tell a bad reading from a load that no meter reads.
+        is_alone = snapshots["time"].isna().to_numpy()[done]
+        may_be_true = lie_together(near, by_chance) | is_alone & residuals.is_unbalanced.any(axis=1)
+        is_poor |= may_be_true & (p_values(*before) < SNAPSHOT_LEVEL)
         fit = np.full(len(snapshots), "", object)
         fit[done] = np.where(is_poor, POOR, np.where(dof > 0, GOOD, UNCHECKED))
 

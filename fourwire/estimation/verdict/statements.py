@@ -129,8 +129,9 @@ def _doubt_removals(judgement: Judgement) -> str:
         how = "readings that lie together"
     elif len(judgement.unbalanced):
         return (
-            f"{start} {_channels(evidence, judgement.unbalanced)}. A load or generator that no "
-            f"meter reads would look the same, and the sigmas would then not hold. {DIAGNOSE}"
+            f"poor fit: {start} {_channels(evidence, judgement.unbalanced)}. That reading may be "
+            "true: a load or generator that no meter reads would look the same, and then the "
+            f"sigmas do not hold. {DIAGNOSE}"
         )
     else:
         return ""

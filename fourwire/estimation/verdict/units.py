@@ -65,6 +65,8 @@ class UnitCheck:
         self._no_load: Floats = probes.summation @ np.abs(self._phasors)
         nominal = abs(probes.voltage[:, self._layout.voltages]).multiply(network.node_nominal_volt)
         self._nominal: Floats = probes.summation @ nominal.max(axis=1).toarray().ravel()
+        rated = probes.voltage[:, self._layout.voltages] @ network.nominal_phasors
+        self._rated: Floats = probes.summation @ np.abs(rated)  # between the channel's conductors
         self._is_live: Bools = self._no_load > LIVE_PU * self._nominal
         self._is_voltage: Bools = self._is_live & (probes.kinds == "v")
         self._is_power: Bools = self._is_live & np.isin(probes.kinds, ("p", "q"))
@@ -78,11 +80,13 @@ class UnitCheck:
         middle = np.isfinite(read).sum(axis=0) // 2
         typical = np.sort(read, axis=0)[middle.clip(max=len(read) - 1), np.arange(read.shape[1])]
         ratio = typical / np.where(self._is_voltage, self._no_load, np.nan)
-        root3, is_between_phases = math.sqrt(3), self._no_load > 1.5 * self._nominal
+        root3, is_between_phases = math.sqrt(3), self._rated > 1.5 * self._nominal
 
         def near(numbers: Floats, target: float, margin: float = VOLTAGE_MARGIN) -> Bools:
             return (numbers > target / margin) & (numbers < target * margin)
 
+        # Long lines raise the voltage at no load far above what it is in service.
+        ratio[near(typical / np.where(self._rated > 0, self._rated, np.nan), 1)] = 1
         is_near_one = near(typical / self._problem.channels.unit_size, 1) & ~near(ratio, 1, 1.4)
         # An open neutral also raises voltages towards √3, but it lowers others.
         is_shifted = np.count_nonzero(ratio < SUNKEN) > np.count_nonzero(near(ratio, root3)) / 10

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from support.circuits import CIRCUITS, write_circuit
 from support.problems import pose
@@ -70,6 +71,22 @@ def test_an_open_neutral_is_not_called_phase_to_phase(feeder):
     is_a = problem.channels.table["phase"] == "a"
     shifted = np.where(problem.probes.kinds == "v", np.where(is_a, 62.0, 353.0), values)
     assert reading_warnings(problem, shifted, sigmas) == []
+
+
+def test_nominal_voltages_raise_no_alarm_where_no_load_would_raise_them(tmp_path):
+    script = ["New Circuit.c basekv=110 bus1=a"]
+    for bus in "bcd":
+        script += [
+            f"New Line.{bus} bus1=a bus2={bus} r1=1 x1=100 r0=1 x0=100 c1=0 c0=0",
+            f"New Load.{bus} bus1={bus} kv=110 kw=100 kvar=51000",
+            f"New Capacitor.{bus} bus1={bus} kv=110 kvar=51000",
+        ]
+    (tmp_path / "c.dss").write_text("\n".join([*script, "Set VoltageBases=[110]", "CalcV"]))
+    network = fw.read_network(tmp_path / "c.dss")
+    table = pd.DataFrame({"bus": list("abcd"), "phase": "a", "kind": "v", "value": 63.5})
+    problem, values, _ = pose(network, fw.read_readings(table.assign(unit="kV", sigma=0.1)))
+    assert np.abs(network.no_load[network.layout.voltages]).max() > 1.7 * 63.5e3
+    assert units.UnitCheck(problem).voltage_warnings(np.atleast_2d(values)) == []
 
 
 def test_a_voltage_to_neutral_given_between_phases(four_bus):

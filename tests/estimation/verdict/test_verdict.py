@@ -77,7 +77,9 @@ def test_a_removal_is_said_with_the_fit_before_and_warns_if_it_persists(street, 
 
 
 def test_robust_does_not_blame_a_meter_for_theft_in_silence(master, street):
-    [warning] = quick(street, exact_readings(master, THEFT), criterion="robust").warnings
+    result = quick(street, exact_readings(master, THEFT), criterion="robust")
+    assert result.fit == result.snapshots["fit"][0] == "poor"
+    [warning] = result.warnings
     assert "phase b at bus b3" in warning and "that no meter reads" in warning
 
 
@@ -144,8 +146,8 @@ def test_the_commands_lead_with_the_verdict_and_strict_fails_on_it(master, exact
 def test_the_summary_gives_what_a_customer_sees(street, exact, tables):
     summary = Summary.of(quick(street, noisy_series(exact, 2, noise=0), tables=tables))
     seen = exact.query("kind == 'v' and meter != 'head'")["value"] / (400 / 3**0.5)
-    assert summary.lowest_voltage == [pytest.approx(seen.min()), "b4", "a"]
-    assert summary.highest_pu == pytest.approx(seen.max())
+    assert summary.lowest_customer_pu == pytest.approx(seen.min())
+    assert summary.highest_customer_pu == pytest.approx(seen.max())
     assert "bus b4, phase a, at " in summary.lowest_at
 
 
