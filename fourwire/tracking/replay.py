@@ -52,7 +52,7 @@ def track(
     """
     dialect = take_dialect(options)
     network = read_network(network, **dialect)
-    if options.get("history") is not None:
+    if options.get("history") is not None and method != "wls":  # which refuses any history
         options["history"] = read_history(options["history"], network, **dialect)
     replay = Replay(
         network, read_readings(readings, network=network, **dialect), method=method, **options

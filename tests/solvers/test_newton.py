@@ -213,7 +213,7 @@ def test_a_reading_of_no_current_is_harmless(route, amperes):
     values[0, channel] = amperes
     (solution,) = engine.solve(values, sigmas)
     assert solution.status == CONVERGED
-    assert solution.values[channel] == 0
+    assert solution.values[channel] == amperes  # its residual is of what was read
     assert solution.estimates[channel] < 0.1
     assert np.abs(voltages(engine, [solution]) - run.states[:, network.layout.voltages]).max() < 0.5
 
