@@ -53,7 +53,7 @@ def _steps(
         is_seen = sizes > 3 * RANK_TOLERANCE
         # A direction that is barely seen counts for little: it would leave the estimate useless.
         rate = is_seen @ np.minimum(sizes / WELL_SEEN, 1) / max(choices.costs[candidate], 1e-100)
-        return -rate, -np.log1p(sizes / WELL_SEEN).sum(), -candidate, int(is_seen.sum())
+        return -float(rate), -np.log1p(sizes / WELL_SEEN).sum(), -candidate, int(is_seen.sum())
 
     # A merit only falls as directions close, so only the leader's needs to be up to date.
     queue = sorted(merit(c) for c in choices.open_to(frozenset(before)).tolist() if c in left)
