@@ -13,6 +13,7 @@ import typer
 from fourwire import memory_limit
 from fourwire.cli.common import parse_options
 from fourwire.cli.console import complain, say_notes, show_warning, speak_for
+from fourwire.cli.help_text import PlainCommand
 from fourwire.data_io.output.ledger import recording
 from fourwire.errors import FourwireError, FourwireWarning, InputError
 
@@ -37,19 +38,30 @@ COMMANDS = (
 
 
 def make_app() -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
     app.callback()(_fourwire)
     for name in COMMANDS:
         command = getattr(import_module(f"fourwire.cli.{name}"), name)
         if isinstance(command, typer.Typer):
-            group = typer.Typer(no_args_is_help=True, help=command.info.help)
+            group = typer.Typer(no_args_is_help=True, help=command.info.help, rich_markup_mode=None)
             for inner in command.registered_commands:
-                group.command(inner.name)(_recorded(f"{name} {inner.name}", inner.callback))
-            app.add_typer(group, name=name)
+                _add(group, f"{name} {inner.name}", inner.callback)
+            app.add_typer(group, name=name, short_help=command.info.help)
         else:
-            app.command(name)(_recorded(name, command))
+            _add(app, name, command)
     speak_for(app)
     return app
+
+
+def _add(app: typer.Typer, name: str, command: Any) -> None:
+    # Given outright, so that the list of commands does not shorten it.
+    summary = (command.__doc__ or "").partition("\n\n")[0]
+    app.command(name.split()[-1], cls=PlainCommand, short_help=summary)(_recorded(name, command))
 
 
 def _recorded(name: str, command: Any) -> Callable[..., None]:

@@ -18,15 +18,16 @@ NetworkArgument = Annotated[
     str,
     typer.Argument(
         metavar="NETWORK",
-        help="An OpenDSS or pandapower file, a folder or workbook of tables, or a bundled case: "
-        "four-bus, lv-76, mv-43.",
+        help="An OpenDSS, pandapower or power-grid-model file, a folder or workbook of tables, "
+        "or a bundled case: four-bus, lv-76, mv-43.",
     ),
 ]
 ReadingsArgument = Annotated[
     str,
     typer.Argument(
         metavar="READINGS",
-        help="A CSV, Excel or Parquet file, or four-bus:standard or four-bus:synthetic.",
+        help="A CSV, Excel or Parquet file, four-bus:standard, four-bus:synthetic, or the "
+        "network's own JSON file if it holds readings.",
     ),
 ]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write into.")]

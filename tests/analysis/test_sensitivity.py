@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -115,3 +117,21 @@ def test_a_series_needs_a_time():
     with pytest.raises(fw.InputError, match="choose a time"):
         fw.sensitivity(result)
     assert fw.sensitivity(result, time="2026-01-02", buses=["4"]).shape == (8, 32)
+
+
+def test_the_command_names_the_reading_whose_error_moves_the_estimate_most(tmp_path, capsys):
+    readings = fw.read_readings("four-bus:synthetic").table
+    errors = [0, *np.diag(readings["sigma"])]
+    series = [readings.assign(time=k, value=readings["value"] + x) for k, x in enumerate(errors)]
+    result = fw.estimate("four-bus", pd.concat(series), solver="newton", tables="voltages")
+    phases = result.voltages.query("phase != 'n'")[["v_volt", "angle_deg"]].to_numpy()
+    phases = phases.reshape(len(errors), -1, 2)
+    moves = phases[1:] - phases[0]
+    assert main(["sensitivity", "four-bus", "four-bus:synthetic", "--out", str(tmp_path)]) == 0
+    firsts = re.findall(r"matter most.*\n +(\S+) +(\d+)%.*up to ([\d.]+)", capsys.readouterr().out)
+    labels = list(pd.read_csv(tmp_path / "mxz.csv"))[3:]
+    for (label, share, largest), own in zip(firsts, np.moveaxis(moves, 2, 0), strict=True):
+        variances = np.sum(own**2, axis=1)
+        assert label == labels[variances.argmax()]
+        assert float(share) == pytest.approx(100 * variances.max() / variances.sum(), abs=1)
+        assert float(largest) == pytest.approx(np.abs(own[variances.argmax()]).max(), rel=0.02)
