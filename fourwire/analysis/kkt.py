@@ -170,9 +170,9 @@ class DenseKkt(Kkt):
         free, norms = rows.shape[1], row_norms(self.rows, SHORTEST_ROW)
         self._quick_root, self._condition = np.zeros((free, 0)), np.inf if free else 0.0
         if 0 < free <= len(rows):
-            triangle, is_singular = la.lapack.dpotrf(rows.T @ rows)
+            triangle, is_singular = la.lapack.dpotrf((rows.T @ rows).T, overwrite_a=True)
             if not is_singular:
-                self._quick_root = la.lapack.dtrtri(triangle)[0]
+                self._quick_root = la.lapack.dtrtri(triangle, overwrite_c=True)[0]
                 self._condition = float(np.linalg.norm(self._quick_root) * norms.max())
         null = np.zeros((free, 0))
         if not self._condition < PROVEN_CONDITION:

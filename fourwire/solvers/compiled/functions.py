@@ -27,6 +27,10 @@ class Pattern:
 
     def times(self, entries: Floats, other: Any) -> Any:
         """`matrix(entries) @ other`, without the cost of making a matrix."""
+        if isinstance(other, np.ndarray) and 8 * len(entries) > self.shape[0] * self.shape[1]:
+            full = np.zeros(self.shape)  # such as an angle reference's two rows
+            full[self.rows, self.columns] = entries
+            return full @ other
         self._reused.data[:] = entries
         return self._reused @ other
 
