@@ -32,7 +32,7 @@ from fourwire.report.subject import Subject
 from fourwire.solvers.engine import CONVERGED
 
 COMMANDS = ("estimate", "track", "powerflow", "diagnose")
-BLOCK_BYTES, BLOCK_ROWS = 8_000_000, 100_000
+BLOCK_BYTES, BLOCK_ROWS = 2_000_000, 50_000  # Arrow reads up to 32 blocks ahead
 # What a report reads of each table, and cannot do without.
 NEEDED = {
     "voltages": ("bus", "phase", "v_volt", "angle_deg", "v_pn_volt"),

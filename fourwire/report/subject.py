@@ -96,6 +96,8 @@ class Subject:
             block = block.assign(time=self.positions(block["time"]))
             if rest is not None:
                 block = pd.concat([rest, block], ignore_index=True)
+            if block["time"].min() < 0 or not block["time"].is_monotonic_increasing:
+                raise InputError(f"the table {table} does not follow the times of snapshots")
             is_last = (block["time"] == block["time"].iloc[-1]).to_numpy()
             if not is_last.all():
                 yield block[~is_last]
@@ -118,8 +120,6 @@ class Subject:
             if block.empty:
                 continue
             times, snapshot = np.unique(block["time"].to_numpy(), return_inverse=True)
-            if times[0] < 0:
-                raise InputError(f"the table {table} has times that the table snapshots lacks")
             rows = _rows(block, labels, table)
             cells = {}
             for name in (name for name in columns if name in block):

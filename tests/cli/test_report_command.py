@@ -24,6 +24,10 @@ def page(folder="out"):
     return Path(folder, "report.html").read_text(encoding="utf-8")
 
 
+def sort_by_voltage(file):
+    pd.read_csv(file, dtype=str).sort_values("v_volt").to_csv(file, index=False)
+
+
 @pytest.fixture(autouse=True)
 def inputs(tmp_path, monkeypatch):
     """Names that look like a formula, a number and a gap; and times across a change of clocks."""
@@ -40,7 +44,10 @@ def inputs(tmp_path, monkeypatch):
     table.to_csv("day.csv", index=False)
 
 
-@pytest.mark.parametrize("more", ["--timezone Europe/Madrid", "--format parquet --root 1"])
+@pytest.mark.parametrize(
+    "more",
+    ["--timezone Europe/Madrid", pytest.param("--format parquet --root 1", marks=pytest.mark.slow)],
+)
 def test_a_folder_gives_the_page_that_the_run_would_have(more, monkeypatch, capsys):
     assert run(f"{ESTIMATE} {more} --report") == 0
     direct = page()
@@ -73,6 +80,7 @@ def test_other_limits_and_another_time_need_no_new_run():
     assert map_data(page())["start"] == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "title"),
     [
@@ -127,6 +135,7 @@ def test_a_folder_of_the_first_release_needs_only_its_network(folder, capsys):
         (lambda: [x.unlink() for x in Path("out").glob("*.csv")], "holds no results"),
         (lambda: Path("out/loads.csv").write_text("time,load\n"), "loads.csv: has no column bus"),
         (lambda: Path("out/loads.csv").write_text(""), "loads.csv: is not as fourwire wrote it"),
+        (lambda: sort_by_voltage("out/loads.csv"), "loads does not follow the times"),
     ],
 )
 def test_a_folder_that_cannot_be_reported_says_why(damage, message, capsys):

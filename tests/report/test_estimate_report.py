@@ -113,6 +113,7 @@ def test_the_page_of_an_unobservable_snapshot_says_why(result):
     assert "Needs attention: no estimate" in estimate_report(failed)
 
 
+@pytest.mark.slow
 def test_a_diagnosis_marks_its_finding_and_shows_the_residuals_fall(tmp_path):
     network = fw.random_grid(0, buses=8, customers=6)
     table = fw.simulate(network, profiles="generated", snapshots=12, step_s=3600).readings.table
