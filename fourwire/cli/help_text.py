@@ -14,7 +14,8 @@ class PlainCommand(TyperCommand):
             if record := parameter.get_help_record(ctx):
                 usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
                 title = getattr(parameter, "rich_help_panel", None) or usual
-                sections.setdefault(title, []).append(record)
+                text = record[1].replace("\\[", "[")  # Typer 0.16 escapes it for Rich even here
+                sections.setdefault(title, []).append((record[0], text))
         for title, records in sections.items():
             if records:
                 with formatter.section(title):

@@ -91,8 +91,3 @@ class Dialect:
         if unknown := sorted(set(keywords) - set(known)):
             raise InputError(f"unknown option {', '.join(unknown)}: use {', '.join(known)}")
         return cls(**keywords)
-
-
-def take_dialect(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Remove the readers' keywords from a function's other ones, and return them."""
-    return {item.name: keywords.pop(item.name) for item in fields(Dialect) if item.name in keywords}

@@ -12,9 +12,20 @@ from typing import Any
 
 import pandas as pd
 
+from fourwire.data_io.case_names import is_bundled
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.output.growing_output import UNFINISHED
 from fourwire.data_io.output.ledger import NAMES_SHOWN, recording
 from fourwire.data_io.output.writing import OutputFolder, StrPath, input_paths
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import (
     Fault,
     FourwireWarning,
@@ -35,8 +46,9 @@ DONE, INCOMPLETE, REFUSED = "done", "incomplete", "refused"
 _FOLDER_NAME = re.compile(r"(?!\.)[^\\/:*?\"<>|\x00-\x1f]{1,100}(?<![. ])")
 
 
+@known_keywords()
 def estimate_feeders(
-    feeders: Mapping[str, tuple[Any, Any]],
+    feeders: Mapping[str, tuple[NetworkSource, ReadingsSource]],
     out: StrPath,
     *,
     tables: str | Iterable[str] | None = None,
@@ -45,16 +57,92 @@ def estimate_feeders(
     resume: bool = False,
     strict: bool = False,
     jobs: int = 1,
-    scheduler: Any = None,
+    scheduler: str | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    impedance_sigma_percent: float | None = None,
+    impedance_errors: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    voltage_limits: tuple[float, float] | None = None,
+    loading_limit: float | None = None,
+    neutral_limit: float | None = None,
+    unbalance_limit: float | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> pd.DataFrame:
-    """`estimate_to_folder` for each name's network and readings, into the folder `out`/name.
+    """`estimate_to_folder` for many feeders. One whose input is refused stops no other.
 
-    Returns, and writes as the table `feeders`, a row for each. A feeder whose input is refused
-    stops no other. With `strict`, a poor fit raises a `PoorFitError` once all are done.
+    Parameters
+    ----------
+    feeders
+        By name, a network and its readings.
+    out
+        The folder to write into. Each feeder gets a folder of its name there.
+    tables, uncertainty
+        Which tables are made, and whether with sigmas, as for `estimate`.
+    format
+        Of the tables: `csv` or `parquet`.
+    resume
+        Finish a run that was stopped.
+    strict
+        A poor fit raises a `PoorFitError`, once the tables are written.
+    jobs, scheduler
+        Local processes, or the address of a Dask scheduler.
+    progress
+        Called with the feeders done, and their number.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    impedance_sigma_percent, impedance_errors
+        The errors of the lines' records, as for `estimate`.
+    voltage_limits, loading_limit, neutral_limit, unbalance_limit
+        What counts as a violation, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each feeder, which is also written as the table `feeders`.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> feeders = {"north": ("four-bus", "four-bus:synthetic")}
+    >>> fw.estimate_feeders(feeders, "feeders")[["feeder", "fit"]].to_numpy().tolist()
+    [['north', 'good']]
     """
-    run = LongRun.from_keywords(tables, uncertainty, format, resume, options)
+    keywords = set_keywords(OPTIONS + DIALECT, locals())
+    run = LongRun.from_keywords(tables, uncertainty, format, resume, keywords)
     dialect = replace(run.dialect, meters=_absolute(run.dialect.meters))
     run = replace(run, leaves_receipt=True, dialect=dialect)
     check_jobs(jobs)
@@ -89,7 +177,7 @@ def _write_overview(overview: pd.DataFrame, folder: OutputFolder) -> None:
     if left := sorted(name for name in there if name.lower() not in renewed):
         listed = some_names(left, NAMES_SHOWN)
         note = f"these folders hold an earlier run's results, and not this one's: {listed}"
-        warnings.warn(note, FourwireWarning, stacklevel=3)
+        warnings.warn(note, FourwireWarning, stacklevel=4)
 
 
 def _check_names(names: Sequence[str]) -> None:
@@ -106,7 +194,8 @@ def _check_names(names: Sequence[str]) -> None:
 
 def _absolute(source: Any) -> Any:
     """A cluster's workers stand in another folder."""
-    return Path(source).expanduser().absolute() if isinstance(source, str | PathLike) else source
+    is_path = isinstance(source, str | PathLike) and not is_bundled(source)
+    return Path(source).expanduser().absolute() if is_path else source
 
 
 def _estimate(

@@ -2,17 +2,26 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fourwire.data_io.dialect import take_dialect
 from fourwire.data_io.exports.clock import APART
+from fourwire.data_io.inputs import (
+    Duration,
+    Extension,
+    Headers,
+    NetworkSource,
+    ReadingsSource,
+    Sigmas,
+)
+from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
+from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import Fault, FourwireWarning, InputError, UnobservableError
 from fourwire.estimation.result import (
     Result,
@@ -35,31 +44,119 @@ TIMES_AT_ONCE = 32
 DROPPED = ("repeated", "conflicting", "superseded")
 
 
+@known_keywords()
 def track(
-    network: Any,
-    readings: Any,
+    network: NetworkSource,
+    readings: ReadingsSource,
     *,
     method: str = "filter",
     strict: bool = False,
     progress: Progress | None = None,
-    **options: Any,
+    history: ReadingsSource | None = None,
+    lateness_s: float | None = None,
+    wait_s: float | None = None,
+    trigger: str | None = None,
+    tables: str | Iterable[str] | None = None,
+    uncertainty: bool = True,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    root: str | None = None,
+    angle_reference: str | None = None,
+    reference_angles: tuple[float, float] | None = None,
+    band_tolerance: float | None = None,
+    criterion: str | None = None,
+    tp: float | None = None,
+    y: float | None = None,
+    balance_sigma_kw: float | None = None,
+    unmetered: str | None = None,
+    extend: Extension | None = None,
+    base_kva: float | None = None,
+    presolve: bool | None = None,
+    warm_up: bool | None = None,
+    voltage_limits: tuple[float, float] | None = None,
+    loading_limit: float | None = None,
+    neutral_limit: float | None = None,
+    unbalance_limit: float | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    meters: TableSource | None = None,
+    columns: Headers | None = None,
+    align: Duration | None = None,
+    interval: Duration | None = None,
+    time_marks: str | None = None,
+    energy: str | None = None,
+    power_factor: str | None = None,
+    default_sigma: Sigmas | None = None,
 ) -> Result:
-    """Estimate at each distinct time of a stream. The options are those of `Tracker`.
+    """Estimate at each distinct time of a stream, whose meters report one after another.
 
-    The rows are taken in order of time, unless `lateness_s` is given: then they arrive in the
-    table's order, as they would live. `result.tables["events"]` lists what was irregular.
-    With `strict`, a poor fit raises a `PoorFitError`.
+    Parameters
+    ----------
+    network, readings
+        As for `estimate`.
+    method
+        `filter`, `deweight`, `deweight-ps` or `wls`; see docs/tracking.md.
+    strict
+        A poor fit raises a `PoorFitError`.
+    progress
+        Called with the work done, and its total.
+    history
+        Earlier readings of the same meters, or load profiles, to learn the loads from.
+    lateness_s
+        How long a time stays open for rows that are out of order. With it, the rows arrive in the
+        table's order, as they would live. Without it, they are sorted by time.
+    wait_s
+        Start after this long, even if a meter has yet to report.
+    trigger
+        Estimate only when this meter reports. The other readings still count.
+    tables, uncertainty
+        Which tables are made, and whether with sigmas, as for `estimate`.
+    solver, solver_options, presolve, warm_up, base_kva
+        How it is solved, as for `estimate`.
+    source, root, angle_reference, reference_angles, band_tolerance, extend
+        The source and the model, as for `estimate`.
+    criterion, tp, y, balance_sigma_kw, unmetered
+        What is done about bad and missing readings, as for `estimate`.
+    voltage_limits, loading_limit, neutral_limit, unbalance_limit
+        What counts as a violation, as for `estimate`.
+    decimal, date_order, timezone, encoding
+        How the files are written, as for `read_readings`.
+    meters, columns, align, interval, time_marks, energy, power_factor, default_sigma
+        What a metering system's export means, as for `read_readings`.
+
+    Returns
+    -------
+    Result
+        With a snapshot for each time. `result.tables["events"]` lists what was irregular.
+
+    Examples
+    --------
+    >>> import fourwire as fw
+    >>> network = fw.random_grid(0, buses=5, customers=3)
+    >>> stream = fw.simulate_plc(network, estimates=2)
+    >>> set(fw.track(network, stream.readings).snapshots["status"])
+    {'converged'}
     """
-    dialect = take_dialect(options)
+    options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     network = read_network(network, **dialect)
-    if options.get("history") is not None and method != "wls":  # which refuses any history
-        options["history"] = read_history(options["history"], network, **dialect)
     replay = Replay(
-        network, read_readings(readings, network=network, **dialect), method=method, **options
+        network,
+        read_readings(readings, network=network, **dialect),
+        method=method,
+        history=None if history is None else read_history(history, network, **dialect),
+        lateness_s=lateness_s,
+        wait_s=wait_s,
+        trigger=trigger,
+        tables=tables,
+        uncertainty=uncertainty,
+        **options,
     )
     result = join_times(list(replay.parts(progress)))
     for warning in result.warnings:
-        warnings.warn(warning, FourwireWarning, stacklevel=2)
+        warnings.warn(warning, FourwireWarning, stacklevel=3)
     result = replace(result, tables={**result.tables, **replay.closing_tables()})
     if strict:
         require_fit(result)

@@ -119,6 +119,7 @@ def test_a_series_needs_a_time():
     assert fw.sensitivity(result, time="2026-01-02", buses=["4"]).shape == (8, 32)
 
 
+@pytest.mark.filterwarnings("ignore:poor fit")  # every snapshot has the same noise
 def test_the_command_names_the_reading_whose_error_moves_the_estimate_most(tmp_path, capsys):
     readings = fw.read_readings("four-bus:synthetic").table
     errors = [0, *np.diag(readings["sigma"])]

@@ -21,7 +21,7 @@ def test_every_option_is_listed_whole(words, command, capsys, monkeypatch):
     text = capsys.readouterr().out
     flags = {x for option in command.params for x in (*option.opts, *option.secondary_opts)}
     assert {x for x in flags if x.startswith("--")} <= set(re.findall(r"--[\w-]+", text))
-    assert not re.search(r"<bool>|…|[a-z]\.\.\.$|--[\w-]*-$", text, re.MULTILINE)
+    assert not re.search(r"<bool>|\\\[|…|[a-z]\.\.\.$|--[\w-]*-$", text, re.MULTILINE)
     assert max(map(len, text.splitlines())) <= 80
     for option in command.params:
         assert not option.rich_help_panel or f"\n{option.rich_help_panel}:\n" in text
