@@ -69,6 +69,8 @@ class Counts:
     poor: int = 0
     impossible: int = 0  # snapshots with a reading that no state of the network could give
     phase_gain: float = 0.0  # how far the squares would fall if each source phase were free
+    removed_squares: float = 0.0
+    removed_phase_gain: float = 0.0  # how far those would, where several voltages were removed
     pairs: float = 0.0  # of meters that lost readings in the same snapshot
     near_pairs: float = 0.0
     near_by_chance: float = 0.0

@@ -29,6 +29,7 @@ STREAM_POOR = 0.05  # the share of a stream's estimates that jumps of load may m
 COMMON_SCORE = 4.0  # the mean over all voltages, which err together where a reading is stale
 NOISELESS = 0.05  # sigmas RMS; the sign of smaller residuals means nothing
 TOGETHER_RATIO, TOGETHER_LEVEL = 2.0, 0.2
+SOURCE_SHARE = 0.6  # of the misfit, if an unbalanced source is to be named as its cause
 
 
 def lie_together(near_pairs: ArrayLike, by_chance: ArrayLike) -> Bools:
@@ -125,7 +126,16 @@ class Judgement:
 
     @property
     def blames_network(self) -> bool:
-        return self.removals_lie_together or bool(len(self.persistent) or len(self.unbalanced))
+        is_grouped = self.removals_lie_together or self.removals_go_by_phase
+        return is_grouped or bool(len(self.persistent) or len(self.unbalanced))
+
+    @cached_property
+    def removals_go_by_phase(self) -> bool:
+        """Whether a source that is not balanced would explain most of what was removed."""
+        counts = self.evidence.counts
+        if self.evidence.allows_for_age or not self.misfitted_before:
+            return False
+        return counts.removed_phase_gain > SOURCE_SHARE * counts.removed_squares
 
     @cached_property
     def removals_lie_together(self) -> bool:

@@ -19,6 +19,7 @@ from fourwire.estimation.verdict.judgement import (
     GOOD,
     POOR,
     SNAPSHOT_LEVEL,
+    SOURCE_SHARE,
     UNCHECKED,
     Judgement,
     lie_together,
@@ -48,6 +49,7 @@ class _Residuals(NamedTuple):
     """Snapshots by the channels of all islands."""
 
     kept: Floats  # in sigmas, of least squares on the trusted readings; 0 for the others
+    removed: Floats  # the same for the readings that were removed
     is_kept: Bools
     is_removed: Bools
     is_unbalanced: Bools
@@ -124,10 +126,13 @@ class Review:
         near, by_chance = np.zeros((2, len(done)))
         for k in np.flatnonzero(residuals.is_removed.sum(axis=1) > 1):
             near[k], by_chance[k] = self._neighbours.pairs(residuals.is_removed[k])
+        phase_gains, removed_gains = self._phase_gains(residuals)
+        removed_squares = (residuals.removed**2).sum(axis=1)
         is_poor = (p_values(squares, dof) < SNAPSHOT_LEVEL) | is_impossible[done]
         # In a series, the other snapshots tell a bad reading from a load that no meter reads.
         is_alone = snapshots["time"].isna().to_numpy()[done]
         may_be_true = lie_together(near, by_chance) | is_alone & residuals.is_unbalanced.any(axis=1)
+        may_be_true |= removed_gains > SOURCE_SHARE * removed_squares
         is_poor |= may_be_true & (p_values(*before) < SNAPSHOT_LEVEL)
         fit = np.full(len(snapshots), "", object)
         fit[done] = np.where(is_poor, POOR, np.where(dof > 0, GOOD, UNCHECKED))
@@ -146,7 +151,9 @@ class Review:
             estimated=len(done),
             poor=int(is_poor.sum()),
             impossible=int(is_impossible[done].sum()),
-            phase_gain=float(self._phase_gains(residuals)[rows].sum()),
+            phase_gain=float(phase_gains[rows].sum()),
+            removed_squares=float(removed_squares[rows].sum()),
+            removed_phase_gain=float(removed_gains[rows].sum()),
             near_pairs=float(near[rows].sum()),
             near_by_chance=float(by_chance[rows].sum()),
             explained_dof=sum(x.explained_dof for own in islands for x in own),
@@ -200,14 +207,26 @@ class Review:
         fields = zip(*parts, strict=True)
         return _Residuals._make(np.hstack(x) if x[0].ndim == 2 else sum(x) for x in fields)
 
-    def _phase_gains(self, residuals: _Residuals) -> Floats:
-        """The squares that one factor on the voltages of each phase would take away."""
+    def _phase_gains(self, residuals: _Residuals) -> tuple[Floats, Floats]:
+        """The squares that one factor on the voltages of each phase would take away.
+
+        Of the kept readings; and further with the removed ones, if several are voltages.
+        """
         if self._problems[0].has_free_source:
-            return np.zeros(len(residuals.kept))
+            return np.zeros(len(residuals.kept)), np.zeros(len(residuals.kept))
         columns, volts = self._phase_volts
-        slopes = residuals.is_kept[:, columns] / residuals.sigmas[:, columns]
-        pulls, norms = (residuals.kept[:, columns] * slopes) @ volts, slopes**2 @ volts**2
-        return np.asarray((pulls**2 / np.maximum(norms, 1e-300)).sum(axis=1))
+
+        def gains(is_used: Bools, misses: Floats) -> Floats:
+            slopes = is_used[:, columns] / residuals.sigmas[:, columns]
+            pulls, norms = (misses[:, columns] * slopes) @ volts, slopes**2 @ volts**2
+            return np.asarray((pulls**2 / np.maximum(norms, 1e-300)).sum(axis=1))
+
+        of_kept = gains(residuals.is_kept, residuals.kept)
+        are_several = residuals.is_removed[:, columns].sum(axis=1) > 1
+        if not are_several.any():
+            return of_kept, np.zeros(len(of_kept))
+        of_all = gains(residuals.is_kept | residuals.is_removed, residuals.kept + residuals.removed)
+        return of_kept, are_several * (of_all - of_kept)
 
     @cached_property
     def _phase_volts(self) -> tuple[Ints, Floats]:
@@ -264,6 +283,7 @@ def _island_residuals(
     is_kept = (weights > 0) & np.isfinite(values) & ~is_anchor
     sigmas[~np.isfinite(values)] = 1
     kept = np.where(is_kept, np.clip((values - estimates) / sigmas, -LARGEST, LARGEST), 0)
+    removed = np.zeros(values.shape)
     is_removed, is_unbalanced = np.zeros((2, *values.shape), bool)
     surplus, surplus_dof, relief = np.zeros((3, len(solutions)))
     for k, solution in enumerate(solutions):
@@ -275,12 +295,11 @@ def _island_residuals(
         surplus_dof[k] = np.count_nonzero(is_kept[k] & is_removed[k])
         is_kept[k] &= ~is_removed[k]
         surplus[k] = kept[k] @ kept[k] - own**2 @ is_kept[k]
-        kept[k] = own * is_kept[k]
+        kept[k], removed[k] = own * is_kept[k], own * is_removed[k]
         # Where least squares was not solved, or failed, this estimate bounds its squares.
         relief[k] = np.fmin(solution.squares_before - kept[k] @ kept[k], own**2 @ is_removed[k])
         is_tame = (values[k] * plain >= 0) & (np.abs(values[k]) < WILD_RATIO * np.abs(plain))
         is_unbalanced[k] = is_removed[k] & (kinds == "p") & is_tame
     is_skewed = np.isin(kinds, ("v", "i", "s")) & (estimates < SKEWED_SIGMAS * sigmas)
-    return _Residuals(
-        kept, is_kept, is_removed, is_unbalanced, is_skewed, sigmas, surplus, surplus_dof, relief
-    )
+    marks = is_kept, is_removed, is_unbalanced, is_skewed
+    return _Residuals(kept, removed, *marks, sigmas, surplus, surplus_dof, relief)

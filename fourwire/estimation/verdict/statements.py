@@ -8,13 +8,15 @@ import numpy as np
 from fourwire.arrays import Ints
 from fourwire.errors import PoorFitError
 from fourwire.estimation.verdict.evidence import Evidence, SquaresTest
-from fourwire.estimation.verdict.judgement import POOR, Judgement, largest_first
+from fourwire.estimation.verdict.judgement import POOR, SOURCE_SHARE, Judgement, largest_first
 from fourwire.wording import Message, counted, distinct, some_names, topic_of
 
 TOPIC = "verdict: "  # the start of the topic of whatever is said anew as evidence grows
 METERS_SHOWN, REMOVED_SHOWN = 3, 8
-SOURCE_SHARE = 0.6  # of the misfit, if an unbalanced source is to be named as its cause
 REMOVING = ("lnr", "robust")
+BY_PHASE = (
+    'The voltages are off by phase, as under a source that is not balanced: try `source="free"`'
+)
 DIAGNOSE = "`fw.diagnose` looks for the cause"
 
 
@@ -99,10 +101,7 @@ def _misfit(judgement: Judgement) -> str:
         parts.append(f"Most at odds: {'; '.join(meters)}")
     excess, gain = test.squares - test.dof, counts.phase_gain - 2 * test.snapshots
     if not counts.impossible and gain > max(SOURCE_SHARE * excess, 3 * np.sqrt(4 * test.snapshots)):
-        parts.append(
-            "The voltages are off by phase, as under a source that is not balanced: "
-            'try `source="free"`'
-        )
+        parts.append(BY_PHASE)
     if judgement.evidence.ignores_age:
         parts.append('The readings differ in age, which `method="filter"` would allow for')
     return ". ".join([*parts, DIAGNOSE])
@@ -127,18 +126,21 @@ def _doubt_removals(judgement: Judgement) -> str:
         channels, how = judgement.persistent, "the same readings again and again"
     elif judgement.removals_lie_together:
         how = "readings that lie together"
+    elif judgement.removals_go_by_phase:
+        how = "voltages that agree with each other"
     elif len(judgement.unbalanced):
         return (
-            f"poor fit: {start} {_channels(evidence, judgement.unbalanced)}. That reading may be "
-            "true: a load or generator that no meter reads would look the same, and then the "
-            f"sigmas do not hold. {DIAGNOSE}"
+            f"poor fit: {start} {_channels(evidence, judgement.unbalanced)}. A load or generator "
+            "that no meter reads would look the same, and then the sigmas do not hold. "
+            f"{DIAGNOSE}"
         )
     else:
         return ""
+    advice = f"{BY_PHASE}. " * judgement.removals_go_by_phase + DIAGNOSE
     return (
         f"poor fit: {start} {how}: {_channels(evidence, channels)}. That points to a fault of the "
         "network rather than of its meters: those readings may be true, and then the sigmas do "
-        f"not hold. Before that, least squares had {_objective(evidence.before)}. {DIAGNOSE}"
+        f"not hold. Before that, least squares had {_objective(evidence.before)}. {advice}"
     )
 
 

@@ -172,3 +172,11 @@ def test_a_tracker_warns_of_a_wrong_network_but_not_of_old_readings(stream, meth
 def test_old_readings_that_are_taken_as_new_are_named_as_a_cause(stream):
     result = fw.track(stream[0], stream[2], method="wls", solver="newton", tables="snapshots")
     assert result.fit == "poor" and '`method="filter"`' in result.warnings[-1]
+
+
+def test_removing_a_phase_of_voltages_does_not_hide_an_unbalanced_source(street, exact):
+    is_hit = (exact["kind"] == "v") & (exact["phase"] == "b")
+    result = quick(street, exact.assign(value=exact["value"] - 2 * is_hit), criterion="lnr")
+    assert result.residuals["flagged"].sum() == is_hit.sum()
+    assert result.fit == result.snapshots["fit"][0] == "poor"
+    assert '`source="free"`' in result.warnings[0]
