@@ -74,6 +74,18 @@ def whiten(kkt: Kkt, residuals: Floats) -> Floats:
     return np.asarray(scaled if kkt.correlation is None else kkt.correlation.whitening @ scaled)
 
 
+def remaining_gain(kkt: Kkt, residuals: Floats) -> float:
+    """How far one Gauss–Newton step would lower the sum of squares: 0 at its optimum.
+
+    `residuals` are those of the file's channels. Unlike a solver's gradient, this has no scale.
+    """
+    given = kkt.channels
+    weighted = np.sqrt(given.precisions) * np.r_[residuals, given.residuals[len(residuals) :]]
+    weighted = weighted if kkt.correlation is None else kkt.correlation.mixing @ weighted
+    pull = weighted[kkt.row_channels] @ kkt.rows
+    return float(pull @ kkt.solve(pull))
+
+
 def p_values(objectives: ArrayLike, dof: Floats) -> Floats:
     """The chance that noise alone gives a larger objective; NaN where there is no redundancy."""
     return np.asarray(chdtrc(np.where(dof > 0, dof, np.nan), objectives))

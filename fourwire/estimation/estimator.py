@@ -12,7 +12,7 @@ from fourwire.analysis.assumptions import cost_of_assumptions
 from fourwire.analysis.idle_rows import idle_redundancy
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import anchors_in_use, diagnose
-from fourwire.analysis.residuals import whitened_residuals
+from fourwire.analysis.residuals import remaining_gain, whitened_residuals
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.anchors import Anchors
 from fourwire.estimation.angle_readings import AngleReadings
@@ -29,6 +29,7 @@ from fourwire.grid.topology import part_to_estimate
 from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.solvers.engine import (
     CONVERGED,
+    FAILED,
     INFEASIBLE,
     UNOBSERVABLE,
     Engine,
@@ -38,6 +39,7 @@ from fourwire.solvers.engine import (
 from fourwire.solvers.start import ColdStart
 from fourwire.wording import Message
 
+SHORT = 0.01  # a gain in the sum of squares: the estimate is a tenth of a sigma from its optimum
 CONTRADICTION = 13.8  # χ² with two degrees of freedom passes it once in a thousand
 
 OTHER_WAYS = (
@@ -225,7 +227,21 @@ class Estimator:
         return solutions
 
     def _solve(self, values: Floats, sigmas: Floats) -> list[Solution]:
-        return solve_tight(self.criterion.solve, values, sigmas, self._sizes)
+        return solve_tight(self.criterion.solve, self._confirmed, values, sigmas, self._sizes)
+
+    def _confirmed(self, solution: Solution, kkt: Kkt | None = None) -> Solution:
+        """Failed, if least squares is said to have converged and yet is short of its optimum."""
+        if solution.status != CONVERGED or self.problem.options.criterion in ("wlav", "huber"):
+            return solution
+        kkt = kkt or factorize(self.engine.linearize(solution))
+        if not kkt.is_observable or kkt.doubt or kkt.linearization.other_terms:
+            return solution
+        is_current = np.resize(self.problem.probes.kinds == "i", len(solution.values))
+        values = np.where(is_current, np.maximum(solution.values, 0), solution.values)
+        if remaining_gain(kkt, np.nan_to_num(values - kkt.linearization.estimates)) < SHORT:
+            return solution
+        cause = "the solver stopped short of the optimum: widen the tightest sigmas"
+        return replace(solution, status=FAILED, message=cause)
 
     @cached_property
     def _follows_time(self) -> bool:
@@ -261,6 +277,10 @@ class Estimator:
         if not is_converged:
             message = solution.message or f"the solver stopped: {solution.status}"
             return replace(solution, message=message), None
+        if (kkt.linearization.own is not None and solution.prior is None) or self.is_joint:
+            solution = self._confirmed(solution, kkt)  # `solve_tight` has not seen these sigmas
+            if solution.status != CONVERGED:
+                return solution, None
         free = int(np.count_nonzero(solution.weights)) - kkt.dof + round(idle_redundancy(kkt).sum())
         used = kkt.channels.precisions > 0
         is_objective = np.array_equal(used, solution.weights > 0) and kkt.correlation is None

@@ -36,23 +36,31 @@ def widest_sigmas(network: Network, channels: Readings) -> Floats:
     return usual_sizes(network, channels) * np.where(is_bounded, OFF_VOLTAGE, OFF_FLOW)
 
 
-def solve_tight(solve: Solve, values: Floats, sigmas: Floats, sizes: Floats) -> list[Solution]:
+def solve_tight(
+    solve: Solve,
+    confirm: Callable[[Solution], Solution],
+    values: Floats,
+    sigmas: Floats,
+    sizes: Floats,
+) -> list[Solution]:
     """Solve each row, and one that fails with tight readings again, tightening them in steps.
 
-    The solution has the sigmas of the last step that converged.
+    In such a valley a solver may also stop short and claim success, which `confirm` catches. The
+    solution has the sigmas of the last step that converged.
     """
     widest = np.max(sigmas / sizes, axis=1, initial=0, where=np.isfinite(values + sigmas))
     standard = np.clip(widest, FINEST, COARSEST)[:, None] * sizes
     sigmas = np.maximum(sigmas, FLOORS[-1] * standard)
     solutions = solve(values, sigmas, None)
-    for k, solution in enumerate(solutions):
-        is_read = np.isfinite(values[k])
-        if solution.status == CONVERGED or not (sigmas[k] < FLOORS[0] * standard[k])[is_read].any():
+    is_tight = (np.isfinite(values) & (sigmas < FLOORS[0] * standard)).any(axis=1)
+    for k in np.flatnonzero(is_tight).tolist():
+        solutions[k] = solution = confirm(solutions[k])
+        if solution.status == CONVERGED:
             continue
         start = None
         for floor in FLOORS:
             [step] = solve(values[[k]], np.maximum(sigmas[[k]], floor * standard[k]), start)
-            if step.status != CONVERGED:
+            if confirm(step).status != CONVERGED:
                 break
             start, solutions[k] = step.point[None], step.after(solutions[k])
     return solutions

@@ -91,3 +91,16 @@ def test_an_option_that_is_none_has_its_default():
     result = fw.estimate(*problem, **dict.fromkeys(names))
     assert result.constraints.empty
     pd.testing.assert_frame_equal(result.voltages, fw.estimate(*problem).voltages)
+
+
+@pytest.mark.parametrize("presolve", [True, False])
+def test_tight_readings_never_leave_the_solver_short_of_the_optimum(presolve):
+    """In so narrow a valley, IPOPT finds an objective of 460 acceptable."""
+    tables = fw.network_tables("four-bus")
+    twin = tables["loads"].query("load == 'SM3'").assign(load="PV", p_kw=-2)
+    tables["loads"] = pd.concat([tables["loads"], twin])
+    exact = fw.simulate(tables, fw.default_plan(tables, synthetic=True), noise=False).readings.table
+    is_tight = exact["kind"].isin(["p", "q"]) & (exact["meter"] != "TS")
+    readings = exact.assign(sigma=(10 * exact["sigma"]).mask(is_tight, 1e-7))
+    result = fw.estimate(tables, readings, presolve=presolve, tables=[])
+    assert result.snapshots["objective"][0] < 1e-6
