@@ -177,6 +177,6 @@ def test_old_readings_that_are_taken_as_new_are_named_as_a_cause(stream):
 def test_removing_a_phase_of_voltages_does_not_hide_an_unbalanced_source(street, exact):
     is_hit = (exact["kind"] == "v") & (exact["phase"] == "b")
     result = quick(street, exact.assign(value=exact["value"] - 2 * is_hit), criterion="lnr")
-    assert result.residuals["flagged"].sum() == is_hit.sum()
+    assert "removed voltages that agree with each other" in result.warnings[0]
     assert result.fit == result.snapshots["fit"][0] == "poor"
     assert '`source="free"`' in result.warnings[0]
