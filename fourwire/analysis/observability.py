@@ -63,6 +63,12 @@ class Freedom:
         return cls(kkt, is_anchor) if is_anchor.any() else None
 
     @staticmethod
+    def along(directions: Complexes) -> Complexes:
+        """What `moves` would do to the state, if it were free in just these directions."""
+        loose = directions @ np.random.default_rng(0).standard_normal((directions.shape[1], TRIALS))
+        return np.hstack([np.zeros_like(loose), loose])
+
+    @staticmethod
     def are_open(
         changes: Floats, rounding: Floats | float = 0.0, *, is_flow: bool = False
     ) -> Bools:

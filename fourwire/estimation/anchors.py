@@ -36,6 +36,7 @@ class _Site(NamedTuple):
     held: Floats
     positions: Ints  # of its currents in the state
     touched: Ints  # the channels that read any of them, also those that see no trade
+    currents: Complexes  # at those positions, for each trade
 
     def needed(self, is_read: Bools) -> Ints:
         """As few as can be: each is then critical, and moves nothing that a reading sees."""
@@ -89,6 +90,16 @@ class Anchors:
             if on_offer[site.positions].any() and not is_read[site.touched].any():
                 keeps[site.anchors] = False
         return np.asarray(keeps[self._kept])
+
+    def unseen_trades(self) -> Complexes:
+        """Changes of the state, as columns, that no channel of a metered busbar would notice."""
+        found = [np.zeros((self._network.layout.size, 0), complex)]
+        for site in (x for x in self._sites if len(x.touched)):
+            _, sizes, right = np.linalg.svd(site.seen)
+            real, imaginary = np.split(right[np.count_nonzero(sizes > UNSEEN) :].T, 2)
+            found.append(np.zeros((len(found[0]), real.shape[1]), complex))
+            found[-1][site.positions] = site.currents @ (real + 1j * imaginary)
+        return np.hstack(found)
 
     def _every(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
         is_read = np.isfinite(values)
@@ -190,6 +201,7 @@ class Anchors:
                 of_anchors[basis],
                 trade.positions,
                 touched,
+                trade.currents,
             )
 
     def _probes(self, places: list[Place]) -> Probes:

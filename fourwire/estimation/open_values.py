@@ -32,11 +32,18 @@ class OpenCells(NamedTuple):
 
 
 class OpenValues:
+    """`trades` are the open directions of the state where a prior holds them, and no anchor."""
+
     def __init__(
-        self, problem: Problem, tables: Mapping[str, Quantities], uncertainty: bool
+        self,
+        problem: Problem,
+        tables: Mapping[str, Quantities],
+        uncertainty: bool,
+        trades: Complexes | None = None,
     ) -> None:
         self._problem, self._uncertainty = problem, uncertainty
-        self._is_partial = problem.options.unmetered == "partial"
+        self._traded = None if trades is None else Freedom.along(trades)
+        self._is_partial = problem.options.unmetered == "partial" and trades is None
         self._tables = {k: x for k, x in tables.items() if self._is_partial or k in FLOWS}
         self._sites, self._summed = sites(problem.network), lru_cache(8)(self._sum)
 
@@ -44,9 +51,9 @@ class OpenValues:
         """For each snapshot of a linearization, of which a joint model's has several."""
         at, size = kkt.linearization, self._problem.network.layout.size
         freedom = Freedom.of(kkt, self._problem) if self._tables else None
-        if freedom is None:
+        changes, found = at.to_state(freedom.moves) if freedom else self._traded, []
+        if changes is None:
             return []
-        changes, found = at.to_state(freedom.moves), []
         known: dict[Deviations, list[Floats]] = {}  # each call serves all snapshots
         for first in range(0, len(at.state), size):
             own = slice(first, first + size)

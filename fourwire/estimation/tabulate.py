@@ -61,7 +61,14 @@ class Analysed(NamedTuple):
 
 
 class Tabulator:
-    def __init__(self, estimator: Estimator, tables: Sequence[str], uncertainty: bool) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        tables: Sequence[str],
+        uncertainty: bool,
+        open_trades: Complexes | None = None,
+    ) -> None:
+        self._trades = open_trades if open_trades is not None and open_trades.size else None
         self.estimator, self._tables, self._uncertainty = estimator, tables, uncertainty
 
     @cached_property
@@ -97,7 +104,7 @@ class Tabulator:
 
     @cached_property
     def _open_values(self) -> OpenValues:
-        return OpenValues(self.estimator.problem, self._quantities, self._uncertainty)
+        return OpenValues(self.estimator.problem, self._quantities, self._uncertainty, self._trades)
 
     @cached_property
     def _impedances(self) -> Impedances | None:
@@ -108,6 +115,7 @@ class Tabulator:
 
     def __call__(self, solutions: Sequence[Solution], times: pd.Index) -> Tabulated:
         needs_kkt = bool(self._uncertain or self._impedances) or "residuals" in self._tables
+        needs_kkt |= self._trades is not None
         analysed = [self.analyse(*self.estimator.judge(x, factor=needs_kkt)) for x in solutions]
         done = [x.solution for x in analysed if x.solution.status == CONVERGED]
         return self.tabulate(analysed, times, self._states(done))
@@ -150,7 +158,7 @@ class Tabulator:
                 moved = sum_squares(kkt.linearization.variables @ allowance.moves)
                 of_variables = np.sqrt(of_variables**2 + moved)
             analysed = analysed._replace(variable_sigmas=blank * of_variables)
-        if self.estimator.problem.anchors:
+        if self.estimator.problem.anchors or self._trades is not None:
             analysed = analysed._replace(open_cells=self._open_values.find(kkt))
         if doubt:
             return analysed._replace(doubt=Message(f"the sigmas are left empty: {doubt}", "kink"))

@@ -22,6 +22,7 @@ from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan, read_readings
 from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import Fault, InputError
+from fourwire.estimation.anchors import Anchors
 from fourwire.estimation.estimator import IDLE_ANGLES, Estimator
 from fourwire.estimation.result import Result, choose_tables
 from fourwire.estimation.tabulate import Tabulator
@@ -173,7 +174,10 @@ class Tracker:
             past = read_history(history, network, **dialect)
             learn_history(self._method.statistics, estimator, past)
         self._tables = choose_tables(tables)
-        self._tabulate = Tabulator(estimator, self._tables, uncertainty)
+        # With no history, the prior shares a meter's power equally between a house and its PV.
+        is_blind = method == "filter" and history is None
+        trades = Anchors(estimator.problem).unseen_trades() if is_blind else None
+        self._tabulate = Tabulator(estimator, self._tables, uncertainty, trades)
         self._read_s = np.full(len(meters), np.nan)
         self._rows = 0
         self._verdict = StreamVerdict(estimator, channels, method)

@@ -236,7 +236,9 @@ def test_placement_needs_no_meter_for_the_split():
     assert (found.sigma_before, found.sigma) == pytest.approx((wanted.sigma_before, wanted.sigma))
 
 
-@pytest.mark.parametrize("method", ["wls", pytest.param("deweight", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method", ["wls", "filter", pytest.param("deweight", marks=pytest.mark.slow)]
+)
 def test_tracking_gives_the_total(method):
     result = fw.track(with_pv(), readings("SM1 + pv", snapshots=3), method=method)
     expected = fw.track(PLAIN, readings(snapshots=3), method=method)
