@@ -39,6 +39,8 @@ IGNORE = "ignore"
 _SUFFIXES = {"E": "p import", "B": "p export", "Q": "q import", "K": "q export"}
 _VAGUE_FACTORS = ("ratio", "factor", "faktor", "scale", "constant")
 _ROUND_FACTOR = re.compile(r"-?\d+( ?[/:] ?\d+)?|0[.,]0*1|1e-?\d+")
+_GENERATOR = re.compile("(?i)gener|produ[cz]|erzeug|inject|source|ezs")
+_EXTREME = re.compile("(?i)(max|min)(imum)?|peak")
 _HEADERS = (words.METER_HEADER, words.UNIT_HEADER, words.VALUE_HEADER, words.LOAD_HEADER)
 
 
@@ -92,6 +94,11 @@ class Columns:
     def directions(self) -> list[str]:
         """The file's own columns of them. They are kept too, in case they change no value."""
         return list(dict.fromkeys(name for name, _ in self._directions.values()))
+
+    @property
+    def understood(self) -> list[str]:
+        """The file's own columns that have served, and keep their names."""
+        return [*self.directions, *self._time.used]
 
     def apply(self, table: Table) -> Table:
         table = self._days.apply(table) if self._days else table
@@ -236,6 +243,10 @@ class Columns:
                 self.notes.append(f"{self._said(name)} is kept, but scales no value")
             elif not all(re.fullmatch(r"1([.,]0*)?", text) for text in texts):
                 self._refuse(name, "may or may not be in the values already", "multiplier")
+        elif words.CONVENTION_HEADER.search(word) and any(map(_GENERATOR.search, texts)):
+            self._refuse(
+                name, "says that generation counts as positive, where here it is negative", ""
+            )
         elif words.TARIFF_HEADER.fullmatch(word) and self._has_energy():
             self._give(name, TARIFF)
         elif words.QUALITY_HEADER.search(word):
@@ -255,6 +266,8 @@ class Columns:
         table = self._table
         if self._channels(name, ["time"]).max() >= 0.75 * len(table):
             return  # a few repeats, such as those of the hour that comes twice
+        if extremes := [text for text in table.sample(name) if _EXTREME.fullmatch(text)]:
+            self._refuse(name, f"marks rows as '{extremes[0]}'; remove those, or to count them", "")
         is_series = len(table.sample(name)) > 2 and not words.REPEAT_HEADER.search(name)
         if is_time_header(name) and "time" in table:
             self._refuse(name, "looks like a further part of the time", "time")

@@ -4,8 +4,10 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from fourwire.data_io.exports import vocabulary as words
-from fourwire.data_io.exports.quantities import quantity_in
+from fourwire.data_io.exports.quantities import parse_quantity, quantity_in
 from fourwire.data_io.tables.cells import column_name
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
@@ -36,6 +38,8 @@ def flow_of(text: str) -> str | None:
         return ""
     if word in words.DIRECTION_CODES:
         return words.DIRECTION_CODES[word]
+    if word in ("in", "out"):  # not the current in the neutral
+        return words.FLOW_WORDS[word]
     if quantity := quantity_in(text):
         return quantity.flow or None
     parts = column_name(words.plain(word)).split("_")
@@ -63,7 +67,9 @@ def judge_directions(table: Table, name: str, splits: Callable[[str], bool]) -> 
     if not words.DIRECTION_HEADER.search(header):  # then only plain words count
         is_plain = any(map(_PLAIN.search, texts))
         is_used = is_plain or (_OUT in flows and all(is_spelled) and splits(name))
-        return Directions({DIRECTION: str} if is_used and None not in flows else {})
+        if is_used and None not in flows:
+            return Directions({DIRECTION: str})
+        return _judge_unnamed(table, name, texts, said)
     if None not in flows:
         role = {"p": P_DIRECTION, "q": Q_DIRECTION}.get(name.split("_")[0], DIRECTION)
         return Directions({} if texts == ["1"] else {role: str})
@@ -72,6 +78,29 @@ def judge_directions(table: Table, name: str, splits: Callable[[str], bool]) -> 
         advice = 'write those, or give `columns="HEADER=ignore"`'
         raise InputError(Fault(f"{said} {cause}: {advice}", table.file))
     return Directions({}, f"{said} is kept, but holds no import or export")
+
+
+def _judge_unnamed(table: Table, name: str, texts: list[str], said: str) -> Directions:
+    """A column under any header that marks some powers as exports, of which none is negative."""
+    outward = {text.lower() for text in texts if len(text) > 2 and flow_of(text) == _OUT}
+    if not outward or words.QUALITY_HEADER.search(name):
+        return Directions({})
+    powers = [x for x in table.columns if (q := parse_quantity(x)) and q.kind == "p" and not q.flow]
+    is_out = np.asarray(table.text(name, lambda text: text.strip().lower()).isin(outward))
+    values = [
+        np.asarray(table.text(x, lambda text: text.strip()))[is_out]
+        for x in (["value"] if "value" in table else powers)
+    ]
+    cells = [text for column in values for text in column if text.strip("0.,\x1a")]
+    if not cells or any(text.startswith("-") for text in cells):
+        return Directions({})
+    if all(re.search(r"\d\.\d+\.\d", text) and quantity_in(text) for text in texts):  # OBIS codes
+        return Directions({DIRECTION: lambda text: flow_of(text) or ""})
+    if all(flow_of(text) is not None for text in texts):
+        cause = f"holds '{shown(min(outward))}' beside positive values, which may be exports"
+        advice = 'give `columns="HEADER=direction"`, or ignore it'
+        raise InputError(Fault(f"{said} {cause}: {advice}", table.file))
+    return Directions({})
 
 
 def _by_quadrant(*positive: int) -> Callable[[str], str]:

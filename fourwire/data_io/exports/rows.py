@@ -175,9 +175,8 @@ class RowReader:
 
     def _long(self, table: Table) -> Table:
         if self._wide is None and "kind" not in table and "value" not in table:
-            self._wide = WideLayout(
-                table, self._network, self.meters, self.is_plan, self.directions
-            )
+            understood = self._columns.understood if self._columns else []
+            self._wide = WideLayout(table, self._network, self.meters, self.is_plan, understood)
         if self._wide:
             table = self._wide.lengthen(table)
         elif not self._index.words:

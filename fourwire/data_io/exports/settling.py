@@ -31,7 +31,7 @@ from fourwire.wording import counted
 
 AVERAGED = 16  # a further bit of the column `event`
 _EVENTS = {
-    energy.OPENS: "no power is known for {} at {}: the register's next reading is too far off",
+    energy.OPENS: "no power is known for {} at {}: the register has no other reading near enough",
     energy.FILLED: "the mean over a register's gap stands in, with a wide sigma, for {} at {}",
     energy.RESET: "no power is known for {} at {}: the register was reset or changed",
     energy.ROLLED: "a register rolled over in {} at {}",

@@ -46,6 +46,7 @@ class TimeColumns:
         others = [name for name in free if name not in self.used]
         if used:
             self._find_zone_and_length(others)
+            self.used.add(self._length)
         if set(used) - {"time", "date"}:
             listed = " and ".join(f"'{shown(table.headers[name])}'" for name in used)
             notes.append(f"the time is taken from {listed}")

@@ -122,11 +122,12 @@ KIND_HEADER = re.compile(
 )
 DIRECTION_HEADER = re.compile(
     "direc|direz|richt|sentido|(^|_)(dir|flow|sens|sign|signo|vorzeichen|polarity)(_|$)"
-    "|imp(ort)?_?(or_)?exp"
+    "|imp(ort)?_?(or_)?exp|^(i_e|e_i|d_r|in_out)$"
 )
 DIRECTION_CODES = _meanings(
     **{IMPORT: "+ +1 1 i d f c inbound incoming", EXPORT: "- -1 19 e r outbound outgoing"}
 )
+CONVENTION_HEADER = re.compile("conven[tcz]|konvention|za[e]?hlpfeil")
 TARIFF_HEADER = re.compile("tarif+[ae]?(_?(id|code|period))?|rate|tou(_period)?")
 FACTOR_HEADER = re.compile(
     r"multipl|wandler|^(scale|scaling|scale_factor|scaling_factor|factor|faktor|ratio|magn"

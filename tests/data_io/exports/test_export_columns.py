@@ -35,6 +35,9 @@ def test_a_column_that_only_shares_a_name_is_kept_with_a_note(name, cells):
     [
         ("direction,kW", ["1,{imp}", "2,{exp}"], "column 'direction' holds '2'"),
         ("direction,kW", ["export,{p*(1-k)}"], "has both signs"),
+        ("convention,kW", ["generator,{-p}"], "'convention' says that generation counts as pos"),
+        ("channel,kW", ["Received,{abs(p)}"], "'channel' holds 'received' beside positive values"),
+        ("statistic,kW", ["avg,{p}", "max,{p+2}"], "'statistic' marks rows as 'max'"),
         ("CT ratio,kW", ["40,{p}"], "column 'CT ratio' may or may not be in the values"),
         ("Site export (kW),kW", ["{exp},{imp}"], r"'Site export \(kW\)' may be an import or an"),
         ("A+ (kWh),Vienti (kWh)", ["{imp},{exp}"], r"'Vienti \(kWh\)' may be an import or an"),
@@ -65,6 +68,26 @@ def test_a_direction_is_kept_only_where_it_changes_nothing():
         readings = fw.read_readings(table)
         assert list(readings.values) == [4000, -3000, 2000]
         assert ("direction" in readings.table) == is_kept
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [("flow", ["in", "out", "in"]), ("I/E", list("IEI")), ("code", ["1.7.0", "2.7.0", "1.7.0"])],
+)
+def test_short_words_and_codes_give_a_direction(name, cells):
+    table = PLAIN.assign(value=[4, 3, 2], **{name: cells})
+    assert list(fw.read_readings(table).values) == [4000, -3000, 2000]
+
+
+def test_a_class_of_customer_beside_signed_values_is_kept():
+    readings = fw.read_readings(PLAIN.assign(type=["consumption", "generation", "consumption"]))
+    assert list(readings.values) == [4000, -3000, 2000] and "type" in readings.table
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_column_of_durations_is_not_called_unread(tmp_path):
+    text = export("time,meter,kWh,Duration (min)", "{t},{m},{p/12},5")
+    assert_allclose(channel(read(tmp_path, text), "p"), 4000)
 
 
 def test_a_column_says_which_power_factors_lead(tmp_path):
