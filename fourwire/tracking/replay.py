@@ -142,11 +142,13 @@ def track(
     """
     options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     network = read_network(network, **dialect)
+    if history is not None and method != "wls":  # which refuses any history
+        history = read_history(history, network, **dialect)
     replay = Replay(
         network,
         read_readings(readings, network=network, **dialect),
         method=method,
-        history=None if history is None else read_history(history, network, **dialect),
+        history=history,
         lateness_s=lateness_s,
         wait_s=wait_s,
         trigger=trigger,
