@@ -13,14 +13,16 @@ from benchmarks.measure import one_more_ms, verdict
 from benchmarks.peers import PowerGridModel
 
 FEW_SHARE = 10  # the short run has a tenth of the snapshots
-# For each grid: the snapshots of the peer, of newton and of ipopt, and the targets of the ratios.
+# By buses and customers: the snapshots of the peer, of newton and of ipopt; and targets of ratios.
 GRIDS = {
     (76, 54): (
         (1440, 1440, 240),
         {"newton": 1, "newton, sigmas": 2.5, "ipopt": 8, "ipopt, mean": 11, "ipopt, equality": 11},
     ),
+    (906, 54): ((240, 480, 240), {"newton": None, "ipopt": None, "ipopt, mean": None}),
     (906, 250): ((120, 480, 120), {"newton": 0.6, "ipopt": 3, "ipopt, mean": 4}),
 }
+ALONE = "ipopt, no warm-up"
 
 
 def routes(scratch: Path, quick: bool) -> None:
@@ -49,8 +51,10 @@ def compare(case: Case, shrink: int, repeats: int) -> None:
         ("ipopt", of_ipopt, {}),
         ("ipopt, mean", of_ipopt, {"angle_reference": "mean"}),
         ("ipopt, equality", of_ipopt, {"extend": partial(_hold_source, _source_pu(case))}),
-        ("ipopt, no warm-up", of_ipopt // 3, {"warm_up": False}),
+        (ALONE, of_ipopt // 3, {"warm_up": False}),
     ):
+        if name not in (*targets, ALONE):
+            continue
         ms, result = _one_more(case, many, repeats, {"uncertainty": False} | options)
         volts = result.voltages["v_pn_volt"].to_numpy().reshape(many, -1, 4)[..., :3]
         steps, total = (result.snapshots[x].mean() for x in ("warm_up_steps", "iterations"))

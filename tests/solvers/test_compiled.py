@@ -128,3 +128,23 @@ def test_the_warm_up_is_counted_apart_and_changes_no_estimate(options):
     for table, name in (("voltages", "v_volt"), ("constraints", "multiplier")):
         found, expected = (x.tables[table][name].to_numpy(float) for x in (warmed, alone))
         assert found == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("warm_up", [True, False])
+def test_an_equality_stated_twice_never_converges_to_another_point(warm_up):
+    def once(model):
+        feed = model.feeds.at(2)
+        model.squared = pyo.Expression(expr=model.emf_re[feed] ** 2 + model.emf_im[feed] ** 2)
+        model.held = pyo.Constraint(expr=model.squared == 1.05**2)
+
+    def twice(model):
+        once(model)
+        model.again = pyo.Constraint(expr=pyo.sqrt(model.squared) == 1.05)
+
+    right, found = (
+        fw.estimate(*night(4), extend=x, warm_up=warm_up, tables=[], uncertainty=False).snapshots
+        for x in (once, twice)
+    )
+    is_done = found["status"] == "converged"
+    assert is_done.all() or not warm_up
+    assert found["objective"][is_done].to_numpy() == pytest.approx(right["objective"][is_done])

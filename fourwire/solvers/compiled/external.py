@@ -7,20 +7,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
-import scipy.sparse as sp
 from pyomo.common.errors import ApplicationError
 from pyomo.opt.solver import SystemCallSolver
 
 from fourwire.arrays import Floats
-from fourwire.saddle_point import SaddlePoint
 from fourwire.solvers.compiled.ipopt import Outcome
+from fourwire.solvers.compiled.multipliers import fit_multipliers
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ITERATION_LIMIT
 from fourwire.solvers.routes import external_solver
 
-ACTIVE_SLACK = 1e-3  # in `Nlp`'s scale, about standard deviations
 _Ended = pyo.TerminationCondition
 STATUSES = {
     _Ended.optimal: CONVERGED,
@@ -56,7 +53,7 @@ class ExternalSolver:
             program.store_parameters(held[0])
             program.store(held[1])
         y = nlp.chart.locate(point)
-        return Outcome(y, *self._multipliers(y), iterations, status, message)
+        return Outcome(y, *fit_multipliers(nlp, y)[:2], iterations, status, message)
 
     def _run(self) -> tuple[str, str, int]:
         logger = logging.getLogger("pyomo")
@@ -80,19 +77,3 @@ class ExternalSolver:
             logger.setLevel(level)
         counted = re.search(r"Number of Iterations\.*: *(\d+)", text)
         return status, f"the solver ended with {ended}", int(counted[1]) if counted else 0
-
-    def _multipliers(self, y: Floats) -> tuple[Floats, Floats]:
-        """By least squares from stationarity, since solvers differ in what they return."""
-        nlp = self._nlp
-        count = len(nlp.rows)
-        values = np.concatenate([nlp.constraints(y), y])
-        lower = np.concatenate([nlp.lower, nlp.lowest])
-        upper = np.concatenate([nlp.upper, nlp.highest])
-        active = np.flatnonzero(np.minimum(values - lower, upper - values) < ACTIVE_SLACK)
-        multipliers = np.zeros(len(values))
-        if len(active):
-            jacobian = sp.csr_array((nlp.jacobian(y), nlp.jacobianstructure()), (count, nlp.size))
-            rows = sp.vstack([jacobian, sp.eye_array(nlp.size)], format="csr")[active]
-            system = SaddlePoint(sp.eye_array(nlp.size), rows, may_repeat=True)
-            multipliers[active] = system.solve_all(-nlp.gradient(y))[nlp.size :]
-        return multipliers[:count], multipliers[count:]

@@ -10,8 +10,10 @@ import pyomo.environ as pyo
 from fourwire.arrays import Bools, Floats, Matrix
 from fourwire.errors import ModelError
 from fourwire.matrices import row_norms, stack
+from fourwire.saddle_point import SingularError
 from fourwire.solvers.compiled.external import ExternalSolver
-from fourwire.solvers.compiled.ipopt import TOLERANCE, Ipopt, start_ipopt
+from fourwire.solvers.compiled.ipopt import TOLERANCE, Ipopt, Outcome, start_ipopt
+from fourwire.solvers.compiled.multipliers import fit_multipliers
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.compiled.presolve import choose_coordinates
 from fourwire.solvers.compiled.program import Program
@@ -19,6 +21,8 @@ from fourwire.solvers.compiled.warm_up import Start, may_finish, warm_up
 from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ConstraintReport, Prior, Solution
 
 FEASIBLE = 1e-6  # of a row's value or its gradient's length, whichever is larger, and at least of 1
+RUNAWAY = 1e10  # a scaled multiplier beside which IPOPT's test of optimality means nothing
+STATIONARY = 1e-4  # a scaled slope
 
 
 class Optimum(NamedTuple):
@@ -83,6 +87,8 @@ class Optimizer:
             tolerance = TOLERANCE if in_series and not self._external else None
             y, of_rows, steps = warm_up(nlp, tolerance)
         outcome = self._external(y, parameters) if self._external else self._ipopt(y, of_rows)
+        if outcome.status == CONVERGED and np.abs(outcome.of_rows).max(initial=0) > RUNAWAY:
+            outcome = self._tested_again(outcome)
         point, status, message = nlp.point(outcome.y), outcome.status, outcome.message
         multipliers, is_active = nlp.unscale(outcome.y, outcome.of_rows, outcome.of_bounds)
         cost = nlp.objective(outcome.y) / nlp.objective_scale
@@ -122,6 +128,20 @@ class Optimizer:
             is_active,
             tuple(ConstraintReport(*row) for row in reported) if status == CONVERGED else (),
         )
+
+    def _tested_again(self, outcome: Outcome) -> Outcome:
+        """Constraints that repeat each other get huge multipliers of opposite signs."""
+        try:
+            of_rows, of_bounds, slope = fit_multipliers(self.nlp, outcome.y)
+            if slope < STATIONARY and np.abs(of_rows).max() < RUNAWAY:
+                return outcome._replace(of_rows=of_rows, of_bounds=of_bounds)
+        except SingularError:
+            pass
+        rows = self.coordinates.rows[self.nlp.rows]
+        sizes = np.abs(outcome.of_rows) * ~self.program.is_law[rows]
+        name = self.program.rows[rows[np.argmax(sizes)]].name
+        message = f"{name} repeats other constraints or has no slope, so IPOPT found no optimum"
+        return outcome._replace(status=FAILED, message=message)
 
     def limits(self, parameters: Floats) -> tuple[Floats, Floats]:
         lower, upper = self.program.limits(parameters)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dposv, dpotrf
+from scipy.linalg.lapack import dgelss, dpotrf
 
 from fourwire.arrays import Floats
 from fourwire.solvers.compiled.nlp import Nlp
@@ -19,6 +19,7 @@ UNSEEN = 1e-9  # a gain too near the objective's rounding to be tested
 SHORTENINGS = (1.0, 0.3, 0.1)
 PENALTY = 100.0  # on the square of a scaled constraint's violation
 RIDGE = 1e-8
+REPEATED = 1e-11  # a relative singular value below which an equality repeats the others
 FEW_ROWS = 32  # beyond so many equalities, IPOPT finds their multipliers more cheaply
 
 
@@ -110,9 +111,10 @@ class _Descent:
             return True
         responses = np.array([self._inverse_times(row) for row in self._jacobian])
         missed = self.excess - self._jacobian @ self._newton
-        _, change, is_singular = dposv(responses @ self._jacobian.T, missed)
-        if is_singular:
+        coupling = responses @ self._jacobian.T
+        if not np.isfinite(coupling).all():
             return False
+        change = dgelss(coupling, missed, cond=REPEATED)[1]
         self.multipliers = self.multipliers + change
         self._cost += change @ self.excess
         self._gradient = self._gradient + change @ self._jacobian
