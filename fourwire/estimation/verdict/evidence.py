@@ -35,6 +35,7 @@ class ChannelSums(NamedTuple):
     kept: Floats
     residuals: Floats
     squares: Floats
+    when_poor: Floats  # the squares of the poor snapshots alone
     removed: Floats
     unbalanced: Floats  # removals of a power that an unknown load would explain as well
 

@@ -23,6 +23,7 @@ DOUBT_LEVEL = 0.01  # a fit below it is not called poor, but may bear out a mist
 # A long series proves any misfit, however slight. One that matters adds this much to the squares of
 # a snapshot: an estimate that is off by k sigmas in what the meters see adds k² or more.
 LEAST_MISFIT, LEAST_SHARE = 2.0, 0.05
+RARE_SHARE = 0.1  # of the snapshots
 TOO_WIDE = 0.4  # squares for each degree of freedom
 PERSISTENT_SHARE, PERSISTENT_LEVEL = 0.05, 0.01
 STREAM_POOR = 0.05  # the share of a stream's estimates that jumps of load may make poor
@@ -165,11 +166,20 @@ class Judgement:
         return largest_first(sums.unbalanced * (is_usual & self.misfitted_before))
 
     @cached_property
+    def is_sporadic(self) -> bool:
+        """Whether only a few snapshots of a series misfit, which any mean over all would hide."""
+        counts = self.evidence.counts
+        is_rare = 0 < counts.poor <= RARE_SHARE * counts.estimated and self._sums.when_poor.any()
+        return bool(is_rare and not (self.evidence.allows_for_age or self._is_steady))
+
+    @cached_property
     def misfit_by_channel(self) -> Floats:
         """What each adds to the squares beyond noise, or to those of the mean residuals."""
         sums = self._sums
         if self.evidence.allows_for_age and self._is_one_sided:
             return self._scores
+        if self.is_sporadic:
+            return sums.when_poor
         steady = sums.residuals**2 / np.maximum(sums.kept, 1)
         return np.asarray(np.maximum(sums.squares - sums.kept, steady))
 

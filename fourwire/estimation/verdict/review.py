@@ -143,6 +143,7 @@ class Review:
             kept=residuals.is_kept[rows].sum(axis=0),
             residuals=kept.sum(axis=0, where=~residuals.is_skewed[rows]),
             squares=np.einsum("ij,ij->j", kept, kept),
+            when_poor=(kept[is_poor[rows]] ** 2).sum(axis=0),
             removed=residuals.is_removed[rows].sum(axis=0),
             unbalanced=residuals.is_unbalanced[rows].sum(axis=0),
         )

@@ -64,13 +64,16 @@ def worst_meters(judgement: Judgement) -> list[str]:
     _, meter = np.unique([channel.device for channel in evidence.channels], return_inverse=True)
     totals = np.bincount(meter, misfits)
     worst = largest_first(totals * (totals > totals.max(initial=0) / 10))[:METERS_SHOWN]
-    return [_miss(evidence, int(largest_first(misfits * (meter == k))[0])) for k in worst]
+    return [_miss(judgement, int(largest_first(misfits * (meter == k))[0])) for k in worst]
 
 
-def _miss(evidence: Evidence, channel: int) -> str:
-    sums = evidence.sums
+def _miss(judgement: Judgement, channel: int) -> str:
+    evidence, sums = judgement.evidence, judgement.evidence.sums
     mean, square = (x[channel] / sums.kept[channel] for x in (sums.residuals, sums.squares))
-    if mean**2 >= (square - 1) / 2 or evidence.allows_for_age:
+    if judgement.is_sporadic:
+        size = (sums.when_poor[channel] / evidence.counts.poor) ** 0.5
+        how = f"{_figure(size)} sigmas off where the fit is poor"
+    elif mean**2 >= (square - 1) / 2 or evidence.allows_for_age:
         how = f"{_figure(abs(mean))} sigmas {'high' if mean > 0 else 'low'}"
     else:
         how = f"{_figure(square**0.5)} sigmas off, RMS"
@@ -102,6 +105,8 @@ def _misfit(judgement: Judgement) -> str:
     excess, gain = test.squares - test.dof, counts.phase_gain - 2 * test.snapshots
     if not counts.impossible and gain > max(SOURCE_SHARE * excess, 3 * np.sqrt(4 * test.snapshots)):
         parts.append(BY_PHASE)
+    if judgement.is_sporadic and any(channel.is_guess for channel in judgement.evidence.channels):
+        parts.append("An unread customer who was far from its guess at the time would do that")
     if judgement.evidence.ignores_age:
         parts.append('The readings differ in age, which `method="filter"` would allow for')
     return ". ".join([*parts, DIAGNOSE])

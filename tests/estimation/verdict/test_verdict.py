@@ -1,6 +1,7 @@
 """Faults that OpenDSS puts into a street get a warning, and the sound street gets none."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -87,6 +88,14 @@ def test_a_small_steady_misfit_shows_in_a_series(street, exact):
     result = quick(street, shifted(noisy_series(exact, 24), "h2b", 1.8))
     assert set(result.snapshots["fit"]) == {"good"} and result.fit == "poor"
     assert "Most at odds: h2b" in result.warnings[0]
+
+
+def test_one_poor_snapshot_of_many_is_given_by_its_own_misfit(street, exact):
+    day = noisy_series(exact, 48)
+    is_hit = day["time"] == day["time"].iloc[-1]
+    result = quick(street, pd.concat([day[~is_hit], shifted(day[is_hit], "h2b", 12)]))
+    size = re.search(r"odds: h2b .*? reads ([\d.]+) sigmas off where", result.warnings[0])
+    assert 8 < float(size[1]) < 14
 
 
 def test_a_long_series_does_not_make_much_of_nothing(street, exact):
