@@ -45,7 +45,7 @@ class Channels:
         ]
         self.is_on_branch = np.array([bool(x) for x in named]) & [not x for x in self.loads]
         lines = defaultdict(set)
-        for k in np.flatnonzero(self.is_on_branch & (table["meter"] == "").to_numpy()):
+        for k in np.flatnonzero(self.is_on_branch & (table["meter"] == "").to_numpy()).tolist():
             lines[self.bus[k]].add(named[k])
         self.device = np.array(table["meter"], object)
         self._members: dict[str, list[int]] = defaultdict(list)

@@ -146,7 +146,9 @@ def _unbalance(fit: Fit, source: Unbalance, balanced: Fit) -> tuple[float, float
     departures = 100 * (volts / volts.mean(axis=1, keepdims=True) - 1)
     worst = departures[:, np.abs(departures.mean(axis=0)).argmax()]
     sigma = worst.std() / math.sqrt(len(worst))
-    if source in balanced.request.passing:
-        precision = balanced.evidence.precision[balanced.request.passing.index(source)]
-        sigma = max(sigma, 100 / math.sqrt(precision))
+    for suspect, precision in zip(
+        balanced.request.passing, balanced.evidence.precision, strict=True
+    ):
+        if suspect.slot == source.slot:
+            sigma = max(sigma, 100 / math.sqrt(precision))
     return abs(worst.mean()), sigma

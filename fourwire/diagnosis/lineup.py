@@ -59,7 +59,7 @@ def layout_changes(case: Case) -> frozenset[Suspect]:
 def _dark_and_lit(subject: Subject, network: Network) -> tuple[set[str], set[str]]:
     """The buses at which meters mostly read no voltage, and those at which they read some."""
     channels, lowest = subject.channels, min(network.nominal_volt.values())
-    dark, lit = set(), set()
+    dark, lit = set[str](), set[str]()
     for k in np.flatnonzero((channels.kind == "v") & ~channels.is_guess):
         volts, bus = subject.values[:, k], channels.bus[k]
         if np.isfinite(volts).any() and channels.phase[k][0] != NEUTRAL:

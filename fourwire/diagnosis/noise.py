@@ -156,7 +156,7 @@ class Components:
 
     def _wider(self, noise: Noise) -> float:
         """The mean size that its members would have without it."""
-        others = {x: self._fit.case[x] for x in self.held if x != noise}
+        others: Case = {x: self._fit.case[x] for x in self.held if x != noise}
         spread = mend(self._fit.draft.recorded, self._channels, others).spread[self._own(noise)]
         return float(np.log(spread).mean()) if len(spread) else 0.0
 

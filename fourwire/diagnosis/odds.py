@@ -85,7 +85,7 @@ class Fit:
         kinds = self.draft.all_channels.table["kind"].to_numpy(object)
         group = np.where(kinds == "v", 0, np.where(np.isin(kinds, POWERS), 1, 2))
         sums = (self.evidence.residuals**2).sum(axis=0), self.evidence.redundancy.sum(axis=0)
-        classes = np.array([np.bincount(group, x, 3) for x in sums]).T
+        classes = np.array([np.bincount(group, x, 3) for x in sums], float).T
         classes[2] += self.evidence.other
         if self.draft.source != self.draft.recorded.default_source:  # `entries` pays for these
             classes[0, 1] += self._freed

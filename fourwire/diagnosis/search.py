@@ -60,8 +60,11 @@ class Search:
     def run(self, case: Case, snapshots: Ints) -> Fit:
         """The best case that it finds, with every suspect's evidence."""
         self.snapshots, self._recent, self._starts, self.is_finished = snapshots, [], {}, False
-        fit = self._settle(self.solve(case, is_whole=not case))
-        tunings = 0
+        fit = self.solve(case, is_whole=not case)
+        is_usable = fit.evidence.is_observable  # a wild reading may leave a snapshot no point
+        if is_usable.any() and not is_usable.all():
+            return self.run(case, snapshots[is_usable])
+        fit, tunings = self._settle(fit), 0
         for _ in range(MOST_CHANGES):
             better = self._respread(fit) or self._add(fit) or self._review(fit)
             if better is None and "noise" in self._causes and tunings < MOST_TUNINGS:
@@ -270,7 +273,9 @@ def _in_place_of(load: Unmetered, rival: Forecast, held: Case) -> Forecast:
     """Another place for an unmetered load starts with the same spread and mean."""
     if not isinstance(rival.lead, Unmetered):
         return rival
-    levels = {Level(rival.lead, x): held[Level(load, x)] for x in "pq" if Level(load, x) in held}
+    levels: Case = {
+        Level(rival.lead, x): held[Level(load, x)] for x in "pq" if Level(load, x) in held
+    }
     return rival._replace(case={**rival.case, rival.lead: held[load], **levels})
 
 

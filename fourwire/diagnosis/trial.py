@@ -81,7 +81,7 @@ class Evidence:
     @classmethod
     def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
         each = [[getattr(part, field.name) for part in parts] for field in fields(cls)]
-        return cls(*map(np.concatenate, each[:5]), *map(sum, each[5:]))  # type: ignore[arg-type]
+        return cls(*map(np.concatenate, each[:5]), *map(sum, each[5:]))
 
 
 class _Eliminated(NamedTuple):
@@ -185,7 +185,7 @@ class _Tally:
         self._is_guess = is_pseudo(draft.all_channels.table)
         self.evidence = Evidence(
             np.where(should_be_zero, values / sigmas, 0),
-            1.0 * should_be_zero,
+            should_be_zero.astype(float),
             np.zeros(times, bool),
             np.zeros((times, len(network.layout.feeds))),
             points,
@@ -194,7 +194,8 @@ class _Tally:
             np.diag(1.0 * should_be_zero.sum(axis=0)),
             np.zeros(count),
             np.zeros((count, count)),
-            *np.zeros((2, len(SPREADS), len(request.passing))),
+            np.zeros((len(SPREADS), len(request.passing))),
+            np.zeros((len(SPREADS), len(request.passing))),
             np.zeros(len(request.passing)),
         )
 
@@ -223,13 +224,13 @@ class _Tally:
         read = (
             np.array([getattr(solutions[k], x) for k in own]).T for x in ("estimates", "values")
         )
-        at = Response(
+        response = Response(
             transfer, self._draft, self._estimator.position, states[:, own], gradients, *read
         )
         if request.suspects:
             columns = np.empty((len(kept), len(request.suspects), gradients[0].shape[0]))
             for k, suspect in enumerate(request.suspects):
-                columns[:, k] = suspect.column(at).T
+                columns[:, k] = suspect.column(response).T
             shown = np.hstack([own @ x.basis for own, x in zip(columns, kept, strict=True)])
             evidence.gradient[:] += shown @ np.concatenate([x.residuals for x in kept])
             evidence.information[:] += shown @ shown.T

@@ -172,6 +172,7 @@ def on_phase_a(table):
     return records, table["phase"].where(table["meter"].isin(["head", "shop"]), "a")
 
 
+@pytest.mark.slow
 def test_records_without_phases_with_a_joint_and_a_theft(tmp_path):
     truth = [*joint(0.2), "new load.hidden phases=1 bus1=w2.3.4 kv=0.23 kw=2 vmaxpu=2"]
     table = Estate(tmp_path, truth).readings(24)

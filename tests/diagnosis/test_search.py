@@ -39,7 +39,11 @@ def extend(model):
 
 @pytest.mark.parametrize(
     "options",
-    [{"solver": "newton"}, {"extend": extend}, {"extend": extend, "presolve": False}],
+    [
+        {"solver": "newton"},
+        {"extend": extend},
+        pytest.param({"extend": extend, "presolve": False}, marks=pytest.mark.slow),
+    ],
     ids=["newton", "extended", "sparse"],
 )
 def test_gradients_are_those_of_the_solved_objective(longer, options):

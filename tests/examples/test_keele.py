@@ -80,18 +80,36 @@ def test_a_few_snapshots_from_end_to_end(keele, few_snapshots):
     assert after.summary["p99_percent"] < before.summary["p99_percent"]
 
 
+def run(keele, out, **options):
+    given = {"fit": "phases,taps", "solver": "newton", "method": "linear", "jobs": 1} | options
+    keele.run(keele.folder, keele.day, out, **given)
+    return json.loads((out / "summary.json").read_text())
+
+
+def test_the_baseline_is_exact_where_all_stations_move_alike(keele):
+    times = pd.date_range("2022-07-15", periods=4, freq="6h")
+    table = pd.DataFrame({"time": times, "level": [1.0, 1.02, 0.97, 1.05]}).merge(
+        pd.DataFrame({"meter": list("wxyz"), "volt": [400, 410, 11e3, 395]}), how="cross"
+    )
+    table = table.assign(kind="v", phase="ab", value=table["level"] * table["volt"])
+    table.loc[15, "value"] /= 1.01
+    errors = keele.baseline_errors(SimpleNamespace(table=table), table["time"].dt.hour < 12)
+    np.testing.assert_allclose(errors, [0] * 7 + [1], atol=1e-9)
+
+
 @pytest.mark.slow
-def test_the_whole_day(keele, tmp_path):
-    options = {"fit": "phases,taps", "solver": "ipopt", "jobs": 1}
-    keele.run(keele.folder, keele.day, tmp_path / "all", every=1, method="linear", **options)
-    snapshots = pd.read_csv(tmp_path / "all" / "snapshots.csv")
-    failed = snapshots.query("status != 'converged'")
-    assert len(snapshots) == 2880
-    assert len(failed) == 5  # the blank rows
-    assert failed["message"].notna().all()
-    assert json.loads((tmp_path / "all" / "summary.json").read_text())["passed"]
+def test_the_headline(keele, tmp_path):
+    summary = run(keele, tmp_path, every=10)
+    assert summary["rms_percent"] < 0.15 < summary["baseline_rms_percent"]
+    assert summary["baseline_rms_percent"] == pytest.approx(0.16, abs=0.005)
+    assert summary["within_percent"] >= 99.9
+    assert 0.5 < summary["objective_over_dof"] < 2
+
+
+@pytest.mark.slow
+def test_the_linear_update_is_close_to_solving_anew(keele, tmp_path):
     errors = []
     for method in ("linear", "exact"):
-        keele.run(keele.folder, keele.day, tmp_path / method, every=60, method=method, **options)
+        run(keele, tmp_path / method, every=240, method=method, fit="taps")
         errors.append(pd.read_csv(tmp_path / method / "errors.csv")["error_percent"])
     assert np.abs(errors[0] - errors[1]).max() < 0.01

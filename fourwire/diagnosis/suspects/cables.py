@@ -120,7 +120,9 @@ class Joint(_InNeutral, Sized):
         if not len(rows := at.transfer.rows([self.element])):
             return at.zeros()
         path = return_path(at.transfer.branches[self.element])
-        return at.effect(np.outer(at.transfer.of_rows(rows, path + 0j), path @ at.unknowns[rows]))
+        return at.effect(
+            np.outer(at.transfer.of_rows(rows, path.astype(complex)), path @ at.unknowns[rows])
+        )
 
     def advanced(self, size: float, step: float) -> float:
         return max(size + step, size / 5)
@@ -142,7 +144,7 @@ class OpenNeutral(_InNeutral, Passing):
     def push(self, transfer: Transfer) -> Complexes:
         line = transfer.branches[self.element]
         volts = return_path(line) * transfer.network.nominal_volt[line.buses[0]]
-        return transfer.of_rows(transfer.rows([self.element]), volts + 0j)
+        return transfer.of_rows(transfer.rows([self.element]), volts.astype(complex))
 
     def findings(self, size: float, sigma: float) -> list[Finding]:
         return self._finding(math.inf, math.nan, "open neutral, a danger to repair at once")

@@ -183,7 +183,7 @@ def _phases(network: Network, bus: str) -> set[str]:
 
 def _customers(network: Network, channels: Channels) -> Iterator[Connection]:
     """The single-phase ones that are metered, each with any spur of that phase alone."""
-    parent, top = feeding_buses(network), {}
+    parent, top = feeding_buses(network), dict[str, str]()  # the first bus of each one's spur
     for bus, above in parent.items():
         if len(_phases(network, bus)) == 1:
             top[bus] = top.get(above, bus)

@@ -49,7 +49,7 @@ class Switch(Suspect):
         units = np.zeros((len(at.unknowns), len(rows)), complex)
         units[rows, np.arange(len(rows))] = 1
         gap = np.linalg.lstsq(transfer.solve(units)[rows], -at.unknowns[rows], rcond=1e-7)[0]
-        return at.effect(transfer.of_rows(rows, gap))
+        return at.effect(transfer.of_rows(rows, gap.astype(complex)))
 
     def findings(self, size: float, sigma: float) -> list[Finding]:
         now, recorded = ("closed", "open") if self.closes else ("open", "closed")

@@ -128,7 +128,7 @@ def unmetered_suspects(network: Network, channels: Channels, runs: Runs) -> Iter
         volt, present = network.nominal_volt[bus], network.layout.conductors[bus]
         live = [x for x in PHASES if x in present and no_load[index[Node(bus, x)]] > volt / 2]
         returns = network.layout.reference(bus)
-        options = {phase: (Leg(phase, returns),) for phase in live}
+        options: dict[str, tuple[Leg, ...]] = {phase: (Leg(phase, returns),) for phase in live}
         whole = tuple(Leg(phase, returns) for phase in live)
         if returns != NEUTRAL and volt > LOW_VOLTAGE and len(live) == 3:
             options, whole = {}, tuple(map(Leg, "abc", "bca"))
