@@ -14,7 +14,7 @@ import pandas as pd
 
 import fourwire as fw
 from benchmarks import seeding
-from benchmarks.faults import Day, Feeder
+from benchmarks.faults import Day, Feeder, Unsolvable
 
 NEAR_M = 30.0
 FACTORS = ("impedance", "tap", "meter_gain", "noise")  # whose size is judged by its excess over 1
@@ -125,9 +125,12 @@ def main():
         for case, run in _cases(given.study, feeder, given):
             for seed in range(given.first_seed, given.first_seed + given.seeds):
                 began = time.process_time()
-                rows.append(
-                    {"feeder": feeder.name, **case, "seed": seed, **run(feeder, seed, **case)}
-                )
+                try:
+                    outcome = run(feeder, seed, **case)
+                except Unsolvable as error:
+                    print(f"{feeder.name}, seed {seed} is left out: {error}")
+                    continue
+                rows.append({"feeder": feeder.name, **case, "seed": seed, **outcome})
                 shown = (f"{x:.3g}" if isinstance(x, float) else x for x in rows[-1].values())
                 print(*shown, f"{time.process_time() - began:.1f} s", sep=" | ", flush=True)
     table = pd.DataFrame(rows)

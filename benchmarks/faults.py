@@ -29,6 +29,10 @@ VOLT_SIGMA, POWER_SIGMA, HEAD_SIGMA, MV_SHARE = 0.35, 0.02, 0.075, 0.0015
 PREPARE = ["set mode=snapshot controlmode=off", "batchedit load..* vminpu=0.3 vmaxpu=2 vlowpu=0.1"]
 
 
+class Unsolvable(RuntimeError):
+    """A peak of the drawn loads is more than the feeder can carry."""
+
+
 @cache
 def _shapes(data):
     files = sorted((data / "ieee/LVTestCase/Daily_1min_100profiles").iterdir())
@@ -117,7 +121,7 @@ class Day:
             if not dss.Solution.Converged():  # rounding may keep it from so tight a tolerance
                 dss.Text.Commands(["set tolerance=1e-4", "solve", "set tolerance=1e-6"])
             if not dss.Solution.Converged():
-                raise RuntimeError(f"OpenDSS finds no solution in minute {minute}")
+                raise Unsolvable(f"OpenDSS finds no solution in minute {minute}")
             rows = list(self._meters(dss))
             values.append([row[-2] for row in rows])
         table = pd.DataFrame(

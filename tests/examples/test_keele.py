@@ -100,9 +100,9 @@ def test_the_baseline_is_exact_where_all_stations_move_alike(keele):
 @pytest.mark.slow
 def test_the_headline(keele, tmp_path):
     summary = run(keele, tmp_path, every=10)
-    assert summary["rms_percent"] < 0.15 < summary["baseline_rms_percent"]
-    assert summary["baseline_rms_percent"] == pytest.approx(0.16, abs=0.005)
-    assert summary["within_percent"] >= 99.9
+    assert summary["rms_percent"] < 0.145
+    assert summary["baseline_rms_percent"] == pytest.approx(0.157, abs=0.001)
+    assert summary["within_percent"] >= 99.95
     assert 0.5 < summary["objective_over_dof"] < 2
 
 
