@@ -79,7 +79,7 @@ class NullSpace:
         self._size, self._rank, self._inverse = rows.shape[1], 0, rows.T
         if len(rows):
             left, sizes, right = la.svd(rows, full_matrices=False)
-            self._rank = rank = np.count_nonzero(sizes > DEPENDENT)
+            self._rank = rank = int(np.count_nonzero(sizes > DEPENDENT))
             self._inverse = right[:rank].T / sizes[:rank] @ left[:, :rank].T
             if rank:  # reflections, whose product has `basis` as its last columns
                 self._reflections, _ = la.qr(right[:rank].T, mode="raw")

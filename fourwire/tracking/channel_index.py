@@ -1,7 +1,7 @@
 """Which channel of a plan a reading belongs to, and when it was taken."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,14 @@ from fourwire.grid.readings import CHANNEL, UNITS, Readings, first_rows, row_cod
 from fourwire.tracking.clock import NO_TIME, Clock
 from fourwire.tracking.stream import Arrival
 
-CLEANERS = (clean_word, clean_kind, clean_word, clean_word, clean_phase, clean_phase)
+CLEANERS: tuple[Callable[[str], str], ...] = (
+    clean_word,
+    clean_kind,
+    clean_word,
+    clean_word,
+    clean_phase,
+    clean_phase,
+)
 
 
 class ChannelIndex:

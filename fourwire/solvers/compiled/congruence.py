@@ -18,7 +18,7 @@ class Congruence:
         order = np.concatenate([used[~is_short], used[is_short]])
         self._forms, self._split = forms[order], np.count_nonzero(~is_short)
         self._short = sp.csr_array(self._forms[self._split :].T)
-        numbered = pattern.matrix(1.0 + np.arange(len(pattern.rows)))
+        numbered = pattern.matrix(np.arange(1, 1 + len(pattern.rows), dtype=float))
         self._middle = sp.csr_array(numbered[:, order][order])
         self._chosen = self._middle.data.astype(int) - 1
 

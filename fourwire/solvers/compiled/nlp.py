@@ -67,7 +67,9 @@ class Nlp:
         usual = np.median(curvature[curvature > 0]) if curvature.any() else USUAL_CURVATURE
         self.objective_scale = min(1.0, 100 * USUAL_CURVATURE / usual)
         # In the sparse case most variables are in no reading, and move with those that are.
-        floor = usual * (1e-3 if self.coordinates.is_dense else 1)
+        # So does an epigraph's variable.
+        is_all_read = self.coordinates.is_dense and not self.coordinates.program.terms.epigraphs
+        floor = usual * (1e-3 if is_all_read else 1)
         scale = (self.objective_scale * np.maximum(curvature, floor)) ** -0.5
         if isinstance(self.chart, SparseChart):
             self.chart.centre(start, scale, self._shares(start))

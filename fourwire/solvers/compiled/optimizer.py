@@ -47,9 +47,9 @@ class Optimizer:
         watched: Sequence[Any] = (),
         warms_up: bool | None = None,
     ) -> None:
+        self.program = program = Program(model, watched)
         # Whoever sets a solver's options wants to see that solver do all of the work.
         self._warms_up = not solver_options if warms_up is None else warms_up
-        self.program = program = Program(model, watched)
         # The presolve's dense matrices would join snapshots that hardly touch.
         self.coordinates = choose_coordinates(
             program, presolve if len(program.blocks) == 1 else False
@@ -109,13 +109,8 @@ class Optimizer:
                 FAILED,
                 "the objective or a constraint is not a number at the solution",
             )
-        columns = (
-            values,
-            lower,
-            upper,
-            is_active,
-            0 - self.program.sense * multipliers,
-        )  # not −0.0
+        rises = 0 - self.program.sense * multipliers  # never −0.0
+        columns = (values, lower, upper, is_active, rises)
         reported = zip(self._names, *(x[self._reported].tolist() for x in columns), strict=True)
         return Optimum(
             status,
