@@ -61,7 +61,7 @@ class Impedances:
             own = together.split(",")
             return matrix[:, np.flatnonzero(np.isin(level_of, own))] / len(own) ** 0.5
 
-        fits = {name: _Fit(part(shown, name), shown[:, -1]) for name in tried}
+        fits = {name: _ErrorFit(part(shown, name), shown[:, -1]) for name in tried}
         together = max(fits, key=lambda name: fits[name].evidence + TOGETHER.get(name, 0))
         fit = fits[together]
         causes, moves, misses = (part(x, together) for x in (causes, moves, misses))
@@ -87,7 +87,7 @@ class Impedances:
         return found[:count], shifts
 
 
-class _Fit:
+class _ErrorFit:
     """Residuals r = D e + noise, with e and the noise standard normal."""
 
     def __init__(self, shown: Floats, residuals: Floats) -> None:

@@ -17,7 +17,7 @@ ROUNDING = 1e-13  # of the terms of a phasor: below it, they have cancelled
 
 
 @dataclass(frozen=True, eq=False)
-class Functions:
+class PolarFunctions:
     """Real functions of the node voltages v: each is |a|, Re(a) or Im(a) of a complex a.
 
     a = linear v + summation ((voltage v) ∘ conj(current v)): a voltage, a current or a power.
@@ -54,8 +54,8 @@ class PolarProgram:
 
     z: Floats
     R: Sparse
-    h: Functions
-    c: Functions
+    h: PolarFunctions
+    c: PolarFunctions
     unknown: Ints
     x_labels: list[str]
 

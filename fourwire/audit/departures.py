@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from fourwire.arrays import Complexes, Ints, Sparse
-from fourwire.audit.as_printed import MOST_STEPS, RUNAWAY_PU, Functions, phasors
+from fourwire.audit.as_printed import MOST_STEPS, RUNAWAY_PU, PolarFunctions, phasors
 from fourwire.audit.iterate_tables import Printed, in_frame_of
 from fourwire.audit.paper_form import PaperForm
 from fourwire.matrices import scale_rows
@@ -165,7 +165,7 @@ def _innocent_moves(iterates: Complexes, start: Printed | None, form: PaperForm)
     return moves.swapaxes(0, 1)
 
 
-def _derivative_noise(functions: Functions, unknown: Ints) -> Sparse:
+def _derivative_noise(functions: PolarFunctions, unknown: Ints) -> Sparse:
     """The error of each entry of a Jacobian by differences: it grows with the row's terms."""
     products = functions.summation @ (abs(functions.voltage) + abs(functions.current))
     terms = abs(functions.linear) + products

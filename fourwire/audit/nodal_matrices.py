@@ -18,7 +18,7 @@ Name = tuple[str, str, str]  # of a constraint: its kind, where it holds, and it
 
 
 @dataclass(frozen=True, eq=False)
-class Constraints:
+class NodalConstraints:
     """Each is a phasor that must be zero, or the imaginary part of one, or a real number."""
 
     names: list[Name]
@@ -85,7 +85,7 @@ def unitless_labels(channels: Readings) -> list[str]:
     return [name + "".join(unit.partition("#")[1:]) for name, _, unit in parts]
 
 
-def constraints(problem: Problem, form: NodalForm, unknowns: Complexes) -> Constraints:
+def constraints(problem: Problem, form: NodalForm, unknowns: Complexes) -> NodalConstraints:
     """The network's laws, then what is assumed of the sources, then the angle reference."""
     network, layout = problem.network, problem.network.layout
     names, rows = list(form.law_names), [form.laws]
@@ -124,7 +124,7 @@ def constraints(problem: Problem, form: NodalForm, unknowns: Complexes) -> Const
             rows.append(sp.csr_array(np.cos(errors)[None] / len(nodes)) @ turns)
             values.append(np.array([1j * np.sin(errors).mean()]))
             is_phasor.append(False)
-    return Constraints(
+    return NodalConstraints(
         names, np.concatenate(values), sp.vstack(rows, format="csr"), np.array(is_phasor)
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fourwire.arrays import Complexes, Floats, Sparse
-from fourwire.audit.as_printed import Functions, PolarProgram
+from fourwire.audit.as_printed import PolarFunctions, PolarProgram
 from fourwire.audit.nodal_form import NodalForm, is_stiff
 from fourwire.audit.nodal_matrices import unitless_labels
 from fourwire.errors import Fault, InputError
@@ -134,15 +134,15 @@ class PaperForm:
         per_unit = np.where(self.is_earthed, 0, volts) / self.base_volt
         return np.concatenate([np.angle(per_unit), np.abs(per_unit)])
 
-    def _regular(self, labels: list[str], probes: Probes) -> Functions:
+    def _regular(self, labels: list[str], probes: Probes) -> PolarFunctions:
         """h(x). Of a magnitude's voltage and current one is empty, so their product is zero."""
         voltage, current = probes.voltage @ self._to_state, probes.current @ self._to_state
         is_magnitude = np.isin(probes.kinds, ["v", "i"])
         linear = scale_rows(is_magnitude.astype(float), probes.summation @ (voltage + current))
         parts = is_magnitude, probes.kinds == "q"
-        return Functions(labels, linear, probes.summation, voltage, current, *parts)
+        return PolarFunctions(labels, linear, probes.summation, voltage, current, *parts)
 
-    def _virtual(self) -> Functions:
+    def _virtual(self) -> PolarFunctions:
         """c(x): P and Q of each phase without a customer, then each bus's balance of currents."""
         layout, source = self.network.layout, self.source
         nodes = layout.nodes
@@ -173,7 +173,7 @@ class PaperForm:
         ]
         labels = [f"zero_injection:{':'.join(x)}:{part}" for x in idle for part in "pq"]
         labels += [f"current_balance:{bus}:{part}" for bus in buses for part in ("re", "im")]
-        return Functions(
+        return PolarFunctions(
             labels,
             linear=rows([*[()] * len(idle), *balances]) @ injections,
             summation=sp.eye_array(len(labels), 2 * len(idle), format="csr"),

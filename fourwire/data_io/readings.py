@@ -6,7 +6,7 @@ import pandas as pd
 
 from fourwire.data_io.case_names import bundled_readings
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.exports.clock import Clock, alignment_notes
+from fourwire.data_io.exports.clock import ExportClock, alignment_notes
 from fourwire.data_io.exports.rows import SCHEMA, RowReader
 from fourwire.data_io.exports.settling import Settler
 from fourwire.data_io.inputs import Duration, Headers, NetworkSource, ReadingsSource, Sigmas
@@ -180,7 +180,7 @@ def _read(
 def _aligned(given: Readings, network: Network | None, dialect: Dialect) -> Readings:
     """Readings that were read before, perhaps with this very step."""
     step = Dialect(align=dialect.align)
-    clock = Clock(pd.Index(given.table["time"].unique()).sort_values(), step, given.file)
+    clock = ExportClock(pd.Index(given.table["time"].unique()).sort_values(), step, given.file)
     if (clock.aligned(clock.ticks) == clock.ticks).all():
         return _read(given, network, Dialect(), is_plan=False)
     read = _read(given.table.reset_index(drop=True), network, step, is_plan=False)

@@ -19,7 +19,7 @@ Assume = Callable[[str], None]
 
 
 @dataclass(frozen=True)
-class Row:
+class ElementRow:
     """One element. Its `name` is its own if that is unique in its table, or else its index."""
 
     table: str
@@ -76,7 +76,7 @@ class Assumptions:
     def __init__(self) -> None:
         self._names: dict[tuple[str, str], list[str]] = {}
 
-    def about(self, row: Row) -> Assume:
+    def about(self, row: ElementRow) -> Assume:
         return lambda text: self._names.setdefault((row.table, text), []).append(row.name)
 
     def notes(self) -> list[str]:

@@ -15,7 +15,7 @@ from fourwire.model.grid_data import GridData, grid_data
 from fourwire.model.indexing import ReadingExpression, ReadingParam, TimeBlock
 from fourwire.model.named_expressions import add_named_expressions
 from fourwire.model.record import Record, SnapshotRecord
-from fourwire.model.variables import Shared, Unknowns
+from fourwire.model.variables import PhasorVariables, Shared
 
 # In standard deviations: where the loss turns from a square into an absolute value.
 KNEES = {"wlav": 0.05, "huber": 1.5}
@@ -28,7 +28,7 @@ def single_model(problem: Problem, readings: Readings | None = None) -> pyo.Conc
     with PauseGC():  # a large model has millions of small objects, and none is garbage
         shared = Shared(model, grid)
         model.fourwire = SnapshotRecord(
-            problem, grid, readings, Unknowns(model, grid), shared, *loaded
+            problem, grid, readings, PhasorVariables(model, grid), shared, *loaded
         )
         _fill(model, grid, shared)
     return model
@@ -46,7 +46,14 @@ def joint_model(
         model.at = TimeBlock(model.times)
         for block, time, *loaded in zip(model.at.values(), times, values, sigmas, strict=True):
             block.fourwire = SnapshotRecord(
-                problem, grid, None, Unknowns(block, grid), shared, loaded[0], loaded[1], time
+                problem,
+                grid,
+                None,
+                PhasorVariables(block, grid),
+                shared,
+                loaded[0],
+                loaded[1],
+                time,
             )
             # So that what was written for one snapshot finds them; they stay the model's own.
             vars(block).update(ratio=shared.ratio, impedance_scale=shared.impedance_scale)

@@ -28,7 +28,7 @@ from fourwire.grid.probes import NO_ANGLE_PU, SMOOTHING_SIGMAS, Probe
 from fourwire.grid.readings import ANGLES
 from fourwire.model.grid_data import BranchData, GridData
 from fourwire.model.phasor import ZERO, Equations, Expression, Phasor, Phasors, angle, law, total
-from fourwire.model.variables import Shared, Unknowns
+from fourwire.model.variables import PhasorVariables, Shared
 
 
 def add_snapshot(block: pyo.Block, grid: GridData, shared: Shared) -> None:
@@ -55,7 +55,7 @@ def add_snapshot(block: pyo.Block, grid: GridData, shared: Shared) -> None:
 # The regular measurements
 
 
-def h(x: Unknowns, probe: Probe, smoothing: Expression) -> Expression:
+def h(x: PhasorVariables, probe: Probe, smoothing: Expression) -> Expression:
     """What a perfect meter would read, in V, A, W or var. A probe says where it is wired.
 
         V = |v_p − v_n|                                 phase p to the neutral
@@ -77,7 +77,7 @@ def h(x: Unknowns, probe: Probe, smoothing: Expression) -> Expression:
     return sum(volts * amperes * power(v, i) for v, volts, i, amperes in phases)
 
 
-def h_angle(x: Unknowns, probe: Probe, z: Expression) -> Expression:
+def h_angle(x: PhasorVariables, probe: Probe, z: Expression) -> Expression:
     """What a phasor measurement unit would read, in radians. The papers have none.
 
         θ_V = arg(v_p − v_n)
@@ -134,7 +134,7 @@ def add_objective(block: pyo.Block) -> None:
 # The virtual measurements c(x) = 0 (Ahmed eq. 4)
 
 
-def add_kirchhoff_laws(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
+def add_kirchhoff_laws(block: pyo.Block, grid: GridData, x: PhasorVariables) -> None:
     """One equation for each conductor of each bus, so that none of them is redundant."""
     flows: dict[Node, list[Phasor]] = defaultdict(list)  # into the branches
     drawn: dict[Node, list[Phasor]] = defaultdict(list)  # by customers, less what sources feed
@@ -176,7 +176,7 @@ def add_kirchhoff_laws(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
                 yield node, total(flows[node] + drawn[node]), ZERO
 
 
-def add_angle_reference(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
+def add_angle_reference(block: pyo.Block, grid: GridData, x: PhasorVariables) -> None:
     """Σ (cos θ − cos θ₀) = 0 and Σ (sin θ − sin θ₀) = 0, for b and for c (Ahmed eq. 9; optional).
 
     As printed they force every angle to θ₀, and their gradients are dependent. `mean` keeps their
@@ -206,24 +206,24 @@ def add_angle_reference(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
 # What the papers fold into their admittances and their slack bus
 
 
-def voltage_drop(x: Unknowns, branch: BranchData, shared: Shared) -> Phasors:
+def voltage_drop(x: PhasorVariables, branch: BranchData, shared: Shared) -> Phasors:
     """A n v, which is vᵢ − vⱼ on a line. n is 1, or a transformer's `ratio`."""
     return branch.A @ (shared.turns(branch) * x.v.at(branch.terminals))
 
 
-def impedance_drop(x: Unknowns, branch: BranchData, shared: Shared) -> Phasors:
+def impedance_drop(x: PhasorVariables, branch: BranchData, shared: Shared) -> Phasors:
     """s Z j, where s is the branch's `impedance_scale`."""
     drop: Phasors = shared.impedance_scale[branch.name] * (branch.Z @ x.j.at(branch.conductors))
     return drop
 
 
-def currents(x: Unknowns, branch: BranchData, shared: Shared) -> Phasors:
+def currents(x: PhasorVariables, branch: BranchData, shared: Shared) -> Phasors:
     """i = n Aᵀ j + Y v, into each terminal."""
     series = shared.turns(branch) * (branch.A.T @ x.j.at(branch.conductors))
     return series + branch.Y @ x.v.at(branch.terminals)
 
 
-def add_branch_laws(block: pyo.Block, grid: GridData, x: Unknowns, shared: Shared) -> None:
+def add_branch_laws(block: pyo.Block, grid: GridData, x: PhasorVariables, shared: Shared) -> None:
     @law(block)
     def branch_law() -> Equations:
         """A n v = s Z j: Ohm's law, in the form in which Z may be zero or have mutual terms."""
@@ -239,7 +239,7 @@ def add_branch_laws(block: pyo.Block, grid: GridData, x: Unknowns, shared: Share
                 yield branch.windings, x.i[name], currents(x, branch, shared)
 
 
-def add_source_laws(block: pyo.Block, grid: GridData, x: Unknowns) -> None:
+def add_source_laws(block: pyo.Block, grid: GridData, x: PhasorVariables) -> None:
     @law(block)
     def source_law() -> Equations:
         """v + Z i = e. A free source has Z = 0, and is the papers' slack bus."""

@@ -11,7 +11,7 @@ from fourwire.errors import ModelError
 from fourwire.grid.problem import Problem
 from fourwire.grid.readings import Readings
 from fourwire.model.grid_data import GridData
-from fourwire.model.variables import Shared, Unknowns
+from fourwire.model.variables import PhasorVariables, Shared
 
 
 class Added(NamedTuple):
@@ -42,7 +42,7 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class SnapshotRecord(Record):
-    unknowns: Unknowns
+    unknowns: PhasorVariables
     shared: Shared
     # As first loaded, with NaN for a blank. A Param that differs has been set by the user.
     values: Floats

@@ -51,7 +51,7 @@ class Voltages(Vector):
         return ZERO
 
 
-class Unknowns:
+class PhasorVariables:
     """The phasors of one snapshot. Each is a pair of variables, NAME_re and NAME_im."""
 
     def __init__(self, block: pyo.Block, grid: GridData) -> None:

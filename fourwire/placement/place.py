@@ -44,8 +44,8 @@ from fourwire.placement.operating_points import (
     states_of_part,
 )
 from fourwire.placement.result import Placement
-from fourwire.placement.search import METHODS, OutOfReach, Search
-from fourwire.placement.study import Linearizer, loss_table
+from fourwire.placement.search import METHODS, MeterSearch, OutOfReach
+from fourwire.placement.study import PlanLinearizer, loss_table
 from fourwire.placement.targets import D_OPTIMAL, Target, target_watch
 from fourwire.placement.verification import Trial
 from fourwire.progress import Progress
@@ -198,7 +198,7 @@ def place(
     watched = target_watch(part, goal)
     steps = _Steps(progress, len(states) + 2 * min(len(offer.candidates), budget or 10) + verify)
     counted, offered = with_balance(part, existing, offer, settings.balance_sigma_kw)
-    linearizer = Linearizer(part, counted, offered, settings)
+    linearizer = PlanLinearizer(part, counted, offered, settings)
     informations = []
     for state in states:
         linear = linearizer.at(state, [] if watched is None else [watched])
@@ -206,7 +206,7 @@ def place(
         steps.advance()
     choices = offered.choices(len(counted), linear.installed - len(counted))
     choices = replace(choices, may_mislead=bool(settings.impedance_sigma_percent))
-    search = Search(informations, choices, method, steps.advance)
+    search = MeterSearch(informations, choices, method, steps.advance)
     try:
         outcome = search.run(math.inf if budget is None else budget, accuracy or 0.0)
     except OutOfReach as error:
@@ -231,7 +231,7 @@ def place(
         if linearizer.has_new_frames:  # the estimates' angles then count from the new meters'
             nothing = Offer(new_plan.take(np.zeros(0, int)), ())
             counted, _ = with_balance(part, new_plan, nothing, settings.balance_sigma_kw)
-            linearizer = Linearizer(part, counted, nothing, settings)
+            linearizer = PlanLinearizer(part, counted, nothing, settings)
             active = np.ones(linearizer.at(states[0], []).installed, bool)
         predicted = trial.predicted(linearizer, active)
         verification, said = trial.run(predicted, linearizer, verify, seed, jobs, steps.advance)

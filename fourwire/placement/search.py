@@ -46,7 +46,7 @@ class OutOfReach(Exception):
         self.utmost = utmost
 
 
-class Search:
+class MeterSearch:
     def __init__(
         self,
         points: Sequence[Information],
@@ -105,7 +105,9 @@ class Search:
             starts.append(self._filled(start, budget, per_cost=False))
         if self._points[0].statistic == "worst":
             # No one meter lowers the worst of two equally bad places, but each lowers the RMS.
-            smooth = Search([point.as_rms() for point in self._points], choices, tick=self._tick)
+            smooth = MeterSearch(
+                [point.as_rms() for point in self._points], choices, tick=self._tick
+            )
             first = select(smooth._points, choices, start.chosen)
             other = first and start.moved(smooth._heuristic(first, budget).chosen ^ start.chosen)
             starts += [other] if other else []

@@ -52,7 +52,7 @@ PIN_NOTE = (
 )
 
 
-class Linearizer:
+class PlanLinearizer:
     """The estimator's own problem for a plan. Candidates stay outside it: they only add rows."""
 
     def __init__(self, network: Network, plan: Readings, offer: Offer, options: Options) -> None:

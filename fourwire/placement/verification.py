@@ -15,7 +15,7 @@ from fourwire.grid.network import Network
 from fourwire.grid.quantities import wrap_degrees
 from fourwire.grid.readings import Readings
 from fourwire.options import Options
-from fourwire.placement.study import Linearizer
+from fourwire.placement.study import PlanLinearizer
 from fourwire.placement.targets import QUANTITIES, Watch, watch
 from fourwire.simulation.simulate import Instruments
 from fourwire.solvers.engine import CONVERGED
@@ -41,7 +41,7 @@ class Trial:
         every = {name: watch(self.network, name, self.buses) for name in QUANTITIES}
         return {name: watched for name, watched in every.items() if len(watched)}
 
-    def predicted(self, linearizer: Linearizer, active: Bools) -> Floats:
+    def predicted(self, linearizer: PlanLinearizer, active: Bools) -> Floats:
         """The variance of every watched quantity: a row for each operating point."""
         rows = []
         for state in self.states:
@@ -54,7 +54,7 @@ class Trial:
     def run(
         self,
         predicted: Floats,
-        linearizer: Linearizer,
+        linearizer: PlanLinearizer,
         runs: int,
         seed: int,
         jobs: int,
@@ -106,7 +106,7 @@ class Trial:
         ]
 
     def _batches(
-        self, instruments: Instruments, linearizer: Linearizer, runs: int, seed: int
+        self, instruments: Instruments, linearizer: PlanLinearizer, runs: int, seed: int
     ) -> Iterator[Batch]:
         random = np.random.default_rng(seed)
         for point, state in enumerate(self.states):

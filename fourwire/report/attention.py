@@ -11,7 +11,7 @@ from fourwire.estimation.verdict.judgement import GOOD, MEANINGS, POOR
 from fourwire.report.colours import KIND_NAMES
 from fourwire.report.extremes import CURRENT, Extremes
 from fourwire.report.page import BAD, DOUBT, FINE, PLAIN, Card
-from fourwire.report.subject import Subject
+from fourwire.report.subject import ReportSubject
 from fourwire.report.suspect_meters import reading_buses
 from fourwire.solvers.engine import CONVERGED
 from fourwire.wording import counted, some_names
@@ -29,7 +29,7 @@ OTHERS_SHOWN = 3
 RIVAL_MISFIT, RIVAL_SHARE = 4.0, 0.02
 
 
-def cards(subject: Subject, extremes: Extremes, meters: pd.DataFrame | None) -> list[Card]:
+def cards(subject: ReportSubject, extremes: Extremes, meters: pd.DataFrame | None) -> list[Card]:
     found = [] if subject.snapshots is None else [_fit(subject, subject.snapshots)]
     if meters is not None and subject.fit:
         found.append(_meter(subject, meters))
@@ -41,7 +41,7 @@ def cards(subject: Subject, extremes: Extremes, meters: pd.DataFrame | None) -> 
     return [*found, *_losses(extremes)]
 
 
-def headline(found: list[Card], subject: Subject, extremes: Extremes) -> tuple[str, str]:
+def headline(found: list[Card], subject: ReportSubject, extremes: Extremes) -> tuple[str, str]:
     """One sentence, and its state."""
     alarms = [card.alarm for card in found if card.alarm]
     if alarms:
@@ -55,7 +55,7 @@ def headline(found: list[Card], subject: Subject, extremes: Extremes) -> tuple[s
     return f"No violation was found{' in what could be checked' * bool(is_partial)}.", FINE
 
 
-def _fit(subject: Subject, snapshots: pd.DataFrame) -> Card:
+def _fit(subject: ReportSubject, snapshots: pd.DataFrame) -> Card:
     done = snapshots[snapshots["status"] == CONVERGED]
     if done.empty:
         return Card("Fit", "no estimate", state=BAD, alarm="no estimate")
@@ -69,7 +69,7 @@ def _fit(subject: Subject, snapshots: pd.DataFrame) -> Card:
     return Card("Fit", subject.fit, "", details, state, ", ".join(alarms))
 
 
-def _meter(subject: Subject, meters: pd.DataFrame) -> Card:
+def _meter(subject: ReportSubject, meters: pd.DataFrame) -> Card:
     if meters.empty:
         return Card("Suspect meter", "unknown", details=["no reading is checked by another"])
     suspects = meters[meters["is_suspect"]]
@@ -102,7 +102,7 @@ def _meter(subject: Subject, meters: pd.DataFrame) -> Card:
     return Card("Suspect meter", name, place, details, BAD, f"meter {name}", target)
 
 
-def _limit(subject: Subject, extremes: Extremes, limit: str) -> Card:
+def _limit(subject: ReportSubject, extremes: Extremes, limit: str) -> Card:
     breach = extremes.breaches.get(limit)
     worst: Any = vars(breach) if breach else extremes.of[limit].places().iloc[0]
     time, value = int(worst["time"]), with_unit(worst["value"], limit)
@@ -136,7 +136,7 @@ def _limit(subject: Subject, extremes: Extremes, limit: str) -> Card:
     return Card(TITLES[limit], value, place, details, BAD if is_likely else DOUBT, alarm, target)
 
 
-def _current(subject: Subject, extremes: Extremes) -> Card:
+def _current(subject: ReportSubject, extremes: Extremes) -> Card:
     worst = extremes.of[CURRENT].places().iloc[0]
     time = int(worst["time"])
     details = [_when(subject, time), "no branch has a rating, so loading is not checked"]
@@ -154,6 +154,6 @@ def _losses(extremes: Extremes) -> Iterator[Card]:
         yield Card(title, f"{extremes.loss_kw[known].mean():,.2f} kW", details=details)
 
 
-def _when(subject: Subject, time: int) -> str:
+def _when(subject: ReportSubject, time: int) -> str:
     name = subject.time_name(time)
     return f"at {name}" * bool(name)

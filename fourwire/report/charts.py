@@ -11,7 +11,7 @@ from fourwire.arrays import Floats, Ints
 from fourwire.report.colours import COLOURS, GREY, INK, KIND_COLOURS, KIND_NAMES, RED
 from fourwire.report.extremes import CURRENT, Extremes
 from fourwire.report.selection import reading_names
-from fourwire.report.subject import Subject
+from fourwire.report.subject import ReportSubject
 from fourwire.report.suspect_meters import BINS
 from fourwire.solvers.engine import CONVERGED
 from fourwire.wording import shown
@@ -37,7 +37,7 @@ def time_positions(times: pd.Index, positions: Ints) -> list[Any]:
     return list((times[positions] if is_number else positions + 1).tolist())
 
 
-def over_time(subject: Subject, extremes: Extremes) -> list[Chart]:
+def over_time(subject: ReportSubject, extremes: Extremes) -> list[Chart]:
     count, of = len(subject.times), extremes.of
     starts = np.arange(0, count, -(-count // MOST_TIMES))
     x = time_positions(subject.times, starts)

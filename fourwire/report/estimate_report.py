@@ -16,7 +16,7 @@ from fourwire.report.extremes import CURRENT, Extremes
 from fourwire.report.page import Page, Wording, network_size
 from fourwire.report.selection import influences
 from fourwire.report.state_explorer import choose_frames, state_explorer
-from fourwire.report.subject import Subject
+from fourwire.report.subject import ReportSubject
 from fourwire.report.suspect_meters import ChannelFits
 from fourwire.solvers.engine import CONVERGED
 
@@ -27,10 +27,10 @@ MOST_BUSES = 1000  # for M_xz, which costs a solve of the grid for every reading
 
 def estimate_report(result: Result, *, time: Any = None) -> str:
     """One offline HTML page. Of a series it opens at `time`, or at that of the lowest voltage."""
-    return state_page(Subject.of(result), time)
+    return state_page(ReportSubject.of(result), time)
 
 
-def state_page(subject: Subject, time: Any = None, worded: Wording = str) -> str:
+def state_page(subject: ReportSubject, time: Any = None, worded: Wording = str) -> str:
     """A part whose table the subject lacks is left out."""
     asked = None if time is None else find_time(subject.times, time)
     extremes = Extremes(subject)
@@ -80,7 +80,7 @@ def state_page(subject: Subject, time: Any = None, worded: Wording = str) -> str
     return page.html()
 
 
-def _subtitle(subject: Subject) -> str:
+def _subtitle(subject: ReportSubject) -> str:
     parts, count = [network_size(subject.network)], len(subject.times)
     if subject.snapshots is not None:
         parts.append(f"{subject.snapshots['readings'].sum():,.0f} readings")
@@ -100,7 +100,7 @@ def _add_failures(page: Page, snapshots: pd.DataFrame, worded: Wording) -> None:
         page.table(failed.assign(message=failed["message"].map(worded)), max_rows=ROWS // 2)
 
 
-def _add_violations(page: Page, subject: Subject, extremes: Extremes) -> None:
+def _add_violations(page: Page, subject: ReportSubject, extremes: Extremes) -> None:
     if not extremes.breaches:
         return
     every = extremes.violations
@@ -116,7 +116,7 @@ def _add_violations(page: Page, subject: Subject, extremes: Extremes) -> None:
     _add_table(page, subject, table, f"Each place that may be past a limit, at its worst.{more}")
 
 
-def _add_places(page: Page, subject: Subject, extremes: Extremes) -> None:
+def _add_places(page: Page, subject: ReportSubject, extremes: Extremes) -> None:
     if "undervoltage" in extremes.of:
         page.heading("Customers")
         for limit, which in (("undervoltage", "lowest"), ("overvoltage", "highest")):
@@ -139,7 +139,9 @@ def _add_places(page: Page, subject: Subject, extremes: Extremes) -> None:
         _add_table(page, subject, table.reset_index(), "The most loaded ones.", formats)
 
 
-def _add_meters(page: Page, subject: Subject, fits: ChannelFits, meters: pd.DataFrame) -> None:
+def _add_meters(
+    page: Page, subject: ReportSubject, fits: ChannelFits, meters: pd.DataFrame
+) -> None:
     is_series = len(subject.times) > 1
     names = {"name": "meter", "is_suspect": "suspect", "scaled": "in sigmas"}
     columns = ["name", "is_suspect", "kind", "bus", "phase", "time", "value", "residual", "unit"]
@@ -160,7 +162,7 @@ def _add_meters(page: Page, subject: Subject, fits: ChannelFits, meters: pd.Data
         page.text(f"{critical:,} readings are critical: nothing else checks them.")
 
 
-def _add_sensitivities(page: Page, subject: Subject, result: Result, start: int) -> None:
+def _add_sensitivities(page: Page, subject: ReportSubject, result: Result, start: int) -> None:
     page.heading("Which readings matter most", for_charts=True)
     if len(subject.network.buses) > MOST_BUSES:
         page.caption("On so large a grid M_xz takes long: `fw.sensitivity` gives it.")
@@ -178,7 +180,7 @@ def _add_sensitivities(page: Page, subject: Subject, result: Result, start: int)
     )
 
 
-def _add_extension(page: Page, subject: Subject, start: int) -> None:
+def _add_extension(page: Page, subject: ReportSubject, start: int) -> None:
     for name, title in (("constraints", "Added constraints"), ("variables", "Added variables")):
         # What a joint model's snapshots share has no time.
         parts = [
@@ -194,7 +196,7 @@ def _add_extension(page: Page, subject: Subject, start: int) -> None:
 
 
 def _add_table(
-    page: Page, subject: Subject, table: pd.DataFrame, caption: str, formats: Any = None
+    page: Page, subject: ReportSubject, table: pd.DataFrame, caption: str, formats: Any = None
 ) -> None:
     """Times get their names, and empty columns are left out."""
     table = table.assign(time=table["time"].map(subject.time_name))

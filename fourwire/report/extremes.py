@@ -8,7 +8,7 @@ import pandas as pd
 from fourwire.arrays import Floats, Ints
 from fourwire.estimation.breaches import Breach, add_breaches, breaches, credible, vague_unbalance
 from fourwire.grid.limits import CHECKED_TABLES, Gauge, gauges, row_groups, unrated_note
-from fourwire.report.subject import Cells, Subject
+from fourwire.report.subject import Cells, ReportSubject
 
 CURRENT = "current"  # a gauge with no limit, for the branches that have no rating too
 
@@ -51,7 +51,7 @@ class Extreme:
 class Extremes:
     """All times are positions among the subject's."""
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: ReportSubject) -> None:
         self._subject, count = subject, len(subject.times)
         self.of: dict[str, Extreme] = {}  # by limit, where it has any value
         self.breaches: dict[str, Breach] = {}

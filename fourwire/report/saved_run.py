@@ -17,7 +17,7 @@ from scipy.special import chdtrc
 from fourwire.data_io.names import FORMULA
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.output.growing_output import UNFINISHED
-from fourwire.data_io.output.run_record import Run, read_runs
+from fourwire.data_io.output.run_record import RunRecord, read_runs
 from fourwire.data_io.output.whole_files import checksum
 from fourwire.data_io.output.writing import FORMATS
 from fourwire.errors import Fault, FourwireWarning, InputError
@@ -28,7 +28,7 @@ from fourwire.grid.readings import CHANNEL
 from fourwire.grid.topology import part_to_estimate
 from fourwire.long_runs.fingerprint import network_digest
 from fourwire.options import Limits
-from fourwire.report.subject import Subject
+from fourwire.report.subject import ReportSubject
 from fourwire.solvers.engine import CONVERGED
 
 COMMANDS = ("estimate", "track", "powerflow", "diagnose")
@@ -58,7 +58,7 @@ _NUMBERS |= {"negative_sigma_percent", "oldest_age_s", "multiplier", "lower", "u
 @dataclass(frozen=True)
 class SavedRun:
     folder: Path
-    run: Run | None  # None in a folder of release 0.1.0
+    run: RunRecord | None  # None in a folder of release 0.1.0
     files: Mapping[str, Path]  # by table
 
     @classmethod
@@ -80,7 +80,7 @@ class SavedRun:
 
     def network(self, given: Any, dialect: Mapping[str, Any]) -> Network:
         """The one that was recorded, unless another is `given`."""
-        run = self.run or Run(command="")
+        run = self.run or RunRecord(command="")
         recorded = {name: run.arguments.get(name) for name in ("decimal", "encoding")}
         dialect = {name: x for name, x in recorded.items() if x} | dict(dialect)
         if given is not None:
@@ -105,7 +105,7 @@ class SavedRun:
         """What the run estimated."""
         return part_to_estimate(network, self.run.arguments.get("root") if self.run else None)
 
-    def subject(self, network: Network) -> Subject:
+    def subject(self, network: Network) -> ReportSubject:
         arguments, outcome = (self.run.arguments, self.run.outcome) if self.run else ({}, {})
         snapshots, times = None, None
         if "snapshots" in self.files:
@@ -115,7 +115,7 @@ class SavedRun:
             if times.index.has_duplicates or times.empty:
                 raise InputError(Fault("needs one row a time", str(self.files["snapshots"])))
         names = [name for name in self.files if name in TABLES]
-        return Subject(
+        return ReportSubject(
             network=network,
             tables={name: partial(_blocks, self.files[name], name, times) for name in names},
             limits=Limits.among(arguments),

@@ -12,14 +12,14 @@ from fourwire.grid.quantities import wrap_degrees
 from fourwire.report.charts import time_positions
 from fourwire.report.explorer import Explorer, largest, limit_stops, residual_stops, voltage_stops
 from fourwire.report.extremes import CURRENT, Extremes
-from fourwire.report.subject import Cells, Subject
+from fourwire.report.subject import Cells, ReportSubject
 from fourwire.report.suspect_meters import largest_at_buses, signed_residuals
 
 MOST_FRAMES = 400
 MOST_VALUES = 2_000_000  # in all frames; each takes under 3 bytes of the page
 
 
-def choose_frames(subject: Subject, extremes: Extremes, wanted: Iterable[int]) -> Ints:
+def choose_frames(subject: ReportSubject, extremes: Extremes, wanted: Iterable[int]) -> Ints:
     """Every snapshot if they fit; else those wanted, and the most strained of each stretch."""
     network, count = subject.network, len(subject.times)
     size = 4 * (len(network.layout.nodes) + len(network.buses)) + 3 * len(network.branches)
@@ -38,7 +38,9 @@ def choose_frames(subject: Subject, extremes: Extremes, wanted: Iterable[int]) -
     return np.array(sorted(chosen | {int(x[strain[x].argmax()]) for x in stretches}))
 
 
-def state_explorer(subject: Subject, extremes: Extremes, frames: Ints, start: int) -> Explorer:
+def state_explorer(
+    subject: ReportSubject, extremes: Extremes, frames: Ints, start: int
+) -> Explorer:
     network, limits = subject.network, subject.limits
     explorer = Explorer(network)
     explorer.data |= {
@@ -75,7 +77,7 @@ def state_explorer(subject: Subject, extremes: Extremes, frames: Ints, start: in
     return explorer
 
 
-def _add_voltages(explorer: Explorer, subject: Subject, frames: Ints) -> None:
+def _add_voltages(explorer: Explorer, subject: ReportSubject, frames: Ints) -> None:
     network, limits, count = subject.network, subject.limits, len(subject.network.buses)
     across = _cells(subject, "loads", ["v_volt"], frames).get("v_volt")
     explorer.add_array("leg", None if across is None else across / network.leg_nominal_volt)
@@ -113,7 +115,7 @@ def _add_voltages(explorer: Explorer, subject: Subject, frames: Ints) -> None:
     explorer.add_layer("neutral", neutral, "V", limit_stops(limit, neutral), limits=[limit])
 
 
-def _cells(subject: Subject, table: str, columns: Sequence[str], frames: Ints) -> Cells:
+def _cells(subject: ReportSubject, table: str, columns: Sequence[str], frames: Ints) -> Cells:
     """With a row for each frame."""
     whole: Cells = {}
     for times, cells in subject.cells(table, columns, frames):
@@ -124,7 +126,7 @@ def _cells(subject: Subject, table: str, columns: Sequence[str], frames: Ints) -
     return whole
 
 
-def _residuals(subject: Subject, frames: Ints) -> Iterator[tuple[pd.DataFrame, Ints, Floats]]:
+def _residuals(subject: ReportSubject, frames: Ints) -> Iterator[tuple[pd.DataFrame, Ints, Floats]]:
     for block in subject.tables["residuals"]():
         times = subject.positions(block["time"])
         shown = block[is_shown := np.isin(times, frames)]

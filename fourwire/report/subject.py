@@ -26,7 +26,7 @@ OF_VOLTAGES = {"loads": "v_volt", "unbalance": "negative_percent"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Subject:
+class ReportSubject:
     network: Network
     tables: Mapping[str, Blocks]
     limits: Limits
@@ -38,7 +38,7 @@ class Subject:
     _labels: dict[str, pd.DataFrame] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, result: Result | PowerFlowResult) -> "Subject":
+    def of(cls, result: Result | PowerFlowResult) -> "ReportSubject":
         network = result.network
         if isinstance(result, PowerFlowResult):
             tables = {name: getattr(result, name) for name in (*QUANTITIES, "violations")}
@@ -52,7 +52,7 @@ class Subject:
             network=network, tables=blocks, limits=result.limits, warnings=result.warnings, **own
         )
 
-    def with_limits(self, limits: Limits) -> "Subject":
+    def with_limits(self, limits: Limits) -> "ReportSubject":
         """Under other limits, the violations are found anew from the other tables."""
         if limits == self.limits:
             return self

@@ -13,7 +13,7 @@ from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL
 from fourwire.report.selection import scaled_residuals
-from fourwire.report.subject import Subject
+from fourwire.report.subject import ReportSubject
 
 BINS = np.linspace(-5, 5, 42)
 STEADY_SIGMAS = 1.0  # a mean residual below it is no fault, however sure it is
@@ -24,7 +24,7 @@ _KEPT = [*CHANNEL, "time", "value", "residual", "unit", "scaled", "is_guess"]
 class ChannelFits:
     """`table` has a row for each channel: its sums, and the reading that fits worst."""
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: ReportSubject) -> None:
         self.table, self.histogram = pd.DataFrame(), np.zeros(len(BINS) - 1)
         self._subject = subject
         for block in subject.tables["residuals"]():

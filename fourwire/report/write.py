@@ -16,7 +16,7 @@ from fourwire.options import Limits
 from fourwire.report.estimate_report import state_page
 from fourwire.report.page import Wording
 from fourwire.report.saved_run import SavedRun
-from fourwire.report.subject import Subject
+from fourwire.report.subject import ReportSubject
 from fourwire.simulation.powerflow import PowerFlowResult
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def result_page(
     result: object, time: Any = None, limits: dict[str, Any] | None = None, worded: Wording = str
 ) -> str:
     if isinstance(result, Result | PowerFlowResult):
-        return _limited_page(Subject.of(result), time, limits or {}, worded)
+        return _limited_page(ReportSubject.of(result), time, limits or {}, worded)
     from fourwire.diagnosis.result import Diagnosis
     from fourwire.placement.result import Placement
 
@@ -133,7 +133,9 @@ def add_report(saved: SavedRun, page: str) -> Path:
     return folder.write_text(REPORT, page)
 
 
-def _limited_page(subject: Subject, time: Any, limits: dict[str, Any], worded: Wording) -> str:
+def _limited_page(
+    subject: ReportSubject, time: Any, limits: dict[str, Any], worded: Wording
+) -> str:
     return state_page(subject.with_limits(Limits(**asdict(subject.limits) | limits)), time, worded)
 
 

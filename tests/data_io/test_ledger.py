@@ -141,9 +141,8 @@ def test_the_record_has_the_inputs_and_options_from_a_shell_and_from_python(run)
         (record,) = read_runs(folder)
         assert record.command == "estimate" and "voltages.csv" in record.files
         assert {name: record.arguments[name] for name in expected} == expected
-        assert record.arguments["criterion"] is None and record.changed_inputs() == []
-    shutil.copy("few.csv", "good.csv")
-    assert record.changed_inputs() == [Path("good.csv").absolute()]
+        assert record.arguments["criterion"] is None
+        assert str(Path("good.csv").absolute()) in record.inputs
 
 
 def test_python_warns_and_a_link_stays_a_link(tmp_path):

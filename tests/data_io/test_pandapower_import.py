@@ -10,9 +10,16 @@ import pandas as pd
 import pytest
 
 import fourwire as fw
-from fourwire.data_io.pandapower_import.reader import read_pandapower
+from fourwire.data_io.networks import read_network
+from fourwire.data_io.pandapower_import.net import Net
+from fourwire.data_io.pandapower_import.reader import network_of_net
 from fourwire.errors import InputError
 from fourwire.simulation.powerflow import powerflow
+
+
+def read_pandapower(source):
+    """A plain dictionary of tables stands in for a net."""
+    return network_of_net(Net(source)) if type(source) is dict else read_network(source)
 
 
 @pytest.fixture(scope="module")

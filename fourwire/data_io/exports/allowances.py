@@ -5,7 +5,7 @@ import pandas as pd
 
 from fourwire.arrays import Floats
 from fourwire.data_io.dialect import Dialect
-from fourwire.data_io.exports.selection import Selection
+from fourwire.data_io.exports.selection import SignalChoice
 from fourwire.data_io.exports.sigmas import DEFAULTS, DefaultSigma, chosen_sigmas
 from fourwire.data_io.exports.signals import Signal
 from fourwire.data_io.exports.vocabulary import EXPORT
@@ -17,7 +17,7 @@ TELLING_CHANGES = 20  # so many values all end in a zero only if the meter has n
 class Allowances:
     """`variances` are what each signal's rows carry from the start, beside their sigmas."""
 
-    def __init__(self, selection: Selection, dialect: Dialect) -> None:
+    def __init__(self, selection: SignalChoice, dialect: Dialect) -> None:
         self._selection, self._chosen = selection, chosen_sigmas(dialect)
         self._defaults = np.array([self._default(signal) for signal in selection.signals])
         self._defaulted: set[str] = set()
@@ -82,7 +82,7 @@ class Allowances:
         return self._chosen.get(signal.kind, usual)
 
 
-def _digit_variances(selection: Selection) -> Floats:
+def _digit_variances(selection: SignalChoice) -> Floats:
     """A signal with few values has the finest digit of any energy in the file."""
     survey, is_energy = selection.survey, selection.is_energy
     units = np.array([UNITS[signal.unit][1] for signal in selection.signals])

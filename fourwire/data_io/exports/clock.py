@@ -17,7 +17,7 @@ _MOST_TICKS = 5e18  # the year 2128
 _USUAL_STEPS_S = (1, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600)
 
 
-class Clock:
+class ExportClock:
     """`ticks` are nanoseconds, for each of the sorted `times`. Labels are only counted.
 
     Numbers are seconds, unless their size shows milliseconds or a spreadsheet's days.

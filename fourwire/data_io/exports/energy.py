@@ -8,7 +8,7 @@ import pandas as pd
 
 from fourwire.arrays import Bools, Floats
 from fourwire.data_io.dialect import Dialect, step_seconds
-from fourwire.data_io.exports.clock import NS, Clock, step_words
+from fourwire.data_io.exports.clock import NS, ExportClock, step_words
 from fourwire.data_io.exports.signals import Signal
 from fourwire.data_io.exports.survey import Survey
 from fourwire.data_io.exports.vocabulary import CUMULATIVE, INTERVAL, NET
@@ -27,7 +27,7 @@ def interval_seconds(
     signals: Sequence[Signal],
     used: list[int],
     survey: Survey,
-    clock: Clock,
+    clock: ExportClock,
     dialect: Dialect,
     file: str,
 ) -> Floats:

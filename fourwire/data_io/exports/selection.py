@@ -7,7 +7,7 @@ import numpy as np
 from fourwire.arrays import Bools
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.exports import energy
-from fourwire.data_io.exports.clock import Clock, step_words
+from fourwire.data_io.exports.clock import ExportClock, step_words
 from fourwire.data_io.exports.netting import Netting
 from fourwire.data_io.exports.signals import POWERS, Signal, labels
 from fourwire.data_io.exports.survey import Survey
@@ -15,11 +15,16 @@ from fourwire.data_io.exports.vocabulary import AVERAGE
 from fourwire.errors import Fault, InputError
 
 
-class Selection:
+class SignalChoice:
     """Each array has an entry for each signal. A meter's power is used in one form only."""
 
     def __init__(
-        self, signals: Sequence[Signal], survey: Survey, clock: Clock, dialect: Dialect, file: str
+        self,
+        signals: Sequence[Signal],
+        survey: Survey,
+        clock: ExportClock,
+        dialect: Dialect,
+        file: str,
     ) -> None:
         self.signals, self.survey = signals, survey
         self.notes: list[str] = []

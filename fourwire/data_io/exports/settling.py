@@ -16,11 +16,11 @@ import pandas as pd
 from fourwire.arrays import Bools, Ints
 from fourwire.data_io.exports import energy
 from fourwire.data_io.exports.allowances import Allowances
-from fourwire.data_io.exports.clock import NS, Clock, step_words
+from fourwire.data_io.exports.clock import NS, ExportClock, step_words
 from fourwire.data_io.exports.netting import part_groups
 from fourwire.data_io.exports.reactive import Derivations
 from fourwire.data_io.exports.rows import SIGNAL, RowReader
-from fourwire.data_io.exports.selection import Selection
+from fourwire.data_io.exports.selection import SignalChoice
 from fourwire.data_io.exports.signals import coded, listed
 from fourwire.data_io.exports.survey import Survey
 from fourwire.data_io.exports.time_columns import LENGTH
@@ -46,11 +46,11 @@ class Settler:
         """`times` are the file's distinct ones and `pieces` all its rows, in order of time."""
         signals, dialect = reader.signals, reader.dialect
         self._marks, self._has_interval = reader.marks, bool(dialect.interval)
-        self.clock = Clock(times, dialect, file)
+        self.clock = ExportClock(times, dialect, file)
         survey = Survey(part_groups(signals))
         for frame in pieces:
             survey.add(self._rows(frame))
-        self._chosen = chosen = Selection(signals, survey, self.clock, dialect, file)
+        self._chosen = chosen = SignalChoice(signals, survey, self.clock, dialect, file)
         self._allowances = Allowances(chosen, dialect)
         self._registers = energy.Registers(signals, survey, chosen.steps, self._marks)
         is_read = (survey.sums["values"] > 0) | [x.kind in ("s", "pf") for x in signals]

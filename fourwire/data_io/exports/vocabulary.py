@@ -154,7 +154,6 @@ HANDLED_HEADER = re.compile(
 )
 REPEAT_HEADER = re.compile("repe|trial|copy|device|sensor|source|serial|meter|row|name|(^|_)id$")
 HOUR_HEADER = re.compile("hour|hora|heure|stunde|uur|^(ora|hr|he)$")
-PERIOD_HEADER = re.compile("period|interval|slot|^(hh|sp)$")
 LENGTH_HEADER = re.compile("duration|dauer|interval|resolution|period|length")
 ZONE_HEADER = re.compile("(time_?)?zone|tz|(utc|gmt|tz)_?offset|offset|zeitzone")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fourwire.arrays import Complexes
 from fourwire.data_io.names import clean_phase, conductors_of
-from fourwire.data_io.network_tables.rows import NetworkRows, Row
+from fourwire.data_io.network_tables.rows import NetworkRows, TableRow
 from fourwire.errors import InputError
 from fourwire.grid import equipment
 from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Branch, Node
@@ -16,11 +16,11 @@ from fourwire.grid.opening import opened
 from fourwire.wording import shown
 
 MAX_TERMINALS = 200
-Listed = tuple[Row, Branch]
+Listed = tuple[TableRow, Branch]
 _VECTOR_GROUP = re.compile(r"(d|yn|y)(d|yn|y)(\d\d?)")
 
 
-def lines(rows: NetworkRows, matrices: dict[str, list[Row]]) -> Iterator[Listed]:
+def lines(rows: NetworkRows, matrices: dict[str, list[TableRow]]) -> Iterator[Listed]:
     """Takes each line's rows out of `matrices`."""
     for row in rows["lines"]:
         kind = row["kind"] or "line"
@@ -51,7 +51,7 @@ def switches(rows: NetworkRows, four_wire_buses: set[str]) -> Iterator[Listed]:
 
 
 def full_matrices(
-    entries: Sequence[Row], conductors: Sequence[str], own: Sequence[complex]
+    entries: Sequence[TableRow], conductors: Sequence[str], own: Sequence[complex]
 ) -> tuple[Complexes, Complexes]:
     """Impedance and shunt admittance. An entry also stands for an absent mirror image."""
     impedance = np.diag(np.array(own, complex))
@@ -132,7 +132,9 @@ def capacitors(rows: NetworkRows, conductors_at: dict[str, set[str]]) -> Iterato
         yield group[0], equipment.shunt(group[0]["capacitor"], nodes, admittance, "capacitor")
 
 
-def legs_of(row: Row, first: Row, conductors_at: dict[str, set[str]]) -> list[tuple[str, str]]:
+def legs_of(
+    row: TableRow, first: TableRow, conductors_at: dict[str, set[str]]
+) -> list[tuple[str, str]]:
     """The pairs of conductors that a row of a load or a capacitor lies across."""
     bus, phase = row["bus"], clean_phase(row["phase"])
     if bus and first["bus"] and bus != first["bus"]:
@@ -212,12 +214,12 @@ def general_branches(rows: NetworkRows) -> Iterator[Listed]:
         entries[0].fault(f"'{shown(entries[0]['element'])}' is not in the terminals table")
 
 
-def _as_switched(branch: Branch, terminals: Sequence[Row]) -> Branch:
+def _as_switched(branch: Branch, terminals: Sequence[TableRow]) -> Branch:
     idle = [k for k, row in enumerate(terminals) if not row.in_service]
     return opened(branch, idle) if idle else branch
 
 
-def _own_impedance(row: Row, conductor: str, is_needed: bool) -> complex:
+def _own_impedance(row: TableRow, conductor: str, is_needed: bool) -> complex:
     names = ("rn_ohm", "xn_ohm") if conductor == NEUTRAL else ("r_ohm", "x_ohm")
     if not any(name in row["given"] or row.has(name) for name in names):
         if not is_needed:
@@ -229,7 +231,7 @@ def _own_impedance(row: Row, conductor: str, is_needed: bool) -> complex:
 
 
 def _add_sequence_data(
-    row: Row, conductors: Sequence[str], impedance: Complexes, shunt: Complexes
+    row: TableRow, conductors: Sequence[str], impedance: Complexes, shunt: Complexes
 ) -> None:
     """Charging, and the zero sequence of a line that has no neutral to account for it."""
     phases = [k for k, conductor in enumerate(conductors) if conductor != NEUTRAL]
@@ -240,7 +242,7 @@ def _add_sequence_data(
 
 
 def _line(
-    row: Row,
+    row: TableRow,
     name: str,
     kind: str,
     conductors: Sequence[str],
@@ -265,7 +267,7 @@ def _line(
     )
 
 
-def _side_ratings(terminals: Sequence[Row], sides: list[int], unit: str) -> tuple[float, ...]:
+def _side_ratings(terminals: Sequence[TableRow], sides: list[int], unit: str) -> tuple[float, ...]:
     rated = {
         side: x for side, row in zip(sides, terminals, strict=True) if (x := _rating(row, unit))
     }
@@ -274,12 +276,12 @@ def _side_ratings(terminals: Sequence[Row], sides: list[int], unit: str) -> tupl
     return tuple(rated[side] for side in sorted(rated))
 
 
-def _rating(row: Row, unit: str) -> float | None:
+def _rating(row: TableRow, unit: str) -> float | None:
     """Exports write zero for a rating that is not known."""
     return row.number(f"rating_{unit}", 0, least=0) or None
 
 
-def _tap(row: Row, name: str) -> float:
+def _tap(row: TableRow, name: str) -> float:
     tap = row.number(name, 1.0)
     if not 0.5 <= tap <= 1.5:
         row.fault(f"{name} is a ratio near 1, such as 1.025, not a position: {tap:g}")

@@ -10,7 +10,7 @@ import numpy as np
 
 from fourwire.data_io.network_tables import branches
 from fourwire.data_io.network_tables.branches import Listed, full_matrices, legs_of
-from fourwire.data_io.network_tables.rows import NetworkRows, Row
+from fourwire.data_io.network_tables.rows import NetworkRows, TableRow
 from fourwire.data_io.opendss.laws import RampedLaw
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
@@ -83,7 +83,7 @@ def _conductors(listed: Sequence[Listed]) -> dict[str, set[str]]:
 
 
 def _check_names(listed: Sequence[Listed]) -> None:
-    first: dict[tuple[str, str], Row] = {}
+    first: dict[tuple[str, str], TableRow] = {}
     for row, branch in listed:
         earlier = first.setdefault((branch.kind, branch.name.lower()), row)
         if earlier is not row and branch.name:
@@ -91,9 +91,9 @@ def _check_names(listed: Sequence[Listed]) -> None:
 
 
 def _sources(
-    rows: NetworkRows, matrices: dict[str, list[Row]], conductors_at: dict[str, set[str]]
+    rows: NetworkRows, matrices: dict[str, list[TableRow]], conductors_at: dict[str, set[str]]
 ) -> Iterator[Source]:
-    groups: dict[tuple[str, str], list[Row]] = {}
+    groups: dict[tuple[str, str], list[TableRow]] = {}
     for row in rows.active("source"):
         groups.setdefault((row["source"].lower(), row["bus"]), []).append(row)
     if not rows["source"]:
@@ -144,7 +144,7 @@ def _source_model(rows: NetworkRows) -> str:
 
 def _earthing(
     rows: NetworkRows, sources: Sequence[Source], conductors_at: dict[str, set[str]]
-) -> Iterator[tuple[Row, Branch]]:
+) -> Iterator[tuple[TableRow, Branch]]:
     """With no earthing table, the star point of each source and transformer is solidly earthed."""
     for row in rows.active("earthing"):
         bus, phase = row["bus"], row.conductor("phase", NEUTRAL)
@@ -156,7 +156,7 @@ def _earthing(
         name = row["earthing"] or f"earth_{bus}" + f"_{phase}" * (phase != NEUTRAL)
         yield row, earthing(name, Node(bus, phase), ohm)
     is_default = "earthing" not in rows.tables
-    star_points: dict[str, tuple[Row, float]] = {}
+    star_points: dict[str, tuple[TableRow, float]] = {}
     for source in sources:
         if is_default and source.returns == NEUTRAL:
             star_points[source.bus] = rows["source"][0], 0.0
@@ -171,7 +171,7 @@ def _earthing(
             elif has_star and is_default:
                 star_points.setdefault(row[f"{side}_bus"], (row, 0.0))
     for bus, (row, resistance) in star_points.items():
-        unordered = Row(row.table, row.row, {"order": math.nan})
+        unordered = TableRow(row.table, row.row, {"order": math.nan})
         yield unordered, earthing(f"earth_{bus}", Node(bus, NEUTRAL), resistance)
 
 
@@ -200,7 +200,7 @@ def _loads(rows: NetworkRows, conductors_at: dict[str, set[str]]) -> Iterator[Lo
         shapes[key][0].fault(f"unknown load '{shown(shapes[key][0]['load'])}'")
 
 
-def _law(row: Row) -> VoltageLaw:
+def _law(row: TableRow) -> VoltageLaw:
     terms = _terms(row, "p_law"), _terms(row, "q_law")
     limits = row.number("v_min_pu", 0.0, least=0), row.positive("v_max_pu", math.inf)
     if not row.has("v_low_pu"):
@@ -209,7 +209,7 @@ def _law(row: Row) -> VoltageLaw:
     return RampedLaw(*terms, *limits, v_low, row["rated_at_limits"], v_cutoff)
 
 
-def _terms(row: Row, name: str) -> Terms:
+def _terms(row: TableRow, name: str) -> Terms:
     text = row[name].lower().replace(" ", "")
     if text in _NAMED_LAWS:
         return ((1.0, _NAMED_LAWS[text]),)
@@ -218,7 +218,7 @@ def _terms(row: Row, name: str) -> Terms:
     return tuple((float(share), float(power)) for share, power in _LAW_TERM.findall(text))
 
 
-def _shape(group: list[Row]) -> LoadShape:
+def _shape(group: list[TableRow]) -> LoadShape:
     points = [(x.number("seconds"), x.number("p_kw"), x.number("q_kvar", 0)) for x in group]
     seconds, p_kw, q_kvar = np.array(sorted(points)).T
     return LoadShape(seconds, p_kw * 1e3, q_kvar * 1e3)

@@ -23,7 +23,7 @@ _FLAGS = {"closed": True, "isolating": False, "rated_at_limits": False}
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
+class TableRow:
     """Text is "" and a number is NaN where the table gives none."""
 
     table: Table
@@ -92,10 +92,10 @@ class NetworkRows:
             for name in sorted(tables, key=lambda n: (n != "buses", n != "source", n != "lines", n))
         }
 
-    def __getitem__(self, name: str) -> list[Row]:
+    def __getitem__(self, name: str) -> list[TableRow]:
         return self._rows.get(name, [])
 
-    def active(self, name: str) -> list[Row]:
+    def active(self, name: str) -> list[TableRow]:
         return [row for row in self[name] if row.in_service]
 
     def idle_names(self) -> set[str]:
@@ -107,9 +107,9 @@ class NetworkRows:
                     names |= {row[kind], f"{row.cells.get('kind') or kind}.{row[kind]}"}
         return {name.lower() for name in names}
 
-    def grouped(self, name: str, column: str) -> dict[str, list[Row]]:
+    def grouped(self, name: str, column: str) -> dict[str, list[TableRow]]:
         """The rows in service, by a name in lower case, in order of first appearance."""
-        groups: dict[str, list[Row]] = {}
+        groups: dict[str, list[TableRow]] = {}
         for row in self[name] if name in ("buses", "terminals") else self.active(name):
             groups.setdefault(row[column].lower(), []).append(row)
         return groups
@@ -124,7 +124,7 @@ class NetworkRows:
         if faults:
             raise InputError(faults)
 
-    def _convert(self, kind: str) -> Iterator[Row]:
+    def _convert(self, kind: str) -> Iterator[TableRow]:
         table = self.tables[kind]
         schema = table.schema
         columns: dict[str, Any] = {}
@@ -158,4 +158,4 @@ class NetworkRows:
             buses = {cells[name] for name in _BUS_COLUMNS if name in cells}
             if kind == "buses" and not is_on[k]:
                 self._idle_buses |= buses
-            yield Row(table, row, cells, bool(is_on[k]) and not buses & self._idle_buses)
+            yield TableRow(table, row, cells, bool(is_on[k]) and not buses & self._idle_buses)

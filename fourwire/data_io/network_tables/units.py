@@ -44,7 +44,7 @@ _PER_LENGTH = re.compile(rf"(.+?)_(?:per_)?({'|'.join(METRES)})")
 _PARALLEL_POWERS = {"length_m": 0, "rating_amp": 1, "b_siemens": 1, "c_farad": 1}
 
 
-class Quantity(NamedTuple):
+class UnitColumn(NamedTuple):
     column: str
     factor: float
     is_per_length: bool = False  # the factor is then for one metre
@@ -55,7 +55,7 @@ class Quantity(NamedTuple):
         return _PARALLEL_POWERS.get(self.column, -1)
 
 
-def quantity_of(table: str, name: str) -> Quantity | None:
+def quantity_of(table: str, name: str) -> UnitColumn | None:
     """What a header such as `length_km` or `r_ohm_per_km` gives in one kind of table."""
     if quantity := _whole(table, name):
         return quantity
@@ -63,15 +63,15 @@ def quantity_of(table: str, name: str) -> Quantity | None:
         stem = parts[1].replace("ohms", "ohm")
         quantity = _whole(table, stem) or ("per_" in name and _whole(table, f"{stem}_ohm")) or None
         if quantity and quantity.column not in ("length_m", "rating_amp"):
-            return Quantity(quantity.column, quantity.factor / METRES[parts[2]], True)
+            return UnitColumn(quantity.column, quantity.factor / METRES[parts[2]], True)
     return None
 
 
-def _whole(table: str, name: str) -> Quantity | None:
+def _whole(table: str, name: str) -> UnitColumn | None:
     stem, _, unit = name.rpartition("_")
     for column, pattern, units in _QUANTITIES.get(table, ()):
         if unit in units and re.fullmatch(pattern, stem):
-            return Quantity(column, units[unit])
+            return UnitColumn(column, units[unit])
         if "" in units and re.fullmatch(pattern, name):
-            return Quantity(column, units[""])
+            return UnitColumn(column, units[""])
     return None

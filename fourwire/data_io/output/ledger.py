@@ -13,7 +13,7 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-from fourwire.data_io.output.run_record import RECORD, Run, read_runs, write_runs
+from fourwire.data_io.output.run_record import RECORD, RunRecord, read_runs, write_runs
 from fourwire.data_io.output.whole_files import checksum, output_errors
 from fourwire.errors import FourwireWarning, OutputError
 from fourwire.wording import some_names
@@ -38,7 +38,7 @@ class Ledger:
     ) -> None:
         self._folder, self._tell = folder.absolute(), tell
         self._arguments = {key: x for key, x in arguments.items() if key not in _UNRECORDED}
-        self.run = Run(command=command)
+        self.run = RunRecord(command=command)
         self.usual_names: set[str] = set()  # results of such a run, also with no record of them
         self._taken: dict[str, tuple[int, int] | None] = {}  # with what stood there then
         self.add_inputs(x for x in self._arguments.values() if isinstance(x, Path))
@@ -48,7 +48,7 @@ class Ledger:
             if path not in self.run.inputs and (found := checksum(Path(path))):
                 self.run.inputs[path] = found
 
-    def continue_run(self, earlier: Run) -> None:
+    def continue_run(self, earlier: RunRecord) -> None:
         """What is written from now on belongs to that run."""
         self.run, self._arguments = replace(earlier, files={}), earlier.arguments
 
@@ -108,7 +108,7 @@ class Ledger:
             listed = some_names(left, NAMES_SHOWN)
             self._tell(f"left from an earlier run, and no longer matching this one: {listed}")
 
-    def _matches(self, earlier: Run) -> bool:
+    def _matches(self, earlier: RunRecord) -> bool:
         if any(self._place(name) in self.run.inputs for name in earlier.files):
             return not earlier.outdated  # it made what this run read
         has_lost_input = any(
@@ -118,7 +118,7 @@ class Ledger:
         is_other = earlier.outdated or has_lost_input or earlier.command == self.run.command
         return not is_other and self.run.agrees_with(earlier)
 
-    def _owner(self, name: str) -> Run | None:
+    def _owner(self, name: str) -> RunRecord | None:
         path = self._folder / name
         run = next((run for run in read_runs(self._folder) if name in run.files), None)
         return run if run and not path.is_symlink() and checksum(path) == run.files[name] else None

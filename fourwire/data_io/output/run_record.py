@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from fourwire.data_io.output.whole_files import checksum, whole_file
+from fourwire.data_io.output.whole_files import whole_file
 from fourwire.options import Options
 
 RECORD = ".fourwire.json"
@@ -19,7 +19,7 @@ _PROBLEM = {"network", "readings", *(option.name for option in fields(Options))}
 
 
 @dataclass(kw_only=True)
-class Run:
+class RunRecord:
     """One command's work in one folder. It holds no time, so that equal runs leave equal bytes."""
 
     command: str  # such as estimate or study four-bus; empty for a program's own `OutputFolder`
@@ -32,11 +32,7 @@ class Run:
     outdated: bool = False  # a different run has replaced some of its files
     version: str = field(default_factory=lambda: version("fourwire"))
 
-    def changed_inputs(self) -> list[Path]:
-        """The input files that have moved or changed since."""
-        return [Path(name) for name, was in self.inputs.items() if checksum(Path(name)) != was]
-
-    def agrees_with(self, other: "Run") -> bool:
+    def agrees_with(self, other: "RunRecord") -> bool:
         """Whether the two had the same inputs and options, as far as both have them."""
         names = set(self.arguments) - _PRESENTATION if self.command == other.command else _PROBLEM
         chosen = {name: x for name, x in self.arguments.items() if name in names}
@@ -44,12 +40,12 @@ class Run:
         theirs = other.arguments | other.inputs | other.digests
         return all(theirs.get(key, x) == x for key, x in ours.items())
 
-    def repeats(self, other: "Run") -> bool:
+    def repeats(self, other: "RunRecord") -> bool:
         is_alike = (self.command, self.version) == (other.command, other.version)
         return is_alike and self.failed == other.failed and self.agrees_with(other)
 
 
-def read_runs(folder: str | os.PathLike[str]) -> list[Run]:
+def read_runs(folder: str | os.PathLike[str]) -> list[RunRecord]:
     """The runs that have files in a folder of results.
 
     Parameters
@@ -67,16 +63,16 @@ def read_runs(folder: str | os.PathLike[str]) -> list[Run]:
     >>> read_runs("no-such-folder")
     []
     """
-    blank = asdict(Run(command=""))
+    blank = asdict(RunRecord(command=""))
     try:
         entries = json.loads((Path(folder).expanduser() / RECORD).read_bytes())["runs"]
         known = [{name: entry[name] for name in blank if name in entry} for entry in entries]
         is_sound = all(type(x) is type(blank[name]) for run in known for name, x in run.items())
-        return [Run(**entry) for entry in known] if is_sound else []
+        return [RunRecord(**entry) for entry in known] if is_sound else []
     except (OSError, ValueError, TypeError, LookupError, RecursionError):
         return []
 
 
-def write_runs(runs: Iterable[Run], folder: Path) -> None:
+def write_runs(runs: Iterable[RunRecord], folder: Path) -> None:
     with whole_file(folder / RECORD) as stream:
         stream.write(json.dumps({"runs": [asdict(run) for run in runs]}, indent=1).encode() + b"\n")

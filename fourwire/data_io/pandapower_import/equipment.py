@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fourwire.data_io.records import Assume, Row, assumed_zero_sequence
+from fourwire.data_io.records import Assume, ElementRow, assumed_zero_sequence
 from fourwire.errors import InputError
 from fourwire.grid.assembly import LOOP_OHM
 from fourwire.grid.connectivity import Groups, joined_buses
@@ -20,7 +20,9 @@ VOLTAGE_FACTOR = 1.1  # IEC 60909's c, with which pandapower finds a grid's impe
 ALPHA, REFERENCE_CELSIUS = 0.004, 20  # pandapower's, for the resistance of a warm line
 
 
-def read_line(row: Row, buses: Sequence[str], volt: float, options: Row, assume: Assume) -> Branch:
+def read_line(
+    row: ElementRow, buses: Sequence[str], volt: float, options: ElementRow, assume: Assume
+) -> Branch:
     km, parallel = row.number("length_km"), row.positive("parallel", 1)
     z1 = complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km"))
     z0 = complex(row.number("r0_ohm_per_km", 0), row.number("x0_ohm_per_km", 0))
@@ -46,7 +48,9 @@ def read_line(row: Row, buses: Sequence[str], volt: float, options: Row, assume:
     )
 
 
-def read_switch(row: Row, buses: Sequence[str], options: Row, assume: Assume) -> Branch:
+def read_switch(
+    row: ElementRow, buses: Sequence[str], options: ElementRow, assume: Assume
+) -> Branch:
     angle = math.atan2(1, options.number("switch_rx_ratio"))
     impedance = cmath.rect(row.number("z_ohm", 0), angle) * np.eye(3)
     ends = three_phases(buses[0]), three_phases(buses[1])
@@ -61,7 +65,7 @@ def fused_buses(branches: Iterable[Branch]) -> Groups[str]:
 
 
 def read_impedance(
-    row: Row, buses: Sequence[str], volts: Sequence[float], assume: Assume
+    row: ElementRow, buses: Sequence[str], volts: Sequence[float], assume: Assume
 ) -> Branch:
     def value(real: str, imaginary: str) -> complex:
         return complex(row.number(f"{real}_pu", 0), row.number(f"{imaginary}_pu", 0))
@@ -77,7 +81,7 @@ def read_impedance(
     return line(row.name, *ends, series, shunts, kind="impedance")
 
 
-def read_shunt(row: Row, bus: str, volt: float) -> Branch:
+def read_shunt(row: ElementRow, bus: str, volt: float) -> Branch:
     """A shunt, or the constant-impedance part of a ward."""
     if row.cells.get("step_dependency_table"):
         raise InputError("its power follows a characteristic table")
@@ -90,7 +94,7 @@ def read_shunt(row: Row, bus: str, volt: float) -> Branch:
     return shunt(name, three_phases(bus), mva / kv**2 * np.eye(3), row.table)
 
 
-def read_load(row: Row, bus: str, volt: float, q_mvar: float | None = None) -> Load:
+def read_load(row: ElementRow, bus: str, volt: float, q_mvar: float | None = None) -> Load:
     """Any element that takes or gives a set power. `q_mvar` is for one that sets none itself."""
     if row.table.startswith("asymmetric"):
         powers = [complex(row.number(f"p_{p}_mw", 0), row.number(f"q_{p}_mvar", 0)) for p in PHASES]
@@ -113,7 +117,7 @@ def read_load(row: Row, bus: str, volt: float, q_mvar: float | None = None) -> L
     return Load(row.table, row.name, bus, legs, volt * (math.sqrt(3) if is_delta else 1), law)
 
 
-def read_source(row: Row, bus: str, volt: float, assume: Assume) -> Source:
+def read_source(row: ElementRow, bus: str, volt: float, assume: Assume) -> Source:
     """pandapower holds the positive sequence at the bus itself; the others see the grid."""
     negative = zero = 0j
     if "s_sc_max_mva" in row.cells:
@@ -131,7 +135,7 @@ def read_source(row: Row, bus: str, volt: float, assume: Assume) -> Source:
     return Source(row.name, bus, PHASES, EARTH, emf, impedance, volt, kind=row.table)
 
 
-def _terms(row: Row, part: str) -> Terms:
+def _terms(row: ElementRow, part: str) -> Terms:
     z, i = (
         row.number(f"const_{kind}_{part}_percent", row.number(f"const_{kind}_percent", 0)) / 100
         for kind in "zi"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fourwire.data_io.pandapower_import.equipment import GENERATING, fused_buses
 from fourwire.data_io.pandapower_import.net import SIDES, Indices
-from fourwire.data_io.records import Row
+from fourwire.data_io.records import ElementRow
 from fourwire.data_io.sensor_rows import SensorRows
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
@@ -27,7 +27,7 @@ KINDS = {
 
 
 def measurement_table(
-    measurements: Sequence[Row], indices: Indices, network: Network, file: str
+    measurements: Sequence[ElementRow], indices: Indices, network: Network, file: str
 ) -> pd.DataFrame:
     if not measurements:
         raise InputError(Fault("the measurement table has no rows", file))
@@ -49,7 +49,7 @@ def measurement_table(
     return rows.frame()
 
 
-def _reading(row: Row, indices: Indices, network: Network) -> dict[str, Any]:
+def _reading(row: ElementRow, indices: Indices, network: Network) -> dict[str, Any]:
     word, table, index = (
         row.text("measurement_type"),
         row.text("element_type"),
@@ -79,7 +79,7 @@ def _reading(row: Row, indices: Indices, network: Network) -> dict[str, Any]:
     return place | {"meter": meter, "kind": kind, "value": value, "sigma": sigma, "unit": unit}
 
 
-def _side(row: Row, table: str, buses: Sequence[str], indices: Indices) -> str:
+def _side(row: ElementRow, table: str, buses: Sequence[str], indices: Indices) -> str:
     """A side is a word, or the index of the bus there."""
     if len(buses) == 1:
         return buses[0]

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from fourwire.data_io.records import Row, label
+from fourwire.data_io.records import ElementRow, label
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
 
@@ -44,7 +44,7 @@ class Net:
     def __init__(self, items: Mapping[str, Any], path: Path | None = None) -> None:
         self.path, self.file = path, str(path or "pandapower net")
         self._items = items
-        self._rows: dict[str, list[Row]] = {}
+        self._rows: dict[str, list[ElementRow]] = {}
         if not self.rows("bus"):
             cause = "this is not a pandapower net, nor power-grid-model's input: it has no buses"
             raise InputError(Fault(cause, self.file))
@@ -57,7 +57,7 @@ class Net:
         item = self._items.get(name)
         return item.get("_object", item) if isinstance(item, Mapping) else item
 
-    def rows(self, table: str) -> list[Row]:
+    def rows(self, table: str) -> list[ElementRow]:
         if table not in self._rows:
             self._rows[table] = table_rows(table, self._items.get(table), self.file)
         return self._rows[table]
@@ -72,7 +72,7 @@ class Net:
         return found
 
 
-def table_rows(table: str, item: Any, file: str) -> list[Row]:
+def table_rows(table: str, item: Any, file: str) -> list[ElementRow]:
     try:
         columns, records = _records(item) if _is_table(item) else ([], {})
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
@@ -86,7 +86,7 @@ def table_rows(table: str, item: Any, file: str) -> list[Row]:
     if len({name.lower() for name in names}) < len(names):
         names = list(records)
     pairs = zip(names, records.items(), strict=True)
-    return [Row(table, index, name, cells, columns) for name, (index, cells) in pairs]
+    return [ElementRow(table, index, name, cells, columns) for name, (index, cells) in pairs]
 
 
 def _is_table(item: Any) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from fourwire.data_io.pandapower_import.net import Net
-from fourwire.data_io.records import Row
+from fourwire.data_io.records import ElementRow
 
 FOLLOWED = {
     "consider_line_temperature": False,
@@ -22,7 +22,7 @@ NOT_FOLLOWED = {
 }
 
 
-def saved_options(net: Net) -> tuple[Row, list[str]]:
+def saved_options(net: Net) -> tuple[ElementRow, list[str]]:
     """The options with their defaults and the frequency, and a note on each that is changed."""
     saved = net.setting("user_pf_options")
     saved = saved if isinstance(saved, Mapping) else {}
@@ -34,4 +34,4 @@ def saved_options(net: Net) -> tuple[Row, list[str]]:
     ]
     version = str(net.setting("format_version") or net.setting("version"))
     settings = {"f_hz": net.setting("f_hz") or 50, "is_old": version.startswith(("1.", "2."))}
-    return Row("net", "", "", {**FOLLOWED, **saved, **settings}), notes
+    return ElementRow("net", "", "", {**FOLLOWED, **saved, **settings}), notes

@@ -2,11 +2,8 @@
 
 import json
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +11,7 @@ from fourwire.data_io.pandapower_import import equipment
 from fourwire.data_io.pandapower_import.net import ENDS, IndexedNetwork, Net
 from fourwire.data_io.pandapower_import.options import saved_options
 from fourwire.data_io.pandapower_import.transformers import read_transformer
-from fourwire.data_io.records import Assumptions, Row, load_json
+from fourwire.data_io.records import Assumptions, ElementRow
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import assemble_network
 from fourwire.grid.elements import Branch, Bus, Load, Source
@@ -27,13 +24,6 @@ KNOWN = ("ext_grid", *ENDS, "shunt", *LOADS)
 SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 # A row of any other table is equipment if it has one of these.
 CONNECTING_COLUMNS = ("bus", "from_bus", "hv_bus", "bus_dc", "from_bus_dc")
-
-
-def read_pandapower(source: str | Path | Mapping[str, Any]) -> Network:
-    """A network from a pandapower net or its JSON file; see docs/networks.md."""
-    if isinstance(source, Mapping):
-        return network_of_net(Net(source))
-    return network_of_net(Net(load_json(Path(source)), Path(source)))
 
 
 def network_of_net(net: Net) -> Network:
@@ -88,7 +78,7 @@ class _Import:
         parts["omitted_elements"] |= self._omitted
         return IndexedNetwork(**parts, indices=net.indices(KNOWN))
 
-    def _add(self, row: Row) -> None:
+    def _add(self, row: ElementRow) -> None:
         if not row.in_service:
             self._omit(row)
             if row.table == "line":
@@ -113,14 +103,14 @@ class _Import:
         else:
             self._omit(row)
 
-    def _keep_spare(self, row: Row) -> None:
+    def _keep_spare(self, row: ElementRow) -> None:
         """A line out of service is never refused, whatever its data."""
         with suppress(InputError, ArithmeticError, np.linalg.LinAlgError):
             ends = [self._bus(row, column) for column in ENDS[row.table]]
             names, volt = [bus.name for bus in ends], _volt(ends[0])
             self._spare.append(equipment.read_line(row, names, volt, self._options, lambda _: None))
 
-    def _add_branch(self, row: Row) -> None:
+    def _add_branch(self, row: ElementRow) -> None:
         ends = [self._bus(row, column) for column in ENDS[row.table]]
         names, assume = [bus.name for bus in ends], self._assumed.about(row)
         if row.table == "line":
@@ -144,7 +134,7 @@ class _Import:
             assume("its buses differ in vn_kv; it joins them in volts, and pandapower in per unit")
         self._branches.append(opened_sides(branch, [x or is_dropped for x in is_open]))
 
-    def _add_at_bus(self, row: Row, bus: str, volt: float) -> None:
+    def _add_at_bus(self, row: ElementRow, bus: str, volt: float) -> None:
         if row.table in ("shunt", "ward"):
             self._branches.append(equipment.read_shunt(row, bus, volt))
         if row.table == "ext_grid" or (row.table == "gen" and row.cells.get("slack")):
@@ -180,28 +170,28 @@ class _Import:
         for bus in self._buses.values():
             if bus.in_service and fused.find(bus.name) not in fed:
                 fed.add(fused.find(bus.name))
-                row = Row("load", bus.index, f"at_{bus.name}", {"p_mw": 0})
+                row = ElementRow("load", bus.index, f"at_{bus.name}", {"p_mw": 0})
                 self._loads.append(equipment.read_load(row, bus.name, _volt(bus)))
         self._notes.append("the net has measurements but no loads: every bus gets an unknown one")
 
-    def _bus(self, row: Row, column: str) -> Row:
+    def _bus(self, row: ElementRow, column: str) -> ElementRow:
         if (index := row.reference(column)) not in self._buses:
             raise InputError(f"its {column} {index} is not in the bus table")
         return self._buses[index]
 
-    def _omit(self, row: Row) -> None:
+    def _omit(self, row: ElementRow) -> None:
         if row.table in KNOWN:
             self._omitted |= {row.name.lower(), f"{row.table}.{row.name}".lower()}
 
-    def _assume(self, row: Row, assumption: str) -> None:
+    def _assume(self, row: ElementRow, assumption: str) -> None:
         self._assumed.about(row)(assumption)
 
 
-def _volt(bus: Row) -> float:
+def _volt(bus: ElementRow) -> float:
     return bus.positive("vn_kv") * 1e3 / math.sqrt(3)
 
 
-def _place(bus: Row, geodata: Row | None) -> tuple[float | None, float | None]:
+def _place(bus: ElementRow, geodata: ElementRow | None) -> tuple[float | None, float | None]:
     """From GeoJSON in the bus table, or from the table that pandapower 2 keeps."""
     try:
         if geodata:

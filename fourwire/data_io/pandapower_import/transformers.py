@@ -9,7 +9,7 @@ import numpy as np
 
 from fourwire.arrays import Complexes
 from fourwire.data_io.pandapower_import.net import SIDES
-from fourwire.data_io.records import Assume, Row
+from fourwire.data_io.records import Assume, ElementRow
 from fourwire.errors import InputError
 from fourwire.grid.elements import Branch
 from fourwire.grid.equipment import STRAY_ADMITTANCE
@@ -21,7 +21,9 @@ SMALLEST_PU = 1e-9
 PLACEHOLDER_MVA = 5000  # no transformer has it; converted cases have 9900
 
 
-def read_transformer(row: Row, buses: Sequence[str], options: Row, assume: Assume) -> Branch:
+def read_transformer(
+    row: ElementRow, buses: Sequence[str], options: ElementRow, assume: Assume
+) -> Branch:
     if row.cells.get("tap_dependency_table"):
         raise InputError("its ratio and impedance follow a characteristic table")
     if row.cells.get("tap_dependent_impedance"):
@@ -70,7 +72,7 @@ def read_transformer(row: Row, buses: Sequence[str], options: Row, assume: Assum
     )
 
 
-def _connections(row: Row, assume: Assume) -> list[str]:
+def _connections(row: ElementRow, assume: Assume) -> list[str]:
     group = row.text("vector_group")
     if not group:
         group = ASSUMED_GROUPS[row.table].lower()
@@ -81,7 +83,7 @@ def _connections(row: Row, assume: Assume) -> list[str]:
     return connections
 
 
-def _leakages(row: Row, sequence: str, r_share: float, x_share: float) -> list[complex]:
+def _leakages(row: ElementRow, sequence: str, r_share: float, x_share: float) -> list[complex]:
     """Each winding's arm of the star equivalent, per unit of the first winding's rating."""
 
     def short_circuit(pair: str) -> complex:
@@ -104,7 +106,7 @@ def _leakages(row: Row, sequence: str, r_share: float, x_share: float) -> list[c
     return [sum(pairs) / 2 - pairs[(k + 1) % 3] for k in range(3)]
 
 
-def _tap(row: Row, changer: str, side: str, options: Row, assume: Assume) -> complex:
+def _tap(row: ElementRow, changer: str, side: str, options: ElementRow, assume: Assume) -> complex:
     """The factor by which a tap changer turns one winding's voltage."""
     position = row.number(f"{changer}_pos", 0)
     steps = position - row.number(f"{changer}_neutral", 0)
@@ -160,7 +162,7 @@ def _mesh(
 
 
 def _zero_sequence(
-    row: Row, sides: list[Side], arms: Complexes, connections: list[str], phase_va: float
+    row: ElementRow, sides: list[Side], arms: Complexes, connections: list[str], phase_va: float
 ) -> Complexes:
     """The impedances among the earthed windings."""
     whole = arms[0] + arms[1]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from fourwire.arrays import Floats
-from fourwire.data_io.records import Row, label
+from fourwire.data_io.records import ElementRow, label
 from fourwire.errors import Fault, InputError
 
 _NO_INTEGER = {"int8": -(2**7), "int32": -(2**31)}  # what its arrays hold for "not given"
 
-Components = dict[str, Row]  # by id
+Components = dict[str, ElementRow]  # by id
 
 
 def is_dataset(data: Any) -> bool:
@@ -49,7 +49,7 @@ class Dataset:
         return self.scenarios[0]
 
 
-def by_phase(row: Row, column: str, default: float = math.nan) -> Floats:
+def by_phase(row: ElementRow, column: str, default: float = math.nan) -> Floats:
     """One number, or three for an asymmetric component."""
     count = 3 if row.table.startswith("asym") else 1
     try:
@@ -70,7 +70,7 @@ def _components(scenario: Mapping[Any, Any], attributes: Mapping[str, list[str]]
             index = label(cells["id"])
             if index in components:
                 raise InputError(f"id {index} is both a {components[index].table} and a {table}")
-            components[index] = Row(table, index, index, cells)
+            components[index] = ElementRow(table, index, index, cells)
     return components
 
 

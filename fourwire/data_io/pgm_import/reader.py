@@ -10,7 +10,7 @@ import numpy as np
 from fourwire.arrays import Floats
 from fourwire.data_io.pgm_import import transformers
 from fourwire.data_io.pgm_import.dataset import Components, Dataset, by_phase
-from fourwire.data_io.records import Assume, Assumptions, Row, assumed_zero_sequence
+from fourwire.data_io.records import Assume, Assumptions, ElementRow, assumed_zero_sequence
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import assemble_network
 from fourwire.grid.elements import EARTH, PHASES, Branch, Bus, Leg, Load, Source
@@ -71,18 +71,20 @@ def is_asymmetric(components: Components) -> bool:
     return bool(tables & set(SENSORS)) and bool(tables & {"asym_line", *SENSORS[3:]})
 
 
-def node_of(row: Row, column: str, components: Components) -> Row:
+def node_of(row: ElementRow, column: str, components: Components) -> ElementRow:
     node = components.get(row.reference(column))
     if node is None or node.table != "node":
         raise InputError(f"its {column} {row.reference(column)} is not a node")
     return node
 
 
-def _volt(node: Row) -> float:
+def _volt(node: ElementRow) -> float:
     return node.positive("u_rated") / math.sqrt(3)
 
 
-def _element(row: Row, components: Components, assume: Assume) -> Bus | Branch | Load | Source:
+def _element(
+    row: ElementRow, components: Components, assume: Assume
+) -> Bus | Branch | Load | Source:
     if row.table == "node":
         return Bus(row.name, _volt(row))
     if row.table in ENDS:
@@ -101,7 +103,9 @@ def _element(row: Row, components: Components, assume: Assume) -> Bus | Branch |
     return shunt(row.name, three_phases(node.name), symmetric(y0, y1), "shunt")
 
 
-def _branch(row: Row, buses: Sequence[str], volts: Sequence[float], assume: Assume) -> Branch:
+def _branch(
+    row: ElementRow, buses: Sequence[str], volts: Sequence[float], assume: Assume
+) -> Branch:
     if len(set(buses)) < len(buses):
         raise InputError("two of its ends are at one node")
     if row.table == "transformer":
@@ -143,13 +147,13 @@ def _branch(row: Row, buses: Sequence[str], volts: Sequence[float], assume: Assu
     )
 
 
-def _matrix(row: Row, letter: str, wires: str) -> Floats:
+def _matrix(row: ElementRow, letter: str, wires: str) -> Floats:
     return np.array(
         [[row.number(f"{letter}_{max(i, j)}{min(i, j)}") for j in wires] for i in wires]
     )
 
 
-def _load(row: Row, bus: str, volt: float) -> Load:
+def _load(row: ElementRow, bus: str, volt: float) -> Load:
     powers = by_phase(row, "p_specified", 0) + 1j * by_phase(row, "q_specified", 0)
     powers = np.broadcast_to(powers * len(powers) / 3, 3) * (-1 if "gen" in row.table else 1)
     legs = tuple(Leg(phase, EARTH, complex(s)) for phase, s in zip(PHASES, powers, strict=True))
@@ -158,7 +162,7 @@ def _load(row: Row, bus: str, volt: float) -> Load:
     return Load(kind, row.name, bus, legs, volt, VoltageLaw(terms, terms))
 
 
-def _source(row: Row, bus: str, volt: float) -> Source:
+def _source(row: ElementRow, bus: str, volt: float) -> Source:
     ohm = 3 * volt**2 / row.positive("sk", 1e10)
     z1 = cmath.rect(ohm, math.atan2(1, row.number("rx_ratio", 0.1)))
     emf = volt * cmath.rect(row.positive("u_ref", 1), row.number("u_ref_angle", 0)) * SEQUENCES[1]

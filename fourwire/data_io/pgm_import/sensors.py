@@ -11,7 +11,7 @@ import pandas as pd
 from fourwire.arrays import Floats
 from fourwire.data_io.pgm_import.dataset import Components, Dataset, by_phase
 from fourwire.data_io.pgm_import.reader import APPLIANCES, ENDS, SENSORS, is_asymmetric, node_of
-from fourwire.data_io.records import Row
+from fourwire.data_io.records import ElementRow
 from fourwire.data_io.sensor_rows import BALANCED_NOTE, SensorRows
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import PHASES
@@ -100,7 +100,7 @@ def _snapshot(
     return rows.frame(), notes
 
 
-def _place(row: Row, components: Components, rows: SensorRows) -> tuple[dict[str, str], int]:
+def _place(row: ElementRow, components: Components, rows: SensorRows) -> tuple[dict[str, str], int]:
     """Its bus and element, and the sign that makes its power flow into that element."""
     if "voltage" in row.table:
         return {"bus": node_of(row, "measured_object", components).name, "element": ""}, 1
@@ -115,7 +115,7 @@ def _place(row: Row, components: Components, rows: SensorRows) -> tuple[dict[str
     return {"bus": bus, "element": element}, -1 if measured.table in GENERATING else 1
 
 
-def _quantities(row: Row, sign: int) -> Iterator[tuple[str, str, Floats, Floats]]:
+def _quantities(row: ElementRow, sign: int) -> Iterator[tuple[str, str, Floats, Floats]]:
     """Kind, unit, values and sigmas. Voltages are to earth."""
     if "power" in row.table:
         has_own = "p_sigma" in row.cells and "q_sigma" in row.cells
@@ -138,7 +138,7 @@ def _quantities(row: Row, sign: int) -> Iterator[tuple[str, str, Floats, Floats]
         yield "i_angle", "rad", angles, _sigmas(row, "i_angle_sigma")
 
 
-def _sigmas(row: Row, column: str) -> Floats:
+def _sigmas(row: ElementRow, column: str) -> Floats:
     sigmas = by_phase(row, column)
     if not (sigmas > 0).all():
         raise InputError(f"it needs a positive {column}")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fourwire.arrays import Complexes
-from fourwire.data_io.records import Assume, Row
+from fourwire.data_io.records import Assume, ElementRow
 from fourwire.errors import InputError
 from fourwire.grid.elements import Branch
 from fourwire.grid.sequences import Side, sequence_transformer, series_and_shunts
@@ -18,7 +18,7 @@ SMALLEST_PU = 1e-9
 _SERIES = np.array([[1, -1], [-1, 1]])
 
 
-def read_transformer(row: Row, buses: Sequence[str]) -> Branch:
+def read_transformer(row: ElementRow, buses: Sequence[str]) -> Branch:
     va = row.positive("sn")
     volts = _tapped_volts(row, 2)
     kinds = [_winding(row, f"winding_{end}") for end in ("from", "to")]
@@ -35,7 +35,7 @@ def read_transformer(row: Row, buses: Sequence[str]) -> Branch:
     return _branch(row, buses, volts, lags, (np.array([[series]]), shunts), zero, (va, va))
 
 
-def read_three_windings(row: Row, buses: Sequence[str]) -> Branch:
+def read_three_windings(row: ElementRow, buses: Sequence[str]) -> Branch:
     rated = [row.positive(f"sn_{side}") for side in "123"]
     volts = _tapped_volts(row, 3)
     kinds = [_winding(row, f"winding_{side}") for side in "123"]
@@ -61,7 +61,7 @@ def read_three_windings(row: Row, buses: Sequence[str]) -> Branch:
 
 
 def read_generic_branch(
-    row: Row, buses: Sequence[str], volts: Sequence[float], assume: Assume
+    row: ElementRow, buses: Sequence[str], volts: Sequence[float], assume: Assume
 ) -> Branch:
     """Its impedances are in ohms on the to side, behind a ratio off the nominal one."""
     va = row.number("sn", 0)
@@ -87,7 +87,7 @@ def read_generic_branch(
 
 
 def _branch(
-    row: Row,
+    row: ElementRow,
     buses: Sequence[str],
     volts: Sequence[float],
     lags: Sequence[float],
@@ -135,12 +135,12 @@ def _without_star(admittance: Complexes) -> Complexes:
     return np.asarray(admittance[:3, :3] - through)
 
 
-def _position(row: Row) -> float:
+def _position(row: ElementRow) -> float:
     low, high = sorted(row.number(f"tap_{end}", 0) for end in ("min", "max"))
     return min(max(row.number("tap_pos", row.number("tap_nom", 0)), low), high)
 
 
-def _tapped_volts(row: Row, count: int) -> list[float]:
+def _tapped_volts(row: ElementRow, count: int) -> list[float]:
     volts = [row.positive(f"u{side + 1}") for side in range(count)]
     direction = 1 if row.number("tap_max", 0) > row.number("tap_min", 0) else -1
     if steps := direction * (_position(row) - row.number("tap_nom", 0)):
@@ -152,7 +152,7 @@ def _tapped_volts(row: Row, count: int) -> list[float]:
     return [volt / math.sqrt(3) for volt in volts]
 
 
-def _at_tap(row: Row, name: str) -> float:
+def _at_tap(row: ElementRow, name: str) -> float:
     """Linear from the nominal tap to each end."""
     nominal, position, value = row.number("tap_nom", 0), _position(row), row.number(name)
     for end in ("min", "max"):
@@ -173,18 +173,18 @@ def _magnetizing(size: float, conductance: float) -> complex:
     return complex(conductance, -math.sqrt(max(size**2 - conductance**2, 0)))
 
 
-def _earthing(row: Row, side: str, phase_va: float, volt: float) -> complex:
+def _earthing(row: ElementRow, side: str, phase_va: float, volt: float) -> complex:
     ohm = complex(row.number(f"r_grounding_{side}", 0), row.number(f"x_grounding_{side}", 0))
     return ohm * phase_va / volt**2
 
 
-def _winding(row: Row, column: str) -> str:
+def _winding(row: ElementRow, column: str) -> str:
     if row.number(column) not in range(len(WINDINGS)):
         raise InputError(f"its {column} {row.text(column)} is not known")
     return WINDINGS[int(row.number(column))]
 
 
-def _lag(row: Row, column: str, kinds: Sequence[str]) -> float:
+def _lag(row: ElementRow, column: str, kinds: Sequence[str]) -> float:
     clock = row.number(column)
     if clock % 2 != (kinds[0][0] == "y") ^ (kinds[1][0] == "y"):
         raise InputError(f"its {column} {clock:g} does not fit its windings")
