@@ -43,13 +43,19 @@ def pace(scratch: Path, quick: bool) -> None:
         for solver, many in SNAPSHOTS.items():
             if solver in routes:
                 cost = _one_more(case, many // shrink, repeats, "--solver", solver, *BARE)
-                _row(solver, cost, peer, _error_volt(case, solver), TARGETS.get((solver, buses)))
+                _row(
+                    solver,
+                    cost,
+                    peer,
+                    error_volt(case, solver=solver),
+                    TARGETS.get((solver, buses)),
+                )
         cost = _one_more(case, SNAPSHOTS["cyipopt"] // shrink, repeats, "--no-warm-up", *BARE)
-        _row("ipopt, no warm-up", cost, peer, _error_volt(case, "ipopt", warm_up=False))
+        _row("ipopt, no warm-up", cost, peer, error_volt(case, warm_up=False))
         for solver in ("newton", "ipopt"):
             options = ("--solver", solver, "--angle-reference", "mean", *BARE)
             cost = _one_more(case, SNAPSHOTS[solver] // shrink, repeats, *options)
-            error = _error_volt(case, solver, angle_reference="mean")
+            error = error_volt(case, solver=solver, angle_reference="mean")
             _row(f"{solver}, angle reference", cost, peer, error)
         if NL_SOLVER in routes:
             count = 2 if quick or buses > 76 else 8
@@ -88,11 +94,11 @@ def _one_more(case: Case, many: int, repeats: int, *options: str) -> float:
     return one_more_ms(lambda count: command(*lines[count]), *lines, repeats)
 
 
-def _error_volt(case: Case, solver: str, **options: object) -> float:
+def error_volt(case: Case, **options: object) -> float:
     with warnings.catch_warnings(action="ignore", category=fw.FourwireWarning):
         readings = case.day(SCORED).readings
         table = fw.estimate(
-            case.network, readings, solver=solver, tables="voltages", uncertainty=False, **options
+            case.network, readings, tables="voltages", **{"uncertainty": False} | options
         ).voltages
     return case.error_volt(SCORED, table["v_pn_volt"].to_numpy().reshape(SCORED, -1, 4)[..., :3])
 

@@ -10,9 +10,9 @@ import pyomo.environ as pyo
 import fourwire as fw
 from benchmarks.cases import Case
 from benchmarks.measure import one_more_ms, verdict
+from benchmarks.pace import FEW_SHARE, SCORED, error_volt
 from benchmarks.peers import PowerGridModel
 
-FEW_SHARE = 10  # the short run has a tenth of the snapshots
 # By buses and customers: the snapshots of the peer, of newton and of ipopt; and targets of ratios.
 GRIDS = {
     (76, 54): (
@@ -43,7 +43,7 @@ def compare(case: Case, shrink: int, repeats: int) -> None:
     peer = one_more_ms(lambda n: model.solve(of_peer // n), of_peer // FEW_SHARE, of_peer, repeats)
     print(f"{case.name}, {customers} customers: CPU ms, ratio, RMS error in V, warm-up steps,")
     print("the solver's own iterations, and the target")
-    error = case.error_volt(of_peer, model.solve())
+    error = case.error_volt(SCORED, PowerGridModel(case, SCORED).solve())
     print(f"  {'power-grid-model':<20}{peer:8.2f}{1:7.2f}{error:7.3f}")
     for name, many, options in (
         ("newton", of_newton, {"solver": "newton"}),
@@ -56,10 +56,9 @@ def compare(case: Case, shrink: int, repeats: int) -> None:
         if name not in (*targets, ALONE):
             continue
         ms, result = _one_more(case, many, repeats, {"uncertainty": False} | options)
-        volts = result.voltages["v_pn_volt"].to_numpy().reshape(many, -1, 4)[..., :3]
         steps, total = (result.snapshots[x].mean() for x in ("warm_up_steps", "iterations"))
         print(
-            f"  {name:<20}{ms:8.2f}{ms / peer:7.2f}{case.error_volt(many, volts):7.3f}"
+            f"  {name:<20}{ms:8.2f}{ms / peer:7.2f}{error_volt(case, **options):7.3f}"
             f"{steps:6.1f}{total - steps:6.2f}  {verdict(ms / peer, at_most=targets.get(name))}",
             flush=True,
         )
