@@ -37,9 +37,11 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [docs/site/grouped_parameters.py]
             filters: ["!^_"]
             heading_level: 2
             members_order: source
+            merge_init_into_class: true
             separate_signature: true
             show_root_heading: true
             show_root_full_path: false

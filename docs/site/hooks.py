@@ -60,6 +60,8 @@ def on_page_content(content, page, **_):
             log.warning("%s: unknown command in the formula %s", page.file.src_uri, latex)
         return mathml
 
+    if page.file.src_uri == "reference.md":
+        content = re.sub(r"docs/([\w-]+)\.md", r'<a href="\1.html">\1</a>', content)
     return FORMULA.sub(typeset, content)
 
 
