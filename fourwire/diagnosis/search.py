@@ -227,7 +227,9 @@ class Search:
         if not math.isfinite(base.pooled):
             self.reviews[suspect] = Review(math.inf, [], base)
             return None
-        nothing = base.forecast()
+        if base.deviance < fit.deviance:
+            return self._settle(base)
+        nothing = min(base.forecast(), Forecast(base.pooled, rest, None), key=lambda x: x.deviance)
         ranked = sorted([nothing, *proposals(base, True)], key=lambda x: x.deviance)
         kept = {x for x in fit.case if not (isinstance(x, Level) and x.load == suspect)}
         own = next((x for x in ranked if x.case.keys() == kept), None)
