@@ -83,7 +83,7 @@ def memory(scratch: Path, quick: bool) -> None:
 
 
 def placement(scratch: Path, quick: bool) -> None:
-    """Choosing meters against one estimate; the target is at most 5 times."""
+    """Choosing meters against one estimate, on a public feeder and among 1,000 customers."""
     if quick:
         print("  skipped: it is not quick")
     else:

@@ -28,7 +28,7 @@ from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keyw
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.reader import TableSource
-from fourwire.errors import ConvergenceError
+from fourwire.errors import ConvergenceError, InputError
 from fourwire.estimation.estimate import estimate
 from fourwire.estimation.result import Result, Solved
 from fourwire.estimation.sensitivity import one_snapshot, state_at
@@ -183,6 +183,10 @@ def crosscheck(
     options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
     chosen, network = Options.from_keywords(options), read_network(network, **dialect)
     solver = chosen.solver
+    if chosen.extend is not None:
+        raise InputError(
+            "a cross-check holds IPOPT against Newton, which has no Pyomo model: leave out `extend`"
+        )
     if as_printed := as_printed or start is not None or iterates is not None:
         require_paper_form(part_to_estimate(network, chosen.root), chosen)
         options = options | {"source": "free"}

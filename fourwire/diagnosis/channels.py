@@ -24,7 +24,7 @@ def relabelled(phase: str, order: str) -> str:
     return _CYCLIC.get(moved, moved)
 
 
-class Channels:
+class RecordedChannels:
     """The channels as the records label them.
 
     A row that names no meter belongs to its element, or else to the only customer on its phase, or

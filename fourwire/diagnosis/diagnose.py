@@ -22,7 +22,7 @@ from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keyw
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.reader import TableSource
-from fourwire.diagnosis.channels import Channels
+from fourwire.diagnosis.channels import RecordedChannels
 from fourwire.diagnosis.findings import tabulate
 from fourwire.diagnosis.odds import Fit
 from fourwire.diagnosis.result import Diagnosis, corrected
@@ -31,7 +31,7 @@ from fourwire.diagnosis.search import Search
 from fourwire.diagnosis.suspects.base import CAUSES, Case, Suspect
 from fourwire.diagnosis.suspects.meters import GUESSES, guess_biases
 from fourwire.diagnosis.suspects.phases import narrowed_loads
-from fourwire.diagnosis.trial import Evidence, Examiner, Request, Subject
+from fourwire.diagnosis.trial import Examiner, Request, Subject, TrialSums
 from fourwire.errors import FourwireWarning, InputError
 from fourwire.estimation.estimate import estimate
 from fourwire.estimation.result import Result
@@ -157,7 +157,7 @@ def diagnose(
     if not len(usable):
         before.raise_on_failure()
     grouped = group_snapshots(sample)
-    channels = Channels(network, grouped.channels)
+    channels = RecordedChannels(network, grouped.channels)
     if chosen.solver == "newton":
         chosen = replace(chosen, solver_options={**TRIAL_LIMITS, **chosen.solver_options})
     subject = Subject(network, channels, grouped.times, grouped.values, grouped.sigmas, chosen)
@@ -166,7 +166,7 @@ def diagnose(
         Examiner.examine, setup=partial(Examiner, subject), jobs=jobs, scheduler=scheduler
     ) as run:
 
-        def examine(requests: Sequence[Request]) -> Iterator[Evidence]:
+        def examine(requests: Sequence[Request]) -> Iterator[TrialSums]:
             nonlocal solved
             for request, evidence in zip(requests, run(requests), strict=True):
                 solved += len(request.snapshots)
@@ -218,7 +218,7 @@ def _is_open(result: Result) -> bool:
 
 def _with_single_phases(network: Network, readings: Readings) -> tuple[Network, list[str]]:
     """Records that know no customer's phase often spread each over all three."""
-    channels = Channels(network, group_snapshots(readings).channels)
+    channels = RecordedChannels(network, group_snapshots(readings).channels)
     single = {load.name: load for load in narrowed_loads(network, channels)}
     if not single:
         return network, []

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Complexes, Floats
-from fourwire.diagnosis.channels import FLOWS, Channels
+from fourwire.diagnosis.channels import FLOWS, RecordedChannels
 from fourwire.grid.assembly import switched
 from fourwire.grid.connectivity import EARTH_NODE, Groups, galvanic_links
 from fourwire.grid.elements import NEUTRAL, Branch, Bus, Load, Source
@@ -35,7 +35,7 @@ def negative_sequence(source: Source) -> Complexes:
 class Draft:
     """Suspects write their changes here, in any order, before anything is read."""
 
-    def __init__(self, network: Network, channels: Channels) -> None:
+    def __init__(self, network: Network, channels: RecordedChannels) -> None:
         self.recorded, self.channels = network, channels
         self.closed: set[str] = set()
         self.opened: set[str] = set()
@@ -138,7 +138,7 @@ class Draft:
             return source
         emf = source.pattern + self.skews[source.bus] * negative_sequence(source)
         emf *= np.abs(source.emf).mean() * np.exp(1j * np.angle(source.pattern[0] / emf[0]))
-        return _Skewed(**vars(source) | {"emf": emf})
+        return _Skewed(**vars(replace(source, emf=emf)))
 
     def _branch(self, branch: Branch) -> Branch:
         name = branch.name

@@ -9,7 +9,7 @@ import pandas as pd
 from fourwire.diagnosis.noise import Components, Noise
 from fourwire.diagnosis.odds import Fit, is_in_crowd, noise_variance
 from fourwire.diagnosis.proposals import Phases
-from fourwire.diagnosis.search import Review, Search
+from fourwire.diagnosis.search import Retrial, Search
 from fourwire.diagnosis.suspects.base import FIELD_CAUSES, Finding, Sized, Suspect
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.diagnosis.suspects.supply import Skew, SteadyUnbalance, Unbalance
@@ -56,7 +56,7 @@ def _reviewed(search: Search, fit: Fit) -> Iterator[Finding]:
             continue
         if is_in_crowd(suspect, fit.case):
             continue
-        review = search.reviews.get(suspect) or Review(math.nan, [], fit)
+        review = search.reviews.get(suspect) or Retrial(math.nan, [], fit)
         sigma = sigmas.get(suspect, math.nan)  # type: ignore[call-overload]
         if isinstance(suspect, Unmetered):
             size, sigma = _power(fit, suspect)
@@ -92,7 +92,7 @@ def _phases(search: Search, fit: Fit, notes: list[str]) -> Iterator[Finding]:
         if choice.is_recorded:
             unsure += [choice.connection.name] * bool(alike)
             continue
-        review = search.reviews.get(choice) or Review(costs[0], [], fit)
+        review = search.reviews.get(choice) or Retrial(costs[0], [], fit)
         rivals = list(dict.fromkeys([*(x[0] for x in alike), *review.alternatives]))
         yield from _rows(choice, math.nan, math.nan, review.score, rivals)
     if unsure:

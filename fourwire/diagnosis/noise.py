@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fourwire.arrays import Bools, Floats
-from fourwire.diagnosis.channels import POWERS, Channels
+from fourwire.diagnosis.channels import POWERS, RecordedChannels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.odds import ALIKE, ENTRY, Fit
 from fourwire.diagnosis.suspects.base import Case, Finding, Suspect, factor_finding, mend
@@ -39,7 +39,7 @@ class Noise(Suspect):
     def rank(self) -> int:
         return 1 + 8 * bool(self.meter) + 4 * bool(self.where) + (0, 2, 1)[min(len(self.kinds), 2)]
 
-    def members(self, channels: Channels) -> Bools:
+    def members(self, channels: RecordedChannels) -> Bools:
         found = channels.is_guess == (self.where == "guesses")
         if self.kinds:
             found &= np.isin(channels.kind, self.kinds)
@@ -67,7 +67,7 @@ class Noise(Suspect):
         return self.name + f" of {self.meter}" * bool(self.meter)
 
 
-def _classes(channels: Channels) -> Iterator[Noise]:
+def _classes(channels: RecordedChannels) -> Iterator[Noise]:
     yield from (Noise("voltages", ("v",)), Noise("powers", POWERS), Noise("currents", ("i",)))
     yield Noise("all readings")
     yield from (Noise(f"powers of {x}", POWERS, x) for x in ("customers", "lines"))

@@ -24,7 +24,7 @@ from fourwire.diagnosis.suspects.meters import GUESSES, Strays
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.diagnosis.suspects.supply import VaryingUnbalance
 from fourwire.diagnosis.suspects.unmetered import Unmetered
-from fourwire.diagnosis.trial import Evidence, Request
+from fourwire.diagnosis.trial import Request, TrialSums
 
 FALSE_ALARMS, FAMILIES = 0.05, 20
 ENTRY = 2 * math.log(FAMILIES / FALSE_ALARMS)  # the deviance that any family must first make good
@@ -63,7 +63,7 @@ class Fit:
     """A case that has been solved."""
 
     request: Request
-    evidence: Evidence
+    evidence: TrialSums
     draft: Draft
     lineup: Lineup
 

@@ -9,7 +9,7 @@ from fourwire.data_io.inputs import Duration, Headers, ReadingsSource, Sigmas
 from fourwire.data_io.keywords import DIALECT, known_keywords, set_keywords
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.reader import TableSource
-from fourwire.diagnosis.channels import Channels
+from fourwire.diagnosis.channels import RecordedChannels
 from fourwire.diagnosis.suspects.base import Case, mend
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings, group_snapshots
@@ -99,4 +99,6 @@ class Diagnosis:
 
 def corrected(network: Network, readings: Readings, case: Case) -> Readings:
     snapshots = group_snapshots(readings)
-    return mend(network, Channels(network, snapshots.channels), case).readings(readings, snapshots)
+    return mend(network, RecordedChannels(network, snapshots.channels), case).readings(
+        readings, snapshots
+    )

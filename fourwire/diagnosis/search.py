@@ -17,7 +17,7 @@ from fourwire.diagnosis.suspects.cables import Joint
 from fourwire.diagnosis.suspects.meters import GUESSES
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.diagnosis.suspects.unmetered import Level, Unmetered
-from fourwire.diagnosis.trial import Evidence, Request, Subject
+from fourwire.diagnosis.trial import Request, Subject, TrialSums
 from fourwire.errors import FourwireError, WorkerError
 
 BATCH = 48  # snapshots in one piece of work
@@ -32,7 +32,7 @@ NEARLY_OPEN_OHM = 0.5
 ROUGH = 0.005  # of the degrees of freedom: how well sizes are settled while the fit is poor
 
 
-class Review(NamedTuple):
+class Retrial(NamedTuple):
     """What became of the case when one suspect was taken out of it."""
 
     score: float
@@ -47,14 +47,14 @@ class Search:
         self,
         subject: Subject,
         causes: Collection[str],
-        examine: Callable[[Sequence[Request]], Iterator[Evidence]],
+        examine: Callable[[Sequence[Request]], Iterator[TrialSums]],
     ) -> None:
         self._subject, self._causes, self._examine = subject, causes, examine
         self._lineups: dict[object, Lineup] = {}
         self._recent: list[Fit] = []
         self._starts: dict[frozenset[Suspect], Floats] = {}
         self.snapshots: Ints = np.arange(len(subject.values))
-        self.reviews: dict[Suspect, Review] = {}
+        self.reviews: dict[Suspect, Retrial] = {}
         self.is_finished = False
 
     def run(self, case: Case, snapshots: Ints) -> Fit:
@@ -100,7 +100,7 @@ class Search:
         )
         evidence = next(parts)
         for part in parts:
-            evidence = Evidence.join([evidence, part])
+            evidence = TrialSums.join([evidence, part])
         self._starts = {**dict(list(self._starts.items())[-2:]), unknowns: evidence.points}
         fit = Fit(request, evidence, draft, lineup)
         if is_whole:
@@ -225,7 +225,7 @@ class Search:
         }
         base = self.solve(rest, is_whole=True)
         if not math.isfinite(base.pooled):
-            self.reviews[suspect] = Review(math.inf, [], base)
+            self.reviews[suspect] = Retrial(math.inf, [], base)
             return None
         if base.deviance < fit.deviance:
             return self._settle(base)
@@ -256,7 +256,7 @@ class Search:
         excess |= {lead: x.deviance - fit.deviance for lead, x in tried.items()}
         score = excess.pop(None)
         alike = [x for x in excess if x and x != suspect and excess[x] < ALIKE]
-        self.reviews[suspect] = Review(score, sorted(alike, key=excess.__getitem__), base)
+        self.reviews[suspect] = Retrial(score, sorted(alike, key=excess.__getitem__), base)
         return None
 
     def _tune_noise(self, start: Fit) -> Fit | None:

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
-from fourwire.diagnosis.channels import FLOWS, Channels
+from fourwire.diagnosis.channels import FLOWS, RecordedChannels
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Case, Passing, Suspect, mend
 from fourwire.diagnosis.suspects.phases import Rephase
@@ -40,7 +40,7 @@ class Subject:
     """What is under diagnosis. Arrays are snapshots by channels, in SI units."""
 
     network: Network
-    channels: Channels
+    channels: RecordedChannels
     times: pd.Index
     values: Floats
     sigmas: Floats
@@ -56,7 +56,7 @@ class Request(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class TrialSums:
     """The first fields have a row for each snapshot, and the rest are sums over them.
 
     The channels are the given ones and then any that the case adds.
@@ -79,7 +79,7 @@ class Evidence:
     precision: Floats  # of each passing suspect's phasor, were it constant
 
     @classmethod
-    def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
+    def join(cls, parts: Sequence["TrialSums"]) -> "TrialSums":
         each = [[getattr(part, field.name) for part in parts] for field in fields(cls)]
         return cls(*map(np.concatenate, each[:5]), *map(sum, each[5:]))
 
@@ -150,7 +150,7 @@ class Examiner:
         self._subject = subject
         self._posed: _Posed | None = None
 
-    def examine(self, request: Request) -> Evidence:
+    def examine(self, request: Request) -> TrialSums:
         subject, posed = self._subject, self._posed
         if posed is None or posed.case != request.case:
             self._posed = posed = _Posed(subject, request.case)
@@ -183,7 +183,7 @@ class _Tally:
         is_dead[: len(given)] &= np.isin(given.kind, ("v", *FLOWS)) & ~given.is_guess
         should_be_zero = is_dead & ~estimator.inside & np.isfinite(values + sigmas)
         self._is_guess = is_pseudo(draft.all_channels.table)
-        self.evidence = Evidence(
+        self.evidence = TrialSums(
             np.where(should_be_zero, values / sigmas, 0),
             should_be_zero.astype(float),
             np.zeros(times, bool),

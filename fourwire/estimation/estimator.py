@@ -14,6 +14,7 @@ from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import anchors_in_use, diagnose
 from fourwire.analysis.residuals import remaining_gain, whitened_residuals
 from fourwire.arrays import Bools, Floats, Ints
+from fourwire.errors import ModelError
 from fourwire.estimation.anchors import Anchors
 from fourwire.estimation.angle_readings import AngleReadings
 from fourwire.estimation.bad_data.criteria import Criterion
@@ -130,7 +131,15 @@ class Estimator:
         ):
             block.fourwire.unknowns.set_start(problem.circuit.solve(emf, currents), emf)
         if problem.options.extend is not None:
-            apply_extension(model, problem.options.extend)
+            try:
+                apply_extension(model, problem.options.extend)
+            except AttributeError as error:
+                if error.obj is not model or not hasattr(snapshots_of(model)[0], error.name or ""):
+                    raise
+                raise ModelError(
+                    f"a joint model has {error.name} in each snapshot: let `extend` loop over "
+                    "model.at.values()"
+                ) from error
         return model
 
     @cached_property

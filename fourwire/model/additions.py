@@ -20,7 +20,7 @@ from pyomo.core.expr.visitor import identify_variables
 from fourwire.errors import InputError, ModelError
 from fourwire.grid.readings import find_time
 from fourwire.model.formulation import state_reading
-from fourwire.model.record import Added, SnapshotRecord, Varied, is_joint, snapshots_of
+from fourwire.model.record import Added, SnapshotRecord, Varied, is_joint, record_of, snapshots_of
 
 ZONED, UNZONED = "dates with a time zone", "dates without a time zone"
 
@@ -70,6 +70,8 @@ def add_reading(
     )
     if (np.asarray(sigmas) <= 0).any():
         raise InputError(f"the sigma of {name} must be positive")
+    if isinstance(values, pd.Series):
+        _require_a_time(model, values, name)
     if callable(expression) and not hasattr(expression, "is_indexed"):
         for block in blocks:
             _add(block, expression(block), values, sigmas, name)
@@ -156,6 +158,22 @@ def value_at(varied: Varied, time: Any) -> float:
         when = "for readings without a time" if time is None else f"at {time}"
         raise InputError(f"{varied.parameter.name} has no value {when}")
     return value
+
+
+def _require_a_time(model: Any, values: pd.Series, name: str) -> None:
+    """A Series that is blank at every time of the readings is on another clock."""
+    readings = record_of(model.model()).readings
+    if readings is None or not readings.has_time:
+        return
+    times = pd.Index(readings.table["time"].unique())
+    own = values.index
+    if (_kind(own), _kind(times)) == (ZONED, UNZONED):
+        own = own.tz_localize(None)
+    if _kind(own) == _kind(times) and not own.isin(times).any():
+        raise InputError(
+            f"{name} has no value at any time of the readings: it starts at {values.index[0]}, "
+            f"and they at {times.min()}"
+        )
 
 
 def _kind(times: pd.Index) -> str:

@@ -11,9 +11,9 @@ from support.estate import LINES, Estate
 import fourwire as fw
 from fourwire.cli import main
 from fourwire.diagnosis.assignment import Assignment
-from fourwire.diagnosis.channels import Channels
+from fourwire.diagnosis.channels import RecordedChannels
 from fourwire.diagnosis.suspects.cables import CableType, Joint
-from fourwire.diagnosis.suspects.meters import Gain, Offset
+from fourwire.diagnosis.suspects.meters import MeterGain, Offset
 from fourwire.diagnosis.suspects.supply import Skew, Tap
 from fourwire.diagnosis.trial import Examiner, Request, Subject
 from fourwire.grid.readings import group_snapshots
@@ -49,7 +49,7 @@ def extend(model):
 def test_gradients_are_those_of_the_solved_objective(longer, options):
     network, table, _ = longer
     grouped = group_snapshots(fw.read_readings(table))
-    channels = Channels(network, grouped.channels)
+    channels = RecordedChannels(network, grouped.channels)
     examiner = Examiner(
         Subject(
             network, channels, grouped.times, grouped.values, grouped.sigmas, Options(**options)
@@ -59,7 +59,7 @@ def test_gradients_are_those_of_the_solved_objective(longer, options):
         CableType("spur", tuple(x for x in LINES if LINES[x][2] == "spur")): 0.1,
         Joint("e1", ("e1",), ("b1", "e1")): 0.02,
         Tap("t"): 0.002,
-        Gain("head", "", "b0", ""): 0.01,
+        MeterGain("head", "", "b0", ""): 0.01,
         Offset("e3a", "", "e3", "", 230.0): 0.5,
         Skew("mv", 1j): 0.001,
     }

@@ -198,3 +198,10 @@ def test_a_bad_added_reading_is_refused(change, cause):
     fw.add_reading(model, model.v_volt["2", "a"], **given)
     with pytest.raises(fw.InputError, match=cause):
         fw.add_reading(model, model.v_volt["2", "a"], **given | {"name": "second"} | change)
+
+
+def test_a_series_that_meets_no_time_of_the_readings_is_refused():
+    times = pd.date_range("2026-05-01", periods=2, freq="h")
+    model, late = model_of(repeated(times)), pd.Series(230.0, times + pd.Timedelta("1s"))
+    with pytest.raises(fw.InputError, match="no value at any time"):
+        fw.add_reading(model, model.v_volt["2", "a"], value=late, sigma=1, name="late")

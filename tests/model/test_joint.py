@@ -128,3 +128,8 @@ def test_a_clone_shares_nothing_with_its_original():
     clone.at[clone.times.first()].impedance_scale["L2-3"].unfix()
     assert fw.solve(clone).variables["name"].tolist() == [SCALE]
     assert fw.solve(model).variables.empty
+
+
+def test_an_extension_for_one_snapshot_is_told_where_its_components_are():
+    with pytest.raises(fw.ModelError, match="has v_pu in each snapshot"):
+        fw.build_model(benchmark.network(), series(2), joint=True, extend=lambda m: m.v_pu)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
 from fourwire.arrays import Complexes, Floats
-from fourwire.diagnosis.channels import Channels
+from fourwire.diagnosis.channels import RecordedChannels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
 from fourwire.grid.network import Network
@@ -126,7 +126,7 @@ class Passing(Suspect):
 Case: TypeAlias = Mapping[Suspect, float]  # the suspects that are held guilty, and their sizes
 
 
-def mend(network: Network, channels: Channels, case: Case) -> Draft:
+def mend(network: Network, channels: RecordedChannels, case: Case) -> Draft:
     draft = Draft(network, channels)
     for suspect, size in case.items():
         suspect.apply(draft, size)

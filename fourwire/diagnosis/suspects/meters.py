@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fourwire.arrays import Floats, Ints
-from fourwire.diagnosis.channels import FLOWS, POWERS, Channels
+from fourwire.diagnosis.channels import FLOWS, POWERS, RecordedChannels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Crowd, Finding, Sized, Suspect, factor_finding
@@ -58,7 +58,7 @@ class Sign(_OfMeter):
 
 
 @dataclass(frozen=True)
-class Gain(_OfMeter, Sized):
+class MeterGain(_OfMeter, Sized):
     """The size is the logarithm of what the meter reads for a true flow of one."""
 
     cause = "meter_gain"
@@ -158,7 +158,7 @@ class Strays(Suspect):
         return "a few stray readings"
 
 
-def meter_suspects(network: Network, channels: Channels) -> Iterator[Suspect]:
+def meter_suspects(network: Network, channels: RecordedChannels) -> Iterator[Suspect]:
     for meter in channels.meters:
         own = channels.of(meter)
         bus = channels.bus[own[0]]
@@ -167,18 +167,18 @@ def meter_suspects(network: Network, channels: Channels) -> Iterator[Suspect]:
         place = (bus, loads.pop() if len(loads) == 1 else "")
         kinds = set(channels.kind[flows])
         for phase in _parts(channels, flows):
-            yield Gain(meter, phase, *place)
+            yield MeterGain(meter, phase, *place)
             if kinds & {"p", "q"}:
                 yield Sign(meter, phase, *place)
         if len(kinds & set(POWERS)) > 1:
             yield from (Sign(meter, "", *place, (kind,)) for kind in "pq" if kind in kinds)
-            yield Gain(meter, "", *place, ("p",))
+            yield MeterGain(meter, "", *place, ("p",))
         if bus in network.nominal_volt:
             for phase in _parts(channels, voltages):
                 yield Offset(meter, phase, *place, network.nominal_volt[bus])
 
 
-def guess_biases(channels: Channels, sigmas: Floats) -> list[GuessBias]:
+def guess_biases(channels: RecordedChannels, sigmas: Floats) -> list[GuessBias]:
     used = np.flatnonzero(channels.is_guess & np.isfinite(sigmas).any(axis=0))
     return [
         GuessBias(
@@ -188,7 +188,7 @@ def guess_biases(channels: Channels, sigmas: Floats) -> list[GuessBias]:
     ]
 
 
-def _parts(channels: Channels, own: Ints) -> list[str]:
+def _parts(channels: RecordedChannels, own: Ints) -> list[str]:
     """The whole meter, and each of its phases if it has several."""
     phases = list(dict.fromkeys(channels.phase[own]))
     return ["", *phases] if len(phases) > 1 else [""] * len(phases)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fourwire.arrays import Complexes, Floats, Ints
-from fourwire.diagnosis.channels import FLOWS, ROTATIONS, SWAPS, Channels, relabelled
+from fourwire.diagnosis.channels import FLOWS, ROTATIONS, SWAPS, RecordedChannels, relabelled
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Finding, Suspect
@@ -32,7 +32,7 @@ class Connection:
     lines: tuple[str, ...] = field(default=(), compare=False)
     is_on_branch: bool = field(default=False, compare=False)
 
-    def find(self, channels: Channels) -> Ints:
+    def find(self, channels: RecordedChannels) -> Ints:
         found = [channels.of(device, (), phase, bus) for device, phase, bus in self.channels]
         return np.concatenate(found)
 
@@ -145,7 +145,7 @@ class FeederOrder(Rephase):
     """Of a meter on a line. It changes what all others are compared with, so it is tried alone."""
 
 
-def phase_suspects(network: Network, channels: Channels) -> Iterator[Rephase]:
+def phase_suspects(network: Network, channels: RecordedChannels) -> Iterator[Rephase]:
     """Each connection in each order that it can have, the recorded one among them."""
     customers = list(_customers(network, channels))
     taken = {device for x in customers for device, _, _ in x.channels}
@@ -158,7 +158,7 @@ def phase_suspects(network: Network, channels: Channels) -> Iterator[Rephase]:
                 yield (FeederOrder if connection.is_on_branch else Rephase)(connection, order)
 
 
-def narrowed_loads(network: Network, channels: Channels) -> list[Load]:
+def narrowed_loads(network: Network, channels: RecordedChannels) -> list[Load]:
     """Customers that the records spread over three phases, but whose meter has one."""
     labels = defaultdict(set)
     for k in np.flatnonzero(np.isin(channels.kind, FLOWS)):
@@ -181,7 +181,7 @@ def _phases(network: Network, bus: str) -> set[str]:
     return set(network.layout.conductors[bus]).intersection(PHASES)
 
 
-def _customers(network: Network, channels: Channels) -> Iterator[Connection]:
+def _customers(network: Network, channels: RecordedChannels) -> Iterator[Connection]:
     """The single-phase ones that are metered, each with any spur of that phase alone."""
     parent, top = feeding_buses(network), dict[str, str]()  # the first bus of each one's spur
     for bus, above in parent.items():
@@ -229,7 +229,7 @@ def _customers(network: Network, channels: Channels) -> Iterator[Connection]:
             )
 
 
-def _meter(network: Network, channels: Channels, meter: str) -> Connection | None:
+def _meter(network: Network, channels: RecordedChannels, meter: str) -> Connection | None:
     """A meter of three phases, or a voltmeter of one."""
     own = channels.of(meter)
     own = own[[len(x) <= 2 and x[0] != NEUTRAL for x in channels.phase[own]]]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fourwire.arrays import Complexes, Floats
-from fourwire.diagnosis.channels import FLOWS, Channels
+from fourwire.diagnosis.channels import FLOWS, RecordedChannels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Finding, Passing, Sized
@@ -115,7 +115,9 @@ class Level(Sized):
         return column
 
 
-def unmetered_suspects(network: Network, channels: Channels, runs: Runs) -> Iterator[Unmetered]:
+def unmetered_suspects(
+    network: Network, channels: RecordedChannels, runs: Runs
+) -> Iterator[Unmetered]:
     elements = channels.readings.table["element"].to_numpy(object)
     summed = set(channels.bus[(elements == "") & np.isin(channels.kind, FLOWS)])
     no_load, index = np.abs(network.no_load), network.layout.node_index
