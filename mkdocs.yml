@@ -61,6 +61,6 @@ nav:
       [diagnosis.md, bad-data.md, pseudo-measurements.md, tracking.md, medium-voltage.md]
   - Planning: [simulation.md, placement.md]
   - Solvers: [solvers_setup.md, numpy-solvers.md, crosscheck.md, long-runs.md]
-  - Evidence: [measurements.md, performance.md, papers.md, data.md]
+  - Evidence: [measurements.md, papers.md, data.md]
   - Reference: [python.md, reference.md, commands.md, upgrading.md]
   - Development: [CONTRIBUTING.md, architecture.md]

@@ -1,4 +1,4 @@
-"""`python -m benchmarks [SECTION ...] [--quick]`; docs/performance.md has the method."""
+"""`python -m benchmarks [SECTION ...] [--quick]`; docs/measurements.md has the method."""
 
 import argparse
 import os
