@@ -46,6 +46,7 @@ from fourwire.workers import worker_pool
 
 DENSE_LEGS = 1000  # the evidence is dense in any case, so dense solves pay up to here
 TRIAL_LIMITS = {"tol": 1e-2, "max_iter": 40}  # a step of that length changes the squares by 1e-4
+WILD_NOISE = 10.0  # times the stated sigmas
 FIRST_LOOK = 96  # snapshots, on which gross faults are found before all are used
 
 
@@ -187,7 +188,13 @@ def diagnose(
         fit=pd.DataFrame([_verdict("before", before), _verdict("after", after)]),
         residuals=_residuals(before, after, len(sample)),
         lines=_lines(fit.case),
-        notes=(*readings.notes, *assumed, *notes, *_unexplained(search, fit, after)),
+        notes=(
+            *readings.notes,
+            *assumed,
+            *notes,
+            *_unexplained(search, fit, after),
+            *_wild_noise(findings),
+        ),
         case=fit.case,
     )
 
@@ -210,6 +217,17 @@ def _options(keywords: dict[str, Any]) -> Options:
         )
     needs_model = chosen.extend or chosen.solver_options or chosen.angle_reference == "band"
     return chosen if keywords.get("solver") or needs_model else replace(chosen, solver="newton")
+
+
+def _wild_noise(findings: pd.DataFrame) -> list[str]:
+    """Wider sigmas make any fit good."""
+    factor = findings.loc[findings["cause"] == "noise", "size"].max()
+    if not factor > WILD_NOISE:
+        return []
+    return [
+        f"some sigmas had to be widened {factor:.0f}-fold: that is more likely a fault that was "
+        "not found than noise, so the fit after it proves little"
+    ]
 
 
 def _is_open(result: Result) -> bool:

@@ -14,7 +14,7 @@ from fourwire.diagnosis.odds import ALIKE, Fit, Forecast, is_in_crowd, noise_var
 from fourwire.diagnosis.proposals import proposals
 from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect, mend
 from fourwire.diagnosis.suspects.cables import Joint
-from fourwire.diagnosis.suspects.meters import GUESSES
+from fourwire.diagnosis.suspects.meters import GUESSES, Sign, with_whole_signs
 from fourwire.diagnosis.suspects.phases import Rephase
 from fourwire.diagnosis.suspects.unmetered import Level, Unmetered
 from fourwire.diagnosis.trial import Request, Subject, TrialSums
@@ -64,7 +64,7 @@ class Search:
         is_usable = fit.evidence.is_observable  # a wild reading may leave a snapshot no point
         if is_usable.any() and not is_usable.all():
             return self.run(case, snapshots[is_usable])
-        fit, tunings = self._settle(fit), 0
+        fit, tunings = self._turn_meters(self._settle(fit)), 0
         for _ in range(MOST_CHANGES):
             better = self._respread(fit) or self._add(fit) or self._review(fit)
             if better is None and "noise" in self._causes and tunings < MOST_TUNINGS:
@@ -72,7 +72,8 @@ class Search:
             if better is None:
                 self.is_finished = True
                 break
-            fit = better
+            case = with_whole_signs(better.case)
+            fit = better if case == better.case else self.solve(case)
         return self.solve(self._settle(fit, POLISHED).case, is_whole=True)
 
     def solve(self, case: Case, *, is_whole: bool = False) -> Fit:
@@ -161,6 +162,26 @@ class Search:
         except (FourwireError, KeyError):  # the latter from an extension that names a moved phase
             return None
         return fit if math.isfinite(fit.pooled) else None
+
+    def _turn_meters(self, fit: Fit) -> Fit:
+        """Solve, without a forecast, the reversal of the ammeters' meters that fit worst.
+
+        A reversed power beside a right current draws the estimate to another optimum, at which no
+        linearisation points back.
+        """
+        if not _is_poor(fit):
+            return fit
+        whole, channels = self.solve(fit.case, is_whole=True), fit.draft.channels
+        squares = (whole.evidence.residuals**2).sum(axis=0)
+        signs = [
+            x
+            for x in whole.lineup.steady
+            if isinstance(x, Sign) and len(x.kinds) > 1 and len(channels.of(x.meter, ("i",)))
+        ]
+        signs.sort(key=lambda x: -squares[channels.of(x.meter)].sum())
+        forecasts = [Forecast(-math.inf, whole.changed([x]), x) for x in signs[:MOST_SOLVED]]
+        best = min(self._try(forecasts, fit, whole).values(), key=lambda x: x.squares, default=fit)
+        return best if best.squares < fit.squares / 2 else fit
 
     def _add(self, fit: Fit) -> Fit | None:
         whole = self.solve(fit.case, is_whole=True)

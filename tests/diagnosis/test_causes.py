@@ -6,6 +6,7 @@ import pytest
 from support.estate import HOUSES, Estate
 
 import fourwire as fw
+from fourwire.diagnosis.suspects.meters import Sign, with_whole_signs
 
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
 
@@ -225,3 +226,21 @@ def test_a_cause_that_is_not_sought_stays_unexplained(tmp_path):
     found = fw.diagnose(estate.records, estate.readings(4), causes=["phase", "tap"])
     assert found.findings.empty
     assert any(note.startswith("the fit is still poor") for note in found.notes)
+
+
+@pytest.mark.parametrize("phases", ["abc", "a"])
+def test_a_reversed_supervisor_is_found_although_its_currents_are_right(phases):
+    network = fw.random_grid(0, buses=15, customers=9)
+    table = fw.simulate(network, seed=1).readings.table
+    is_power = (table["meter"] == "TS") & table["kind"].isin(["p", "q"])
+    table.loc[is_power & table["phase"].isin(list(phases)), "value"] *= -1
+    expected = {"cause": "meter_sign", "meter": "TS", "phase": phases.replace("abc", "")}
+    only_finding(fw.diagnose(network, table), expected)
+    found = fw.diagnose(network, table, causes="noise")
+    assert any("more likely a fault that was not found" in note for note in found.notes)
+
+
+def test_a_reversed_p_and_q_of_one_meter_are_one_fault():
+    p, q, both = (Sign("M", "", "1", "", kinds) for kinds in (("p",), ("q",), ("p", "q")))
+    assert with_whole_signs({p: 0.0, q: 0.0}) == {both: 0.0}
+    assert with_whole_signs({p: 0.0}) == {p: 0.0}

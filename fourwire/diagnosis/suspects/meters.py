@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from fourwire.arrays import Floats, Ints
 from fourwire.diagnosis.channels import FLOWS, POWERS, RecordedChannels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
-from fourwire.diagnosis.suspects.base import Crowd, Finding, Sized, Suspect, factor_finding
+from fourwire.diagnosis.suspects.base import Case, Crowd, Finding, Sized, Suspect, factor_finding
 from fourwire.grid.network import Network
 
 GUESSES = Crowd("guesses")
@@ -176,6 +176,18 @@ def meter_suspects(network: Network, channels: RecordedChannels) -> Iterator[Sus
         if bus in network.nominal_volt:
             for phase in _parts(channels, voltages):
                 yield Offset(meter, phase, *place, network.nominal_volt[bus])
+
+
+def with_whole_signs(case: Case) -> Case:
+    """A meter's P and its Q that were found reversed one after the other are one fault."""
+    joined = dict(case)
+    for p in (x for x in case if isinstance(x, Sign) and x.kinds == ("p",)):
+        if (q := replace(p, kinds=("q",))) in case and (
+            both := replace(p, kinds=("p", "q"))
+        ) not in case:
+            del joined[p], joined[q]
+            joined[both] = 0.0
+    return joined
 
 
 def guess_biases(channels: RecordedChannels, sigmas: Floats) -> list[GuessBias]:
