@@ -90,6 +90,8 @@ def test_the_first_screen_names_the_trouble_and_the_controls_work(opened, expect
     expect(page.locator("#time")).to_have_text("2026-03-01 03:00 UTC")
     expect(hover(page, "7")).to_contain_text(volts(series, "7", 3))
 
+    # Plotly clicks what it last hovered over, and follows the mouse with a delay.
+    expect(hover(page, "4")).to_contain_text(volts(series, "4", 3))
     page.mouse.click(*page.evaluate(AT_BUS, "4"))
     expect(page.locator("#place-name")).to_have_text("Bus 4")
     expect(page.locator("#values")).to_contain_text(volts(series, "4", 3))
