@@ -6,6 +6,7 @@ first block of the inverse of [AᵀA Cᵀ; C 0].
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -57,12 +58,12 @@ class Kkt(ABC):
             misfit = 1e-3 * np.abs((white @ white.T - sp.eye_array(white.shape[0])).data)
         self.rows = rows if len(self.row_channels) == rows.shape[0] else rows[self.row_channels]
         self._constraints, self._constraint_norms = unit_constraints(at.constraints)
-        self._exact = None if at.exact is None else ExactDerivative(at.exact, self.rows)
+        self._exact = ExactDerivative(at.exact, self.rows) if at.exact and not at.doubt else None
         # Why the estimate has no derivative, so that no figure of this matrix may be shown.
         self.doubt = at.doubt
         if self._exact is not None and not self._exact.exists:
             names, self._exact = some_names(at.other_terms, 3) or "the objective", None
-            self.doubt = at.doubt or (
+            self.doubt = (
                 f"the optimum is no strict minimum of {names}, or too many constraints are active"
             )
         is_weighted = at.constraint_shift is None and self._exact is None
@@ -300,8 +301,8 @@ class SparseKkt(Kkt):
 
 def factorize(linearization: Linearization) -> Kkt:
     kkt = SparseKkt(linearization) if linearization.is_sparse else DenseKkt(linearization)
-    if linearization.exact is not None:
-        kkt.doubt = kkt.doubt or noiseless_doubt(kkt)
+    if linearization.exact is not None and not kkt.doubt and (doubt := noiseless_doubt(kkt)):
+        return factorize(replace(linearization, exact=None, doubt=doubt))
     return kkt
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from fourwire.analysis.impedances import Impedances
-from fourwire.analysis.kkt import Kkt, factorize
+from fourwire.analysis.kkt import Kkt
 from fourwire.analysis.observability import anchors_in_use
 from fourwire.analysis.residuals import ResidualTest, normalize_residuals, p_values
 from fourwire.analysis.uncertainty import Deviations, variable_sigmas
@@ -125,12 +125,10 @@ class Tabulator:
             return Analysed(solution)
         analysed, doubt, allowance = Analysed(solution), kkt.doubt, None
         blank = np.nan if doubt else 1.0
-        # Where there is no derivative, only the shapes of the sigmas matter.
-        usable = factorize(replace(kkt.linearization, exact=None)) if doubt else kkt
         if self._impedances:
             counts = np.ones(len(kkt.channels.sigmas), bool)
             counts[np.flatnonzero(anchors_in_use(kkt, self.estimator.problem))] = False
-            allowance = self._impedances(usable, solution, counts)
+            allowance = self._impedances(kkt, solution, counts)
             allowed = replace(
                 solution,
                 chi_squared=float(allowance.squares.sum()),
@@ -139,12 +137,12 @@ class Tabulator:
             )
             analysed = Analysed(allowed, squares=allowance.squares, together=allowance.together)
         if self._uncertain or "residuals" in self._tables:
-            sigmas, of_estimates = self._deviations(usable)
+            sigmas, of_estimates = self._deviations(kkt)
             if allowance:
                 more = self._deviations.of_errors(kkt.linearization.state, allowance.state_errors())
                 sigmas = list(map(np.hypot, sigmas, more))
             test = normalize_residuals(
-                usable,
+                kkt,
                 solution,
                 blank * of_estimates,
                 with_added=True,
