@@ -245,8 +245,7 @@ class Estimator:
         kkt = kkt or factorize(self.engine.linearize(solution))
         if not kkt.is_observable or kkt.doubt or kkt.linearization.other_terms:
             return solution
-        is_current = np.resize(self.problem.probes.kinds == "i", len(solution.values))
-        values = np.where(is_current, np.maximum(solution.values, 0), solution.values)
+        values = self.problem.probes.attainable(solution.values)
         if remaining_gain(kkt, np.nan_to_num(values - kkt.linearization.estimates)) < SHORT:
             return solution
         cause = "the solver stopped short of the optimum: widen the tightest sigmas"

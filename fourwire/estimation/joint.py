@@ -14,6 +14,7 @@ from fourwire.analysis.observability import anchors_in_use
 from fourwire.analysis.residuals import ResidualTest, whitened_residuals
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.estimator import Estimator
+from fourwire.estimation.result import concatenate
 from fourwire.estimation.tabulate import Analysed, Tabulated, Tabulator, user_tables
 from fourwire.solvers.engine import Solution
 
@@ -33,8 +34,8 @@ class JointTabulator(Tabulator):
         shared = user_tables([_own_part(whole, blocks, None)], times[:1].where([False]))
         tables = dict(tabulated.tables)
         for name in shared.keys() & tables.keys():
-            filled = [x for x in (shared[name], tables[name]) if len(x)]
-            tables[name] = pd.concat(filled, ignore_index=True) if filled else tables[name]
+            if len(shared[name]):
+                tables[name] = concatenate([shared[name], tables[name]])
         return tabulated._replace(tables=tables, joint=solution)
 
 

@@ -60,6 +60,14 @@ class Probes:
     def __len__(self) -> int:
         return len(self.probes)
 
+    def attainable(self, values: Floats) -> Floats:
+        """Values of these probes, snapshot after snapshot, with a negative current at zero.
+
+        Noise can make a current read below zero, where the objective would have a kink.
+        """
+        rows = values.reshape(-1, len(self)) if len(self) else values
+        return np.where((self.kinds == "i") & (rows < 0), 0.0, rows).reshape(values.shape)
+
     def evaluate(self, states: Complexes, near: Floats | None = None) -> Floats:
         """What perfect meters would read, in SI units. Columns of states give columns.
 

@@ -98,14 +98,12 @@ def _moved(solution: Solution, old: PyomoEngine, new: PyomoEngine) -> Solution:
     held = after.constants | {id(x): pyo.value(x) for x in after.parameters}
     if (
         rows.keys() != {id(row.component) for row in after.rows}
-        or before.columns.keys() - after.columns.keys()
+        or before.columns.keys() != after.columns.keys()
         or any(held.get(key) != value for key, value in before.constants.items())
     ):
         raise ModelError(STALE)
     assert solution.parameters is not None and solution.is_active is not None
     x = old.optimizer.coordinates.expand(solution.point) * before.sizes
-    if after.columns.keys() - before.columns.keys():
-        raise ModelError(STALE)
     point = x[[before.columns[id(variable)] for variable in after.variables]] / after.sizes
     parameters = after.parameter_values()
     for key, slot in after.slots.items():

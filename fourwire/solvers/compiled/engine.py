@@ -55,7 +55,6 @@ class PyomoEngine:
         self._loaded = as_parameters(
             np.concatenate([x.values for x in records]), np.concatenate([x.sigmas for x in records])
         )
-        self._is_current = np.tile(self.problem.probes.kinds == "i", len(records))
         self._varied = [varied for record in records for varied in record.varied]
         self._added = [added.name for record in records for added in record.added]
         self._parameters = self._program.parameter_values()
@@ -81,7 +80,7 @@ class PyomoEngine:
     def overrides(self) -> tuple[Floats, Floats, Floats]:
         """The values and sigmas that the model puts in place of the file's, or NaN; and weights."""
         given, varies = (
-            self._of_readings(x)[:, : len(self._is_current)]
+            self._of_readings(x)[:, : self._program.file_count]
             for x in (self._parameters, self._varies)
         )
         is_set = varies | (given != self._loaded)
@@ -219,8 +218,7 @@ class PyomoEngine:
     def _unsolved(self, values: Floats, sigmas: Floats, weights: Floats, point: Floats) -> Solution:
         parameters = self._parameters.copy()
         of_readings = self._of_readings(parameters)
-        # Noise can make a current read below zero, where the objective would have a kink.
-        z = np.where(self._is_current, np.maximum(values, 0), values)
+        z = self.problem.probes.attainable(values)
         of_readings[:, : len(z)] = z, sigmas, weights
         of_readings[:, ~np.isfinite(of_readings).all(axis=0)] = [[0], [1], [0]]
         of_readings[1, : len(z)] = sigmas

@@ -24,8 +24,7 @@ class Linearizer:
         """`maps` are the fields that lead from the unknowns to the state and the variables."""
         assert solution.parameters is not None
         program, count = self._program, self._program.file_count
-        rows = self._constraints(solution)
-        form = self.statement.at(solution.point, solution.parameters, rows)
+        form = self.form(solution)
         channels = form.channels
         if (prior := solution.prior) is not None:
             ones, off = np.ones(len(prior.target)), prior.target - prior.rows @ solution.point
@@ -105,11 +104,8 @@ class Linearizer:
             is_active |= self._program.is_equality[coordinates.rows]
         defining, bounds = self.statement.epigraph_rows
         is_active = is_active.copy()
-        is_active[defining], is_active[bounds], is_active[coordinates.redundant] = (
-            True,
-            False,
-            False,
-        )
+        is_active[defining] = True
+        is_active[bounds] = is_active[coordinates.redundant] = False
         shifts = None
         if self.statement.has_readings_in_rows:
             shifts = self._shifts(solution)[:, : len(self._program.readings)]

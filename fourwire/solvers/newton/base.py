@@ -137,10 +137,8 @@ class NumpyEngine(ABC):
     def _known(self, values: Floats, sigmas: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Values and precisions, both zero for a channel that does not count."""
         counts = (weights > 0) & ~np.isnan(values)
-        # Noise can make a current read below zero, where the objective would have a kink.
-        is_negative = (self.problem.probes.kinds == "i") & (values < 0)
         precisions = np.where(counts, weights / np.where(counts, sigmas, 1) ** 2, 0.0)
-        return np.where(counts & ~is_negative, values, 0.0), precisions
+        return np.where(counts, self.problem.probes.attainable(values), 0.0), precisions
 
 
 def _refuse_what_cannot_be_honoured(name: str, options: Options) -> None:
