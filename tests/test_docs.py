@@ -21,8 +21,7 @@ def read(page):
 
 @pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
 @pytest.mark.parametrize("page", [x for x in PAGES if BLOCK.search(read(x))], ids=lambda x: x.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_code_of_a_page_runs(page, in_an_empty_folder):
     run_page(page)
 
 

@@ -6,6 +6,7 @@ import re
 from dataclasses import fields
 
 import pytest
+from support.marks import slow_unless
 
 import fourwire as fw
 from fourwire.data_io.dialect import Dialect
@@ -65,11 +66,8 @@ def test_the_result_is_described_and_its_class_is_exported(name):
         assert getattr(fw, returned.__name__) is returned
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in PUBLIC]
-)
-def test_the_example_runs(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize("name", slow_unless(PUBLIC, PUBLIC.keys() - SLOW))
+def test_the_example_runs(name, in_an_empty_folder):
     names = dict(vars(inspect.getmodule(PUBLIC[name])))
     example = doctest.DocTestParser().get_doctest(sections(name)["Examples"], names, name, name, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
@@ -127,8 +125,7 @@ TAKE_CASES = {x for x in PUBLIC if BY_NAME.keys() & parameters(x)} | OTHER_ARGUM
 
 
 @pytest.mark.parametrize("name", sorted(TAKE_CASES - NEED_FILES))
-def test_the_names_of_bundled_cases_serve_everywhere(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_names_of_bundled_cases_serve_everywhere(name, in_an_empty_folder):
     arguments = {key: x for key, x in BY_NAME.items() if key in parameters(name)}
     arguments |= OTHER_ARGUMENTS.get(name, {})
     if name in REFUSALS:

@@ -1,8 +1,10 @@
 import ast
+import pickle
 import re
 from pathlib import Path
 
 import fourwire
+from fourwire.wording import Message, distinct
 
 PACKAGE = Path(fourwire.__file__).parent
 FLAG = re.compile(r"(?<![\w-])--[a-z]{2}")
@@ -27,3 +29,10 @@ def test_no_message_of_the_library_names_a_flag():
         if " " in text and FLAG.search(text)  # a flag by itself is a key of a stored file
     ]
     assert not found, "\n".join(found)
+
+
+def test_a_topic_is_said_once_and_others_are_kept_however_they_begin():
+    start = "the readings of this feeder do not determine the voltage at bus "
+    again = pickle.loads(pickle.dumps(Message("sigma 3°", "angles")))
+    messages = [Message("sigma 2°", "angles"), start + "1", again, start + "2", start + "1"]
+    assert distinct(messages) == ("sigma 2°", start + "1", start + "2")

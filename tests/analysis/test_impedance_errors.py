@@ -7,8 +7,10 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
-from support.placement import small_problem
-from support.street import BAD_NEUTRAL, exact_readings, noisy_series, write_street
+from support.marks import both_forms
+from support.placement import estimated_sigmas, rms, small_problem
+from support.snapshots import noisy_series
+from support.street import BAD_NEUTRAL, exact_readings, write_street
 from support.wrong_lengths import errors_over_sigmas, wrong_cases
 
 import fourwire as fw
@@ -53,7 +55,7 @@ def extend(model):
     model.impedance_scale["L2-4"].fix(1.1)
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_they_count_a_users_changes_as_solving_again_does(presolve):
     network = benchmark.network()
     readings = fw.simulate(network, "four-bus:synthetic", noise=False).readings
@@ -114,12 +116,10 @@ def test_placement_finds_the_plan_with_the_least_sigmas_of_estimate(statistic, r
     options |= OWN | {"impedance_sigma_percent": 30}
 
     def sigma(*tables):
-        exact = fw.simulate(network, pd.concat(tables, ignore_index=True), noise=False).readings
-        live = fw.estimate(network, exact, tables="voltages", **options).voltages.query(
-            "phase != 'n'"
+        sigmas = estimated_sigmas(
+            network, pd.concat(tables, ignore_index=True), "voltage", **options
         )
-        squares = (live["v_sigma_volt"] * live["v_pu"] / live["v_volt"]) ** 2
-        return (squares.mean() if statistic == "rms" else squares.max()) ** 0.5
+        return rms(sigmas) if statistic == "rms" else sigmas.max()
 
     placed = fw.place(network, plan, candidates=offer, budget=2, statistic=statistic, **options)
     meters = [rows for _, rows in offer.groupby("meter")]

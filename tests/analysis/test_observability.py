@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from support import benchmark
+from support.commands import run_command
 
 import fourwire as fw
-from fourwire.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:the phase angles")
 every_way = pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_the_command_exits_with_one_and_still_writes_the_other_snapshots(tmp_pat
     is_lost = readings["meter"].isin(["near", "far"]) & (readings["time"] == readings["time"].max())
     readings[~is_lost].to_csv(tmp_path / "readings.csv", index=False)
     paths = [str(tmp_path / name) for name in ("grid", "readings.csv")]
-    assert main(["estimate", *paths, "--out", str(tmp_path / "out")]) == 1
+    assert run_command("estimate", *paths, "--out", tmp_path / "out") == 1
     assert "near, far" in capsys.readouterr().out
     statuses = pd.read_csv(tmp_path / "out" / "snapshots.csv")["status"]
     assert statuses.tolist() == ["converged", "converged", "unobservable"]

@@ -5,24 +5,14 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
+from support.commands import run_command
+from support.marks import both_forms, both_solvers
+from support.snapshots import central_differences
 
 import fourwire as fw
-from fourwire.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:the phase angles")
-
-
-def central_differences(readings, **options):
-    """Of the estimator itself: each reading moved both ways, as one series."""
-    steps = 0.01 * readings["sigma"].to_numpy()
-    moved = [
-        readings.assign(time=2 * k + side, value=readings["value"] + sign * steps * unit)
-        for k, unit in enumerate(np.eye(len(readings)))
-        for side, sign in enumerate((1, -1))
-    ]
-    result = fw.estimate(benchmark.network(), pd.concat(moved), uncertainty=False, **options)
-    polar = result.voltages[["v_volt", "angle_deg"]].to_numpy().reshape(len(readings), 2, -1)
-    return (polar[:, 0] - polar[:, 1]).T / (2 * steps)
+TRUTH = fw.powerflow(benchmark.network()).voltages[["bus", "phase", "v_volt", "angle_deg"]]
 
 
 def assert_close(matrix, expected, share):
@@ -55,17 +45,21 @@ def test_the_exact_form_equals_central_differences_at_a_noisy_optimum(name, opti
     readings = benchmark.readings(name)
     result = fw.estimate(benchmark.network(), readings, **options)
     assert result.constraints["active"].all()
-    assert_close(fw.sensitivity(result, exact=True), central_differences(readings, **options), 1e-3)
+    assert_close(
+        fw.sensitivity(result, exact=True),
+        central_differences(benchmark.network(), readings, 0.01, **options),
+        1e-3,
+    )
 
 
 def test_hachtels_form_equals_central_differences_at_the_true_state():
     exact = fw.simulate(benchmark.network(), benchmark.readings(), noise=False)
     noisy = fw.estimate(benchmark.network(), benchmark.readings())
     matrix = fw.sensitivity(noisy, at=exact.truth)
-    assert_close(matrix, central_differences(exact.readings.table), 1e-3)
+    assert_close(matrix, central_differences(benchmark.network(), exact.readings.table, 0.01), 1e-3)
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 @pytest.mark.parametrize(
     ("name", "largest", "sigmas"),
     [("standard", 16.96, [2.48, 2.91]), ("synthetic", 1.17, [0.62, 0.68])],
@@ -80,7 +74,7 @@ def test_the_figures_of_the_benchmark(name, largest, sigmas, presolve):
     assert spread == pytest.approx(sigmas, abs=0.005)
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_currents_that_a_state_leaves_open_come_from_the_readings(presolve):
     tables = benchmark.tables()
     tables["loads"].loc[len(tables["loads"])] = ["twin", 3, "b", 2, 1]
@@ -103,7 +97,7 @@ def test_the_file_has_a_column_for_each_reading_in_its_own_unit(tmp_path):
     readings.loc[len(readings)] = readings.loc[0].to_dict() | {"value": np.nan}
     readings.to_csv(tmp_path / "readings.csv", index=False)
     arguments = ["sensitivity", "four-bus", str(tmp_path / "readings.csv")]
-    assert main([*arguments, "--out", str(tmp_path)]) == 0
+    assert run_command(*arguments, "--out", tmp_path) == 0
     matrix = pd.read_csv(tmp_path / "mxz.csv")
     assert list(matrix)[:5] == ["bus", "phase", "quantity", "v:2:a:V", "p:2:SM2:a:W"]
     assert matrix.shape == (32, 3 + 33)
@@ -128,7 +122,7 @@ def test_the_command_names_the_reading_whose_error_moves_the_estimate_most(tmp_p
     phases = result.voltages.query("phase != 'n'")[["v_volt", "angle_deg"]].to_numpy()
     phases = phases.reshape(len(errors), -1, 2)
     moves = phases[1:] - phases[0]
-    assert main(["sensitivity", "four-bus", "four-bus:synthetic", "--out", str(tmp_path)]) == 0
+    assert run_command("sensitivity", "four-bus", "four-bus:synthetic", "--out", tmp_path) == 0
     firsts = re.findall(r"matter most.*\n +(\S+) +(\d+)%.*up to ([\d.]+)", capsys.readouterr().out)
     labels = list(pd.read_csv(tmp_path / "mxz.csv"))[3:]
     for (label, share, largest), own in zip(firsts, np.moveaxis(moves, 2, 0), strict=True):
@@ -136,3 +130,39 @@ def test_the_command_names_the_reading_whose_error_moves_the_estimate_most(tmp_p
         assert label == labels[variances.argmax()]
         assert float(share) == pytest.approx(100 * variances.max() / variances.sum(), abs=1)
         assert float(largest) == pytest.approx(np.abs(own[variances.argmax()]).max(), rel=0.02)
+
+
+@both_solvers
+def test_sensitivity_ignores_a_turn_of_the_whole_state(solver):
+    result = fw.estimate(benchmark.network(), benchmark.readings(), solver=solver)
+    turned = TRUTH.assign(angle_deg=TRUTH["angle_deg"] + 30)
+    expected = fw.sensitivity(result, at=TRUTH)
+    assert np.allclose(fw.sensitivity(result, at=turned), expected, atol=1e-6, equal_nan=True)
+
+
+def test_sensitivity_below_a_root_at_the_true_state(earthed_twice):
+    result = fw.estimate(*earthed_twice, root="LV")
+    at_truth = fw.sensitivity(result, at=fw.powerflow(earthed_twice[0]))
+    assert np.allclose(at_truth, fw.sensitivity(result), atol=1e-3, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"angle_deg": np.radians(TRUTH["angle_deg"])}, "does not obey the network"),
+        ({"v_volt": TRUTH["v_volt"] * 3**0.5}, "times the nominal"),
+    ],
+)
+def test_sensitivity_doubts_a_state_in_wrong_units(change, words):
+    result = fw.estimate(benchmark.network(), benchmark.readings(), solver="newton")
+    with pytest.warns(fw.FourwireWarning, match=words):
+        fw.sensitivity(result, at=TRUTH.assign(**change))
+
+
+def test_each_island_of_a_state_has_its_own_turn():
+    result = fw.solve(fw.build_model(*benchmark.two_islands()))
+    turned = TRUTH.assign(bus="x" + TRUTH["bus"], angle_deg=TRUTH["angle_deg"] - 150)
+    m_xz = fw.sensitivity(result, at=pd.concat([TRUTH, turned]))
+    assert np.allclose(
+        m_xz.loc["4"].iloc[:, :32], m_xz.loc["x4"].iloc[:, 32:], atol=1e-6, equal_nan=True
+    )

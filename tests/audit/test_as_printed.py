@@ -1,19 +1,19 @@
 """The papers' iteration against an independent code, and the search for a departure."""
 
 import json
-import runpy
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from support.benchmark import complex_volts
+from support.commands import run_command
+from support.marks import slow
 from support.polar_newton import V_BASE, PolarNewton, polar_newton
 
 import fourwire as fw
 from fourwire.audit.printed_run import given_iterates, run_as_printed
-from fourwire.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
 NETWORK = fw.read_network("four-bus")
@@ -33,10 +33,6 @@ def compared(iterates, start=None):
     """Like `check`, without solving again."""
     start = None if start is None else given_iterates(start)
     return run_as_printed(solved(), 0, start, given_iterates(iterates), 5e-3)
-
-
-def phasors(table):
-    return (table["v_volt"] * np.exp(1j * np.radians(table["angle_deg"]))).to_numpy()
 
 
 def spoil_at(*iterations, entry=(12, 19), factor=1.5):
@@ -70,13 +66,13 @@ def test_the_iterates_are_those_of_the_independent_code(wiring, is_flat, start):
     run = check(readings=readings, start=start, iterates=polar_newton(NETWORK, readings).run(start))
     assert run.agrees
     assert list(run.iterates) == ["iteration", "bus", "phase", "v_volt", "angle_deg"]
-    ours, theirs = (phasors(x).reshape(-1, 16) for x in (run.iterates, theirs))
+    ours, theirs = (complex_volts(x).reshape(-1, 16) for x in (run.iterates, theirs))
     if is_flat and wiring == "standard":  # its sixth step magnifies any difference 500-fold
         ours, theirs = (x[[*range(6), -1]] for x in (ours, theirs))
     assert np.abs(ours - theirs).max() < (1e-3 if is_flat else 1e-6)
 
 
-@pytest.mark.parametrize("name", ["small", pytest.param("lv-76", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["small", slow("lv-76")])
 def test_so_they_are_with_zero_injections_and_shared_nodes(name):
     network = fw.random_grid(1, buses=6, customers=11) if name == "small" else fw.read_network(name)
     readings = fw.simulate(network, fw.default_plan(network, synthetic=True)).readings
@@ -85,7 +81,7 @@ def test_so_they_are_with_zero_injections_and_shared_nodes(name):
     at = run.matrices(0)
     assert any("+" in x for x in at.z_labels) and at.c_labels[0].startswith("zero_injection")
     assert run.is_optimum
-    assert np.abs(phasors(run.iterates) - phasors(theirs)).max() < 1e-3
+    assert np.abs(complex_volts(run.iterates) - complex_volts(theirs)).max() < 1e-3
 
 
 def test_the_matrices_of_each_iterate_are_the_papers(code, start):
@@ -109,7 +105,7 @@ def test_a_wrong_jacobian_entry_is_caught_at_the_first_iteration(code, start, is
     theirs = code.run(start, spoil_at(), steps=5).round(decimals)
     run = check(start=start, iterates=theirs)
     assert run.departure == 1 and not run.agrees
-    errors = np.abs(phasors(theirs)[16:32] - phasors(run.iterates)[16:32])
+    errors = np.abs(complex_volts(theirs)[16:32] - complex_volts(run.iterates)[16:32])
     row = run.comparison.table.iloc[1]
     assert (row["bus"], row["phase"]) == code.nodes[errors.argmax()]
 
@@ -287,8 +283,9 @@ def test_what_the_paper_does_not_have_is_refused(option):
 
 
 def command(out, *arguments, readings="four-bus:synthetic"):
-    arguments = ["four-bus", readings, "--solver", "newton", "--out", out, *arguments]
-    return main(["crosscheck", *map(str, arguments)])
+    return run_command(
+        "crosscheck", "four-bus", readings, "--solver", "newton", "--out", out, *arguments
+    )
 
 
 def test_the_command_exports_each_iteration_and_names_a_departure(code, tmp_path, capsys):
@@ -316,9 +313,3 @@ def test_failing_to_converge_is_a_result(tmp_path, capsys):
     assert command(tmp_path, "--as-printed", "--strict", readings=tmp_path / "readings.csv") == 1
     assert "does NOT converge in 100 steps" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "iterates.csv")["iteration"].max() == 100
-
-
-def test_the_plain_pyomo_example_reaches_our_optimum():
-    found = runpy.run_path(Path(__file__).parents[2] / "examples" / "paper_formulation.py")
-    assert (len(found["variables"]), len(found["model"].current_balance)) == (29, 6)
-    assert found["difference_volt"] < 1e-3

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from support.circuits import CIRCUITS, write_circuit
+from support.circuits import CIRCUITS, read_script
+from support.marks import slow_unless
 from support.small_grids import GRIDS
 
 import fourwire as fw
@@ -21,10 +22,6 @@ MORE_FEEDERS = (
     "ieee/4Bus-DY-Bal/4Bus-DY-Bal.DSS",
     "keele/network/master_dsse.dss",
 )
-
-
-def slow_unless(names, usual):
-    return [pytest.param(x, marks=() if x in usual else pytest.mark.slow) for x in names]
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +83,7 @@ def test_agreement_on_small_grids(name):
 
 @pytest.mark.parametrize("name", slow_unless(CIRCUITS, SOME_CIRCUITS))
 def test_agreement_on_opendss_circuits(tmp_path, name):
-    network = fw.read_network(write_circuit(tmp_path, CIRCUITS[name]))
+    network = read_script(tmp_path, CIRCUITS[name])
     readings = fw.simulate(network, seed=1).readings
     assert_export_gives_mxz(network, readings, assert_agreement(network, readings))
 
@@ -175,7 +172,7 @@ def test_islands_and_a_chosen_time(tmp_path):
         "new vsource.far bus1=f0 basekv=.4\nnew line.f bus1=f0 bus2=f1 r1=.1 x1=.05 r0=.3 x0=.2\n"
         "new load.f bus1=f1 kv=.4 kw=9\nset voltagebases",
     )
-    network = fw.read_network(write_circuit(tmp_path, text))
+    network = read_script(tmp_path, text)
     run = fw.simulate(network, seed=1, snapshots=2)
     with pytest.raises(fw.InputError, match="choose a time"):
         fw.crosscheck(network, run.readings, state=run.truth)

@@ -1,4 +1,5 @@
 import pytest
+from support.marks import slow
 
 from fourwire.cases.grids import random_grid
 from fourwire.errors import InputError
@@ -12,7 +13,7 @@ from fourwire.simulation.powerflow import powerflow
         (5, 40, 3),
         (60, 3, 4),
         (300, 220, 0),
-        pytest.param(7600, 5400, 10, marks=pytest.mark.slow),
+        slow(7600, 5400, 10),
     ],
 )
 def test_a_grid_has_the_size_asked_for_and_voltages_within_a_tenth(buses, customers, loops):

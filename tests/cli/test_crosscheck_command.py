@@ -1,18 +1,13 @@
 import json
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scipy.io
-import scipy.sparse as sp
-
-from fourwire.cli import main
-from fourwire.data_io.output import matrix_files
+from support.commands import run_command
 
 
 def run(out, *arguments, readings="four-bus:standard"):
-    return main(["crosscheck", "four-bus", str(readings), "--out", str(out), *map(str, arguments)])
+    return run_command("crosscheck", "four-bus", readings, "--out", out, *arguments)
 
 
 def test_both_files_hold_the_same_labelled_matrices(tmp_path, capsys):
@@ -24,14 +19,6 @@ def test_both_files_hold_the_same_labelled_matrices(tmp_path, capsys):
     assert npz["H"].shape == (len(npz["z_labels"]), len(npz["x_labels"]))
     assert len(npz["x"]) - len(npz["c_labels"]) == 32 - 9
     assert [cell[0] for cell in mat["kkt_labels"][:, 0]] == npz["kkt_labels"].tolist()
-
-
-def test_large_matrices_are_written_as_triplets(tmp_path, monkeypatch):
-    monkeypatch.setattr(matrix_files, "DENSE_ORDER", 1)
-    matrix_files.write_npz({"H": sp.csr_array([[0, 2.0], [0, 0]])}, tmp_path / "m.npz")
-    npz = np.load(tmp_path / "m.npz")
-    matrix = sp.coo_array((npz["H_data"], (npz["H_row"], npz["H_col"])), tuple(npz["H_shape"]))
-    assert matrix.toarray().tolist() == [[0, 2], [0, 0]]
 
 
 def test_a_wrong_state_is_reported(tmp_path, four_bus, capsys):
@@ -60,10 +47,3 @@ def test_an_unobservable_snapshot_gives_status_1(tmp_path, four_bus, capsys):
 def test_what_newton_cannot_honour_gives_status_2(tmp_path, capsys):
     assert run(tmp_path, "--angle-reference", "band") == 2
     assert "band" in capsys.readouterr().err
-
-
-def test_the_example(capsys):
-    runpy.run_path(Path(__file__).parents[2] / "examples" / "audit_newton.py", run_name="__main__")
-    first, second = capsys.readouterr().out.split("\n\n")[:2]
-    assert "Audit: not the optimum" in first
-    assert "Audit: the optimum" in second

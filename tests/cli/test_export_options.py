@@ -5,6 +5,7 @@ import inspect
 import pandas as pd
 import pytest
 from support.exports import METERS, export, street
+from support.marks import slow
 
 import fourwire as fw
 from fourwire.cli import main
@@ -31,8 +32,8 @@ def folder(tmp_path, monkeypatch):
         "screen net export.csv",
         "pseudo net export.csv",
         "sensitivity net export.csv --solver newton --time 2026-03-14T12:15",
-        pytest.param("crosscheck net export.csv", marks=pytest.mark.slow),
-        pytest.param("diagnose net export.csv", marks=pytest.mark.slow),
+        slow("crosscheck net export.csv"),
+        slow("diagnose net export.csv"),
     ],
     ids=lambda command: command.split()[0],
 )

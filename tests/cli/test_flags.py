@@ -1,13 +1,10 @@
 """A message names keywords in Python, and flags on the command line."""
 
-import pickle
-
 import pytest
 
 import fourwire as fw
 from fourwire.cli import main, make_app
 from fourwire.cli.console import with_flags
-from fourwire.wording import Message, distinct
 
 
 @pytest.mark.parametrize(
@@ -38,12 +35,6 @@ def test_an_error_and_a_note_in_both_spellings(tmp_path, capsys):
     command = ["estimate", *given, "--solver", "newton", "--out", str(tmp_path)]
     assert main([*command, "--base-kva", "-1"]) == 2
     assert "--base-kva must be" in capsys.readouterr().err
-    main([*command, "--reference-angles", "-121,120"])
-    assert "--angle-reference mean" in capsys.readouterr().out
-
-
-def test_a_topic_is_said_once_and_others_are_kept_however_they_begin():
-    start = "the readings of this feeder do not determine the voltage at bus "
-    again = pickle.loads(pickle.dumps(Message("sigma 3°", "angles")))
-    messages = [Message("sigma 2°", "angles"), start + "1", again, start + "2", start + "1"]
-    assert distinct(messages) == ("sigma 2°", start + "1", start + "2")
+    assert main([*command, "--reference-angles", "-121,120"]) == 0
+    said = capsys.readouterr().out
+    assert "without --angle-reference" in said and "--angle-reference mean" in said

@@ -1,14 +1,14 @@
 import pandas as pd
 import pytest
+from support.commands import run_command
 
-from fourwire.cli import main
 from fourwire.data_io.readings import read_plan
 
 HEADER = "meter,kind,bus,phase,sigma,unit\n"
 
 
 def run(out, *arguments, plan="four-bus:standard"):
-    return main(["place", "four-bus", str(plan), "--out", str(out), *map(str, arguments)])
+    return run_command("place", "four-bus", plan, "--out", out, *arguments)
 
 
 def test_it_writes_a_plan_that_simulate_and_estimate_take(tmp_path, capsys):
@@ -22,8 +22,8 @@ def test_it_writes_a_plan_that_simulate_and_estimate_take(tmp_path, capsys):
     assert len(pd.read_csv(tmp_path / "verification.csv")) == 6
 
     out = ["--out", str(tmp_path / "next")]
-    assert main(["simulate", "four-bus", "--plan", str(tmp_path / "new_plan.csv"), *out]) == 0
-    assert main(["estimate", "four-bus", str(tmp_path / "next" / "readings.csv"), *out]) == 0
+    assert run_command("simulate", "four-bus", "--plan", tmp_path / "new_plan.csv", *out) == 0
+    assert run_command("estimate", "four-bus", tmp_path / "next" / "readings.csv", *out) == 0
     phases = pd.read_csv(tmp_path / "next" / "voltages.csv").query("phase != 'n'")
     reported = ((phases["v_sigma_volt"] / (400 / 3**0.5)) ** 2).mean() ** 0.5
     assert placement["sigma"].iloc[-1] == pytest.approx(reported, 0.01)

@@ -1,18 +1,10 @@
-"""The commands pseudo, screen and validate."""
-
-import json
-
-import numpy as np
 import pandas as pd
 import pytest
 
 import fourwire as fw
 from fourwire.cli import main
 
-
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 def test_pseudo_makes_a_grid_observable_and_stays_marked():
@@ -34,24 +26,3 @@ def test_pseudo_at_given_times(capsys):
     assert "synthetic" in capsys.readouterr().out
     assert main(["pseudo", "four-bus", "--start", "soon"]) == 2
     assert main(["pseudo", "four-bus", "a/readings.csv", "--out", "a"]) == 2
-
-
-def test_screen_repairs_a_file(capsys):
-    table = fw.read_readings("four-bus:standard").table
-    is_slipped = (table["kind"] == "v") & (table["meter"] == "SM4")
-    table.assign(value=table["value"] / np.where(is_slipped, 1000, 1)).to_csv("r.csv", index=False)
-    assert main(["screen", "four-bus", "r.csv", "--out", "a"]) == 0
-    assert "SM4, scale" in capsys.readouterr().out
-    assert pd.read_csv("a/readings.csv")["value"].to_numpy() == pytest.approx(
-        table["value"].to_numpy()
-    )
-
-
-def test_validate_writes_its_tables(tmp_path):
-    assert main(["validate", "four-bus", "four-bus:synthetic", "--keep", "1", "--out", "a"]) == 0
-    assert pd.read_csv("a/by_station.csv")["bus"].tolist() == [2, 3, 4]
-    errors = pd.read_csv("a/errors.csv")
-    relative = 100 * (errors["estimated_volt"] / errors["measured_volt"] - 1)
-    summary = json.loads((tmp_path / "a" / "summary.json").read_text())
-    assert summary["max_percent"] == pytest.approx(relative.abs().max())
-    assert main(["validate", "four-bus", "four-bus:synthetic", "--method", "guess"]) == 2

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from support.commands import run_command
+from support.marks import slow
 from support.pages import cards_of, map_data, text_of
 
 import fourwire as fw
@@ -29,9 +31,8 @@ def sort_by_voltage(file):
 
 
 @pytest.fixture(autouse=True)
-def inputs(tmp_path, monkeypatch):
+def inputs(in_an_empty_folder):
     """Names that look like a formula, a number and a gap; and times across a change of clocks."""
-    monkeypatch.chdir(tmp_path)
     tables = fw.network_tables(fw.random_grid(0, buses=5, customers=9))
     tables["loads"]["load"] = tables["loads"]["load"].replace(
         {"SM1": "=A1", "SM2": "007", "SM3": "NA"}
@@ -46,7 +47,7 @@ def inputs(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "more",
-    ["--timezone Europe/Madrid", pytest.param("--format parquet --root 1", marks=pytest.mark.slow)],
+    ["--timezone Europe/Madrid", slow("--format parquet --root 1")],
 )
 def test_a_folder_gives_the_page_that_the_run_would_have(more, monkeypatch, capsys):
     assert run(f"{ESTIMATE} {more} --report") == 0
@@ -119,7 +120,7 @@ def test_a_folder_of_the_first_release_needs_only_its_network(folder, capsys):
     shutil.copytree(RELEASED / folder, "out")
     assert run("report out") == 2
     assert "name it with --network" in capsys.readouterr().err
-    assert main(["report", "out", "--network", str(RELEASED / "tables")]) == 0
+    assert run_command("report", "out", "--network", RELEASED / "tables") == 0
     loads = next(Path("out").glob("loads.*"))
     loads = pd.read_csv(loads) if loads.suffix == ".csv" else pd.read_parquet(loads)
     lowest = loads.nsmallest(1, "v_volt").iloc[0]

@@ -6,6 +6,7 @@ import zipfile
 
 import pandas as pd
 import pytest
+from support.marks import slow
 
 from fourwire.data_io import limits
 from fourwire.data_io.networks import read_network
@@ -46,7 +47,7 @@ SAMPLES = {
         "time,load,phase,p_kw\n2026-01-01T00:00Z,A,a,1\n2026-01-01T00:00+01:00,A,b,2\n",
     ],
 }
-EFFORTS = [30, pytest.param(600, marks=pytest.mark.slow)]
+EFFORTS = [30, slow(600)]
 
 
 def mutated(data, rng):

@@ -164,3 +164,12 @@ def test_profiles_long_and_wide(file):
     assert long.iloc[2].tolist() == [60, "007", "", 0.5, 0.25]
     with pytest.raises(InputError, match="row 3: an earlier row"):
         read_profiles(file("time,load,p_kw", "0,A,1", "0,A,2"))
+
+
+def test_a_unit_alone_heads_a_column_and_a_class_may_end_in_s():
+    wide = {"bus": [2], "kW L1": 3, "L2 kvar": 1, "class": "0.5S", "full_scale": 12}
+    table = read_readings(pd.DataFrame(wide)).table
+    assert table[["kind", "phase", "value", "sigma", "unit"]].to_numpy().tolist() == [
+        ["p", "a", 3, 0.06, "kW"],
+        ["q", "b", 1, 0.06, "kvar"],
+    ]

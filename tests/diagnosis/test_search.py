@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from support.commands import run_command
 from support.estate import LINES, Estate
+from support.marks import slow
 
 import fourwire as fw
-from fourwire.cli import main
 from fourwire.diagnosis.assignment import Assignment
 from fourwire.diagnosis.channels import RecordedChannels
 from fourwire.diagnosis.suspects.cables import CableType, Joint
@@ -42,7 +43,7 @@ def extend(model):
     [
         {"solver": "newton"},
         {"extend": extend},
-        pytest.param({"extend": extend, "presolve": False}, marks=pytest.mark.slow),
+        slow({"extend": extend, "presolve": False}),
     ],
     ids=["newton", "extended", "sparse"],
 )
@@ -130,11 +131,11 @@ def test_the_command_writes_what_estimate_takes(longer, capsys):
     _, table, folder = longer
     table.to_csv(folder / "day.csv", index=False)
     inputs, out = [str(folder / "records.dss"), str(folder / "day.csv")], folder / "out"
-    assert main(["diagnose", *inputs, "--out", str(out)]) == 0
+    assert run_command("diagnose", *inputs, "--out", out) == 0
     assert "impedance: main" in capsys.readouterr().out
     mended = [str(out / "network"), str(out / "readings.csv")]
-    assert main(["estimate", *mended, "--strict", "--out", str(folder / "estimate")]) == 0
-    assert main(["diagnose", *mended, "--out", str(folder / "again")]) == 0
+    assert run_command("estimate", *mended, "--strict", "--out", folder / "estimate") == 0
+    assert run_command("diagnose", *mended, "--out", folder / "again") == 0
     header = "cause,meter,element,bus,phase,size,sigma,unit,score,alternatives,check\n"
     assert (folder / "again" / "findings.csv").read_text() == header
     assert (folder / "again" / "network" / "lines.csv").exists()

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from support.small_grids import cable, source
 
 import fourwire as fw
 from fourwire.diagnosis.validate import score_errors
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import PHASES, Leg, Load, Node, Source
-from fourwire.grid.equipment import Winding, earthing, line, transformer
+from fourwire.grid.elements import PHASES, Leg, Load, Node
+from fourwire.grid.equipment import Winding, earthing, transformer
 from fourwire.simulation.powerflow import PowerFlow
 from fourwire.simulation.simulate import Instruments
 
@@ -21,17 +22,14 @@ NEWTON = {"solver": "newton"}
 def feeder(taps=(1, 1, 1)):
     branches, loads = [], []
     for start, name, tap in zip(("head", *STATIONS), STATIONS, taps, strict=False):
-        ends = [[Node(bus, phase) for phase in PHASES] for bus in (start, name)]
         high, low = Winding(name, 11, True, None), Winding(f"{name}_lv", 0.4, tap=tap)
         branches += [
-            line(f"to_{name}", *ends, (0.8 + 0.4j) * np.eye(3)),
+            cable(start, name, PHASES, 0.8 + 0.4j, f"to_{name}"),
             transformer(f"t_{name}", high, low, kva=400, impedance_pu=0.01 + 0.04j, clock=11),
             earthing(f"earth_{name}", Node(low.bus, "n")),
         ]
         loads.append(Load("load", name, low.bus, tuple(Leg(p, "n", 4e4 + 1e4j) for p in PHASES)))
-    emf = 6351 * np.exp(-2j * np.pi / 3 * np.arange(3))
-    source = Source("grid", "head", PHASES, "g", emf, np.zeros((3, 3), complex), 6351)
-    return assemble_network("three", branches=branches, loads=loads, sources=[source])
+    return assemble_network("three", branches=branches, loads=loads, sources=[source("head")])
 
 
 def telemetry(network, count=4, noise=True):

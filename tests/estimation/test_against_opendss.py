@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from support.benchmark import complex_volts
 from support.circuits import CIRCUITS, write_circuit
+from support.marks import slow, slow_unless
 from support.opendss import Reference, public_circuits
 
 import fourwire as fw
@@ -15,20 +17,11 @@ FEEDERS = ("spanish", "enwl", "australia_n", "ieee", "pmd_validation", "keele")
 EVERY_RUN = ("centimetre_lines", "centre_tap", "two_sources")
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 def circuits(data, folder, part=""):
     chosen = [x for x in public_circuits(data, folder) if part in x[0].relative_to(data).as_posix()]
     assert chosen
     for master, keywords in chosen:
         yield fw.read_network(master), Reference(master, **keywords)
-
-
-def phasors(result):
-    table = result.voltages
-    return (table["v_volt"] * np.exp(1j * np.radians(table["angle_deg"].fillna(0)))).to_numpy()
 
 
 def check_estimates(network, reference):
@@ -44,17 +37,19 @@ def check_agreement_with_noise(network, reference, **options):
     readings = reference.readings()
     readings["value"] += readings["sigma"] * np.random.default_rng(1).normal(size=len(readings))
     ipopt, newton = (fw.estimate(network, readings, solver=x, **QUICK, **options) for x in SOLVERS)
-    assert np.abs(phasors(ipopt) - phasors(newton)).max() < 5e-3, network
+    assert np.abs(complex_volts(ipopt.voltages) - complex_volts(newton.voltages)).max() < 5e-3, (
+        network
+    )
     assert not ipopt.warnings
 
 
-@pytest.mark.parametrize("folder", [x if x == "pmd_validation" else slow(x) for x in FEEDERS])
+@pytest.mark.parametrize("folder", slow_unless(FEEDERS, ["pmd_validation"]))
 def test_the_power_flow_matches_to_a_millivolt(public_data, folder):
     for network, reference in circuits(public_data, folder):
         assert reference.errors(fw.powerflow(network).voltages)["volt"].max() < 1e-3, network
 
 
-@pytest.mark.parametrize("name", [x if x in EVERY_RUN else slow(x) for x in CIRCUITS])
+@pytest.mark.parametrize("name", slow_unless(CIRCUITS, EVERY_RUN))
 def test_the_estimate_matches_on_small_circuits(tmp_path, name):
     master = write_circuit(tmp_path, CIRCUITS[name])
     network, reference = fw.read_network(master), Reference(master)

@@ -5,16 +5,18 @@ import pandas as pd
 import pytest
 from support.benchmark import phasors
 from support.circuits import CIRCUITS, write_circuit
+from support.marks import both_solvers
 from support.opendss import Reference
 from support.phasor_meters import joined, phasor_meter, turned_back
+from support.placement import estimated_sigmas, rms
 from support.problems import pose
-from support.street import START, house, noisy_series, span, write, write_street
+from support.snapshots import noisy_series
+from support.street import START, house, span, write, write_street
 
 import fourwire as fw
 from fourwire.grid.quantities import wrap_degrees
 from fourwire.solvers.newton.equations import Equations
 
-SOLVERS = pytest.mark.parametrize("solver", ["ipopt", "newton"])
 pytestmark = pytest.mark.filterwarnings("ignore:the phase angles are weakly determined")
 
 
@@ -39,7 +41,7 @@ def worst_volt(truth, result, turn):
     return truth.errors(turned_back(result.voltages, turn))["volt"].max()
 
 
-@SOLVERS
+@both_solvers
 @pytest.mark.parametrize(("turn", "source"), [(0, "free"), (180, "balanced"), (-97, "free")])
 def test_the_estimate_is_in_the_frame_of_the_readings(street, solver, turn, source):
     network, truth = street
@@ -49,7 +51,7 @@ def test_the_estimate_is_in_the_frame_of_the_readings(street, solver, turn, sour
     assert not result.warnings
 
 
-@SOLVERS
+@both_solvers
 def test_phasors_alone_give_the_state_where_power_flows_backwards(tmp_path, solver):
     master = write_street(tmp_path, "edit load.h4a kw=-9", "edit load.h2c kw=-4")
     truth = Reference(master)
@@ -91,7 +93,7 @@ def test_sigmas_and_the_objective_match_their_spread(street):
     )
 
 
-@SOLVERS
+@both_solvers
 @pytest.mark.parametrize("source", ["free", "balanced"])
 def test_a_snapshot_whose_angles_are_blank_has_the_origin_at_the_source(street, solver, source):
     network, truth = street
@@ -113,7 +115,7 @@ def test_a_snapshot_whose_angles_are_blank_has_the_origin_at_the_source(street, 
     assert second["angle_deg"].iloc[0] == pytest.approx(75, abs=0.2)
 
 
-@SOLVERS
+@both_solvers
 def test_the_angle_of_a_current_that_may_be_zero_is_skipped(tmp_path, solver):
     master = write_street(tmp_path, span(5, 0.05), "edit load.h3a kw=0")
     truth = Reference(master)
@@ -123,7 +125,7 @@ def test_the_angle_of_a_current_that_may_be_zero_is_skipped(tmp_path, solver):
     assert result.snapshots[["fit", "skipped"]].iloc[0].tolist() == ["good", 4]
 
 
-@SOLVERS
+@both_solvers
 def test_the_neutral_has_angles_too(street, solver):
     network, truth = street
     truth.dss.Circuit.SetActiveElement("line.l4")
@@ -149,7 +151,7 @@ def test_each_island_has_its_own_frame(tmp_path, options):
     assert truth.errors(turned_back(voltages, turns))["volt"].max() < 1e-3
 
 
-@SOLVERS
+@both_solvers
 def test_angles_pass_through_a_transformer_that_shifts_them(tmp_path, solver):
     master = write_circuit(tmp_path, CIRCUITS["winding_connections"])
     truth = Reference(master)
@@ -169,7 +171,7 @@ def test_a_reversed_probe_is_flagged(street, criterion):
     assert worst_volt(truth, result, 170) < 1
 
 
-@SOLVERS
+@both_solvers
 def test_m_xz_matches_solving_again(street, solver):
     network, truth = street
     readings = noisy(with_angles(truth, 180))
@@ -260,9 +262,7 @@ def test_placement_predicts_the_sigmas_of_the_new_plan(street, has_angles):
     placed = fw.place(
         network, plan, candidates=joined(*meters[1:]), budget=2, verify=64, solver="newton"
     )
-    exact = fw.simulate(network, placed.plan, noise=False).readings
-    live = fw.estimate(network, exact, solver="newton").voltages.query("phase != 'n'")
-    sigmas = live["v_sigma_volt"] * live["v_pu"] / live["v_volt"]
-    assert placed.sigma == pytest.approx(np.sqrt((sigmas**2).mean()), rel=1e-3)
+    sigmas = estimated_sigmas(network, placed.plan, "voltage", solver="newton")
+    assert placed.sigma == pytest.approx(rms(sigmas), rel=1e-3)
     assert not placed.losses["critical"][placed.losses["meter"].str.startswith("pmu")].any()
     assert placed.verification.query("statistic == 'rms'")["ratio"].between(0.75, 1.25).all()

@@ -3,22 +3,22 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import benchmark
+from support.commands import run_command
+from support.marks import both_solvers
+from support.small_grids import source_table
 
 import fourwire as fw
-from fourwire.cli import main
 
-SOLVERS = ["ipopt", "newton"]
 COLUMNS = ["kind", "bus", "element", "phase", "value", "sigma", "unit"]
-FOUR_BUS = fw.read_network("four-bus")
 PHASE_VOLT = 400 / 3**0.5
 
 
 def grid(lines, loads, kv=0.4, **tables):
     """Cables of 0.1 Ω a conductor between pairs of buses, and (name, bus, kW) on phase a."""
-    source = {"bus": "0", "kv": kv, "phase": list("abc"), "v_pu": 1, "angle_deg": [0, -120, 120]}
     ohms = {"r_ohm": 0.1, "x_ohm": 0, "rn_ohm": 0.1, "xn_ohm": 0}
     tables |= {
-        "source": source | {"model": "balanced"},
+        "source": source_table("0", kv).assign(model="balanced"),
         "lines": [{"line": f"L{a}{b}", "from_bus": a, "to_bus": b, **ohms} for a, b in lines],
         "loads": [{"load": x, "bus": bus, "phase": "a", "p_kw": kw} for x, bus, kw in loads],
     }
@@ -37,11 +37,6 @@ def switch(closed):
     return [{"switch": "S", "from_bus": "1", "to_bus": "2", "closed": closed}]
 
 
-@pytest.fixture
-def benchmark_readings(four_bus):
-    return pd.read_csv(four_bus / "readings_standard.csv")
-
-
 @pytest.mark.parametrize(
     ("kinds", "factor", "cause"),
     [
@@ -51,18 +46,19 @@ def benchmark_readings(four_bus):
         ("pq", -1, "every power has the wrong sign"),
     ],
 )
-def test_a_wrong_unit_or_sign_is_named(benchmark_readings, tmp_path, capsys, kinds, factor, cause):
-    benchmark_readings.loc[benchmark_readings["kind"].isin(list(kinds)), "value"] *= factor
+def test_a_wrong_unit_or_sign_is_named(tmp_path, capsys, kinds, factor, cause):
+    readings = benchmark.readings("standard")
+    readings.loc[readings["kind"].isin(list(kinds)), "value"] *= factor
     with pytest.warns(fw.FourwireWarning) as caught:
-        fw.estimate(FOUR_BUS, benchmark_readings, raise_on_failure=False)
+        fw.estimate(benchmark.network(), readings, raise_on_failure=False)
     assert [cause in str(x.message) for x in caught if "probably" in str(x.message)] == [True]
 
-    benchmark_readings.to_csv(tmp_path / "readings.csv", index=False)
-    main(["estimate", "four-bus", str(tmp_path / "readings.csv"), "--out", str(tmp_path / "out")])
+    readings.to_csv(tmp_path / "readings.csv", index=False)
+    run_command("estimate", "four-bus", tmp_path / "readings.csv", "--out", tmp_path / "out")
     assert cause in " ".join("".join(capsys.readouterr()).split())
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@both_solvers
 @pytest.mark.parametrize("kw", [5, -5])
 def test_a_load_lowers_the_voltage_and_pv_raises_it(solver, kw):
     loads = [("house", "1", kw)]
@@ -78,7 +74,7 @@ def test_a_load_lowers_the_voltage_and_pv_raises_it(solver, kw):
     assert flows["0", "a"] == pytest.approx(kw * PHASE_VOLT / expected)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@both_solvers
 def test_loads_on_either_side_of_a_closed_switch_add_up(solver):
     loads = [("near", "1", 2), ("far", "2", 3)]
     result = fw.estimate(grid(["01"], loads, switches=switch(True)), metered(loads), solver=solver)
@@ -87,7 +83,7 @@ def test_loads_on_either_side_of_a_closed_switch_add_up(solver):
     assert flows["S", "1", "a"] == pytest.approx(3)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@both_solvers
 def test_a_leaf_behind_an_open_switch_is_named_and_the_rest_is_solved(solver):
     loads = [("near", "1", 2), ("far", "2", 0)]
     result = fw.estimate(grid(["01"], loads, switches=switch(False)), metered(loads), solver=solver)
@@ -96,7 +92,7 @@ def test_a_leaf_behind_an_open_switch_is_named_and_the_rest_is_solved(solver):
     assert result.loads.set_index("load")["p_kw"].to_dict() == {"near": pytest.approx(2)}
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@both_solvers
 def test_dyn11_and_dyn5_give_the_same_magnitudes(solver):
     loads = [("house", "2", 9)]
     ratings = {"hv_kv": 20, "lv_kv": 0.4, "kva": 100, "r_percent": 1, "x_percent": 4}
@@ -114,7 +110,7 @@ def test_dyn11_and_dyn5_give_the_same_magnitudes(solver):
     assert dyn5.loc[("1", "b"), "angle_deg"] == pytest.approx(-120 - 150 + 360, abs=0.01)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@both_solvers
 def test_a_series_goes_on_after_an_empty_first_snapshot(solver):
     loads = [("house", "1", 5)]
     network, readings = grid(["01"], loads), metered(loads)
@@ -127,17 +123,19 @@ def test_a_series_goes_on_after_an_empty_first_snapshot(solver):
 
 
 @pytest.mark.parametrize("value", [np.inf, -np.inf])
-def test_an_infinite_value_is_refused_by_its_row(benchmark_readings, tmp_path, value):
-    benchmark_readings.loc[4, "value"] = value
-    benchmark_readings.to_csv(tmp_path / "readings.csv", index=False)
+def test_an_infinite_value_is_refused_by_its_row(tmp_path, value):
+    readings = benchmark.readings("standard")
+    readings.loc[4, "value"] = value
+    readings.to_csv(tmp_path / "readings.csv", index=False)
     with pytest.raises(fw.InputError, match=r"readings\.csv, row 6: .*inf"):
-        fw.estimate(FOUR_BUS, tmp_path / "readings.csv")
+        fw.estimate(benchmark.network(), tmp_path / "readings.csv")
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_an_iteration_limit_is_typed_and_nothing_tests_its_residuals(benchmark_readings, solver):
+@both_solvers
+def test_an_iteration_limit_is_typed_and_nothing_tests_its_residuals(solver):
+    readings = benchmark.readings("standard")
     with pytest.raises(fw.ConvergenceError) as caught:
-        fw.estimate(FOUR_BUS, benchmark_readings, solver=solver, solver_options={"max_iter": 1})
+        fw.estimate(benchmark.network(), readings, solver=solver, solver_options={"max_iter": 1})
     result = caught.value.result
     assert result.snapshots["status"].tolist() == ["iteration_limit"]
     assert result.voltages.empty

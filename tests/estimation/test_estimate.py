@@ -1,15 +1,16 @@
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from support import benchmark
+from support.marks import both_forms, both_solvers
 
 import fourwire as fw
-from fourwire.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:the phase angles")
 
 
-@pytest.mark.parametrize("solver", ["ipopt", "newton"])
+@both_solvers
 def test_a_series_equals_its_snapshots_one_by_one(solver):
     network = fw.random_grid(3, buses=12, customers=9)
     plan = fw.default_plan(network, synthetic=True)
@@ -30,17 +31,8 @@ def test_a_series_equals_its_snapshots_one_by_one(solver):
 
 
 def test_islands_are_estimated_on_their_own():
-    tables = benchmark.tables()
-    twin = {
-        name: table.astype({x: str for x in table if "bus" in x}) for name, table in tables.items()
-    }
-    for table in twin.values():
-        for column in {"bus", "from_bus", "to_bus", "line", "load"}.intersection(table):
-            table[column] = "x" + table[column]
-    network = fw.read_network({name: pd.concat([tables[name], twin[name]]) for name in tables})
-    first = benchmark.readings()
-    second = first.assign(bus="x" + first["bus"], element="x" + first["element"])
-    series = pd.concat([first.assign(time=0), second.assign(time=0), first.assign(time=1)])
+    network, both = benchmark.two_islands()
+    series = pd.concat([both.assign(time=0), benchmark.readings().assign(time=1)])
     result = fw.estimate(network, series)
     assert result.snapshots["status"].tolist() == ["converged", "unobservable"]
     assert result.snapshots["objective"][0] == pytest.approx(2 * 6.15833, abs=1e-4)
@@ -51,40 +43,6 @@ def test_islands_are_estimated_on_their_own():
     assert joint.snapshots["dof"][0] == 22
 
 
-def test_totals_need_the_balance_assumption():
-    tables = benchmark.tables()
-    tables["loads"][["p_kw", "q_kvar"]] = [4.0, 1.0]
-    network = fw.read_network(tables)
-    powers = [("p", "kW"), ("q", "kvar")]
-    rows = [(kind, bus, "abc", 0.1, unit) for bus in "234" for kind, unit in powers]
-    rows += [("v", "1", phase, 0.3, "V") for phase in ("a", "b", "c", "ab", "bc")]
-    plan = pd.DataFrame(rows, columns=["kind", "bus", "phase", "sigma", "unit"])
-    truth = fw.simulate(network, plan, noise=False)
-    with pytest.raises(fw.UnobservableError, match="balance_sigma_kw"):
-        fw.estimate(network, truth.readings)
-    result = fw.estimate(network, truth.readings, balance_sigma_kw=0.5)
-    assert benchmark.distance(result.voltages, truth.truth) < 1e-4
-    assert len(result.residuals) == len(plan)
-    # A third of the total's variance, and two thirds of the stated one, as the phases sum to it.
-    expected = np.sqrt(0.1**2 / 9 + 0.5**2 * 2 / 3)
-    assert result.loads["p_sigma_kw"].to_numpy() == pytest.approx(expected)
-
-
-def test_all_faults_of_the_readings_come_at_once(tmp_path, capsys):
-    readings = benchmark.readings()
-    faults = {"bus": "9", "element": "ghost", "phase": "x", "unit": "hp", "sigma": 0.0}
-    for row, (column, value) in enumerate(faults.items()):
-        readings.loc[row, column] = value
-    readings.loc[5, "sigma"] = -1
-    readings.to_csv(tmp_path / "bad.csv", index=False)
-    arguments = ["estimate", "four-bus", str(tmp_path / "bad.csv"), "--out", str(tmp_path / "out")]
-    assert main(arguments) == 2
-    lines = capsys.readouterr().err.splitlines()
-    for row, word in enumerate(["'9'", "ghost", "'x'", "hp", "sigma", "sigma"], 2):
-        assert any(f"bad.csv, row {row}:" in line and word in line for line in lines)
-    assert not list((tmp_path / "out").glob("*.csv"))
-
-
 def test_an_option_that_is_none_has_its_default():
     problem = benchmark.network(), benchmark.readings()
     names = ["solver", "solver_options", "angle_reference", "reference_angles", "criterion", "tp"]
@@ -93,7 +51,7 @@ def test_an_option_that_is_none_has_its_default():
     pd.testing.assert_frame_equal(result.voltages, fw.estimate(*problem).voltages)
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_tight_readings_never_leave_the_solver_short_of_the_optimum(presolve):
     """In so narrow a valley, IPOPT finds an objective of 460 acceptable."""
     tables = fw.network_tables("four-bus")
@@ -104,3 +62,24 @@ def test_tight_readings_never_leave_the_solver_short_of_the_optimum(presolve):
     readings = exact.assign(sigma=(10 * exact["sigma"]).mask(is_tight, 1e-7))
     result = fw.estimate(tables, readings, presolve=presolve, tables=[])
     assert result.snapshots["objective"][0] < 1e-6
+
+
+@both_solvers
+@pytest.mark.parametrize(("row", "sigma"), [(1, 1e-6), (6, 1e-10), (0, 1e-200)])
+def test_a_tiny_sigma_acts_as_a_constraint(solver, row, sigma):
+    readings = benchmark.readings()
+    model = fw.build_model(benchmark.network(), readings)
+    model.exact = pyo.Constraint(expr=model.residual[list(model.readings)[row]] == 0)
+    expected = fw.solve(model)
+    readings.loc[row, "sigma"] = sigma
+    result = fw.estimate(benchmark.network(), readings, solver=solver)
+    assert np.allclose(result.voltages["v_volt"], expected.voltages["v_volt"], atol=1e-4, rtol=0)
+    assert result.snapshots["objective"][0] == pytest.approx(
+        expected.snapshots["objective"][0], 1e-4
+    )
+
+
+def test_a_failure_names_its_island():
+    network, readings = benchmark.two_islands()
+    result = fw.estimate(network, readings[:32], solver="newton", raise_on_failure=False)
+    assert result.snapshots["message"][0] == "on the island of bus x1, there are no readings"

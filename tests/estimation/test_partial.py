@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from support.marks import slow
 
 import fourwire as fw
 from fourwire.cases.grids import random_grid
@@ -40,19 +41,13 @@ def errors_in_sigmas(result, simulation):
     return found
 
 
-def empty_cells(result):
-    return [
-        result.tables[name].filter(regex="^(?!angle|time)").isna().to_numpy() for name in QUANTITIES
-    ]
-
-
 @pytest.mark.parametrize(
     "options",
     [
-        pytest.param({}, marks=pytest.mark.slow),
-        pytest.param({"presolve": False}, marks=pytest.mark.slow),
+        slow({}),
+        slow({"presolve": False}),
         {"solver": "newton"},
-        pytest.param({"solver": "current-based"}, marks=pytest.mark.slow),
+        slow({"solver": "current-based"}),
     ],
 )
 def test_the_same_is_given_whatever_the_unread_loads_are(options):

@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
+from support.benchmark import complex_volts
+from support.marks import slow
 
 import fourwire as fw
 
 pytestmark = pytest.mark.filterwarnings("ignore:the phase angles are weakly determined")
-SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 100))]
-
-
-def phasors(table):
-    return (table["v_volt"] * np.exp(1j * np.radians(table["angle_deg"].fillna(0)))).to_numpy()
+SEEDS = [*range(4), *(slow(seed) for seed in range(4, 100))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -24,7 +22,7 @@ def test_simulate_then_estimate_recovers_the_state(seed):
 
     for solver in ("ipopt", "newton"):
         result = fw.estimate(network, exact.readings, solver=solver, uncertainty=False)
-        assert np.abs(phasors(result.voltages) - phasors(exact.truth)).max() < 1e-3
+        assert np.abs(complex_volts(result.voltages) - complex_volts(exact.truth)).max() < 1e-3
 
     result = fw.estimate(network, noisy.readings)
     live = result.voltages["phase"] != "n"

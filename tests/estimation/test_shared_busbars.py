@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from support.marks import slow
+from support.small_grids import cable
 
 import fourwire as fw
 from fourwire.cases.grids import random_grid
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import PHASES, Leg, Load, Node
-from fourwire.grid.equipment import line
+from fourwire.grid.elements import PHASES, Leg, Load
 from fourwire.report.estimate_report import estimate_report
 
 pytestmark = pytest.mark.filterwarnings("error::fourwire.FourwireWarning")
@@ -42,8 +43,7 @@ def with_pv(bus=HOUSE.bus, branches=()):
 
 
 def switch(bus):
-    ends = ([Node(x, phase) for phase in "abcn"] for x in (bus, "annex"))
-    return line("switch", *ends, np.zeros((4, 4)))
+    return cable(bus, "annex", ohm=0.0, name="switch")
 
 
 def readings(element=HOUSE.name, **scenario):
@@ -81,9 +81,7 @@ def test_a_house_and_its_pv_behind_one_meter(solver):
     )
 
 
-@pytest.mark.parametrize(
-    "criterion", ["robust", *(pytest.param(x, marks=pytest.mark.slow) for x in ("lnr", "huber"))]
-)
+@pytest.mark.parametrize("criterion", ["robust", *(slow(x) for x in ("lnr", "huber"))])
 def test_bad_data_is_found_as_without_the_split(criterion):
     def spoilt(table):
         return table.assign(value=table["value"] + 9.0 * (np.arange(len(table)) == 6))
@@ -194,9 +192,7 @@ IMPEDANCES = {
 }
 
 
-@pytest.mark.parametrize(
-    "solver", ["dense", *(pytest.param(x, marks=pytest.mark.slow) for x in list(SOLVERS)[1:])]
-)
+@pytest.mark.parametrize("solver", ["dense", *(slow(x) for x in list(SOLVERS)[1:])])
 @pytest.mark.parametrize("impedance", IMPEDANCES)
 def test_two_sources_on_one_busbar(impedance, solver):
     first = replace(PLAIN.sources[0], impedance=IMPEDANCES[impedance])
@@ -236,9 +232,7 @@ def test_placement_needs_no_meter_for_the_split():
     assert (found.sigma_before, found.sigma) == pytest.approx((wanted.sigma_before, wanted.sigma))
 
 
-@pytest.mark.parametrize(
-    "method", ["wls", "filter", pytest.param("deweight", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("method", ["wls", "filter", slow("deweight")])
 def test_tracking_gives_the_total(method):
     result = fw.track(with_pv(), readings("SM1 + pv", snapshots=3), method=method)
     expected = fw.track(PLAIN, readings(snapshots=3), method=method)

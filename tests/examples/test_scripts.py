@@ -55,3 +55,16 @@ def test_exact_wlav():
     found = run("exact_wlav")
     assert found["met"] == 32 - 9
     assert found["result"].voltages["v_sigma_volt"].max() == pytest.approx(0.3866, abs=1e-4)
+
+
+def test_audit_newton(capsys):
+    run("audit_newton")
+    first, second = capsys.readouterr().out.split("\n\n")[:2]
+    assert "Audit: not the optimum" in first
+    assert "Audit: the optimum" in second
+
+
+def test_paper_formulation():
+    found = run("paper_formulation")
+    assert (len(found["variables"]), len(found["model"].current_balance)) == (29, 6)
+    assert found["difference_volt"] < 1e-3

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support.opendss import Reference, conductor, phasors
+from support.snapshots import noisy_series
 
 import fourwire as fw
 from fourwire.cli import main
@@ -120,8 +121,7 @@ def stated_and_found(count=1000, **options):
     """Exact readings state a chance; noisy ones must land past the limit that often."""
     network = fw.random_grid(1, buses=6, customers=6)
     exact = fw.simulate(network, fw.default_plan(network, synthetic=True), noise=False).readings
-    noisy = pd.concat([exact.table.assign(time=k) for k in range(count)], ignore_index=True)
-    noisy["value"] += noisy["sigma"] * np.random.default_rng(0).standard_normal(len(noisy))
+    noisy = noisy_series(exact.table, count)
     options |= {"solver": "newton"}
     stated = fw.estimate(network, exact, **options)
     neutral = stated.voltages.query("phase == 'n'").nlargest(1, "v_volt").iloc[0]

@@ -2,9 +2,9 @@ import shutil
 
 import pandas as pd
 import pytest
+from support.commands import run_command
 
 import fourwire as fw
-from fourwire.cli import main
 from fourwire.long_runs import to_folder as long_run
 
 
@@ -20,7 +20,7 @@ def test_a_refused_feeder_stops_no_other_and_resume_skips_what_is_done(
     )
     out = tmp_path / "out"
     command = ["batch", str(tmp_path / "feeders.csv"), "--solver", "newton", "--out"]
-    assert main([*command, str(out)]) == 2
+    assert run_command(*command, out) == 2
     assert "east: " in capsys.readouterr().err
     assert list(pd.read_csv(out / "feeders.csv")["status"]) == ["done", "refused", "done"]
     for feeder, name in (("north", "standard"), ("south", "synthetic")):
@@ -32,11 +32,11 @@ def test_a_refused_feeder_stops_no_other_and_resume_skips_what_is_done(
     monkeypatch.setattr(
         long_run._ChunkWorker, "run", lambda own, x: solved.append(x.file) or solve(own, x)
     )
-    assert main([*command, str(out), "--resume"]) == 0
+    assert run_command(*command, out, "--resume") == 0
     assert solved == [str(tmp_path / "late.csv")]
     overview = pd.read_csv(out / "feeders.csv")
     assert overview["mean_objective"][0] == overview["mean_objective"][1] > 0
-    assert main([*command, str(tmp_path)]) == 2
+    assert run_command(*command, tmp_path) == 2
     assert "would replace an input" in capsys.readouterr().err
 
 

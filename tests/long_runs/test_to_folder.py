@@ -11,6 +11,9 @@ import pandas as pd
 import psutil
 import pytest
 from pandas.testing import assert_frame_equal
+from support import benchmark
+from support.commands import run_command
+from support.snapshots import noisy_series
 
 import fourwire as fw
 from fourwire.cli import main
@@ -25,18 +28,16 @@ SNAPSHOTS, CHUNK = 11, 3
 NEWTON = ("--solver", "newton")
 
 
-def noisy_series(four_bus, count):
-    one = pd.read_csv(four_bus / "readings_synthetic.csv")
-    rows = pd.concat([one] * count, ignore_index=True)
-    rows["value"] += np.random.default_rng(0).normal(size=len(rows)) * rows["sigma"]
+def minutes(count):
+    rows = noisy_series(benchmark.readings(), count)
     times = pd.date_range("2026-01-01", periods=count, freq="min", tz="UTC")
-    return rows.assign(time=times.repeat(len(one)))
+    return rows.assign(time=times[rows["time"]])
 
 
 @pytest.fixture
-def rows(four_bus):
+def rows():
     """The whole first chunk has no readings."""
-    rows = noisy_series(four_bus, SNAPSHOTS)
+    rows = minutes(SNAPSHOTS)
     rows.loc[: 32 * CHUNK - 1, "value"] = np.nan
     return rows
 
@@ -50,9 +51,7 @@ def readings(rows, tmp_path, monkeypatch):
 @pytest.fixture
 def run(four_bus, readings, tmp_path):
     def run(out, *flags):
-        return main(
-            ["estimate", str(four_bus), str(readings), "--out", str(tmp_path / out), *flags]
-        )
+        return run_command("estimate", four_bus, readings, "--out", tmp_path / out, *flags)
 
     return run
 
@@ -248,9 +247,8 @@ def test_bad_input_leaves_nothing_behind(run, rows, readings, tmp_path, capsys):
 def test_a_real_process_is_stopped_and_resumed(four_bus, tmp_path, blow, jobs, status):
     import resource
 
-    readings = write_table(noisy_series(four_bus, 700), tmp_path / "readings.csv")
+    readings = write_table(minutes(700), tmp_path / "readings.csv")
     arguments = ["estimate", str(four_bus), str(readings), "--tables", "voltages", "--out"]
-    program = "import sys; from fourwire.cli import main; sys.exit(main())"
 
     def prepare():
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -258,7 +256,7 @@ def test_a_real_process_is_stopped_and_resumed(four_bus, tmp_path, blow, jobs, s
             resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
 
     process = subprocess.Popen(
-        [sys.executable, "-c", program, *arguments, str(tmp_path / "out"), "--jobs", str(jobs)],
+        [sys.executable, "-m", "fourwire", *arguments, str(tmp_path / "out"), "--jobs", str(jobs)],
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
@@ -279,6 +277,6 @@ def test_a_real_process_is_stopped_and_resumed(four_bus, tmp_path, blow, jobs, s
     assert (process.returncode, "Traceback" in errors) == (status, False), errors
     assert list(contents(tmp_path / "out")) == [UNFINISHED]
     assert 0 < json.loads(journal.read_text())["summary"]["snapshots"] < 700
-    assert main([*arguments, str(tmp_path / "out"), "--resume"]) == 0
-    assert main([*arguments, str(tmp_path / "whole")]) == 0
+    assert run_command(*arguments, tmp_path / "out", "--resume") == 0
+    assert run_command(*arguments, tmp_path / "whole") == 0
     assert contents(tmp_path / "out") == contents(tmp_path / "whole")

@@ -5,22 +5,15 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
+from support.benchmark import model_of
+from support.commands import run_command
+from support.marks import both_forms
+from support.snapshots import repeated
 
 import fourwire as fw
-from fourwire.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
-both_forms = pytest.mark.parametrize("presolve", [True, False])
 ROW = {"meter": "X", "kind": "p", "bus": "3", "element": "SM3", "phase": "b", "unit": "kW"}
-
-
-def model_of(readings=None, **options):
-    readings = benchmark.readings() if readings is None else readings
-    return fw.build_model(benchmark.network(), readings, **options)
-
-
-def repeated(times):
-    return pd.concat([benchmark.readings().assign(time=x) for x in times], ignore_index=True)
 
 
 @both_forms
@@ -62,7 +55,7 @@ def test_added_readings_follow_time_through_the_batches_of_a_shuffled_series(job
     def extend(model):
         fw.add_reading(model, model.p_kw["SM3", "b"], value=values, sigma=1e-3, name="X")
 
-    table = repeated(times).sample(frac=1, random_state=0)
+    table = repeated(benchmark.readings(), times).sample(frac=1, random_state=0)
     result = fw.estimate(
         benchmark.network(),
         table,
@@ -80,24 +73,16 @@ def test_added_readings_follow_time_through_the_batches_of_a_shuffled_series(job
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_the_command_writes_added_readings(tmp_path, suffix):
-    repeated(range(66)).sample(frac=1, random_state=0).to_csv(tmp_path / "r.csv", index=False)
+    repeated(benchmark.readings(), range(66)).sample(frac=1, random_state=0).to_csv(
+        tmp_path / "r.csv", index=False
+    )
     (tmp_path / "mine.py").write_text(
         "import fourwire as fw\ndef extend(m):\n"
         "    fw.add_reading(m, m.angle_deg['2', 'b'], value=-122.5, sigma=0.1, name='pmu')\n"
     )
     arguments = [tmp_path / "r.csv", "--extend", tmp_path / "mine.py", "--out", tmp_path / "out"]
     assert (
-        main(
-            [
-                "estimate",
-                "four-bus",
-                *map(str, arguments),
-                "--format",
-                suffix,
-                "--tables",
-                "residuals",
-            ]
-        )
+        run_command("estimate", "four-bus", *arguments, "--format", suffix, "--tables", "residuals")
         == 0
     )
     table = getattr(pd, f"read_{suffix}")(tmp_path / "out" / f"residuals.{suffix}")
@@ -107,7 +92,7 @@ def test_the_command_writes_added_readings(tmp_path, suffix):
 @pytest.mark.parametrize("criterion", ["wls", "huber", "robust"])
 def test_a_param_that_varies_acts_as_if_it_were_set_for_each_snapshot(criterion):
     limits = pd.Series({0: 0.886, 1: 1.0, 2: 0.8855})
-    model = model_of(repeated(limits.index), criterion=criterion)
+    model = model_of(repeated(benchmark.readings(), limits.index), criterion=criterion)
     model.limit = pyo.Param(["b"], mutable=True)
     fw.vary(model, model.limit, limits.to_frame("b"))
     model.cap = pyo.Constraint(expr=model.v_pu["3", "b"] <= model.limit["b"])
@@ -202,6 +187,17 @@ def test_a_bad_added_reading_is_refused(change, cause):
 
 def test_a_series_that_meets_no_time_of_the_readings_is_refused():
     times = pd.date_range("2026-05-01", periods=2, freq="h")
-    model, late = model_of(repeated(times)), pd.Series(230.0, times + pd.Timedelta("1s"))
+    model, late = (
+        model_of(repeated(benchmark.readings(), times)),
+        pd.Series(230.0, times + pd.Timedelta("1s")),
+    )
     with pytest.raises(fw.InputError, match="no value at any time"):
         fw.add_reading(model, model.v_volt["2", "a"], value=late, sigma=1, name="late")
+
+
+def test_an_old_result_is_not_mixed_with_a_newly_fixed_value():
+    model = model_of()
+    result = fw.solve(model)
+    model.impedance_scale["L2-3"].fix(2)
+    with pytest.raises(fw.ModelError, match="solve it again"):
+        fw.covariance(result, model.impedance_drop["L2-3", "b", "re"])

@@ -7,7 +7,9 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
-from support.statements import CORRELATED, INDEPENDENT, Case, stated
+from support.marks import slow, slow_unless
+from support.snapshots import central_differences
+from support.statements import CORRELATED, INDEPENDENT, Case, residual_variables, stated
 
 import fourwire as fw
 
@@ -44,12 +46,8 @@ def analysis(network, table, way, case, **options):
     }
 
 
-def slow(*values):
-    return [pytest.param(x, marks=pytest.mark.slow) for x in values]
-
-
 @pytest.mark.parametrize("is_correlated", [False, True])
-@pytest.mark.parametrize("seed", [1, *slow(0, 2, 3, 4, 5, 6, 7)])
+@pytest.mark.parametrize("seed", slow_unless(range(8), [1]))
 def test_every_way_gives_the_same_figures(seed, is_correlated):
     network, table, case = drawn(seed, is_correlated)
     first, *others = CORRELATED if is_correlated else INDEPENDENT
@@ -61,38 +59,21 @@ def test_every_way_gives_the_same_figures(seed, is_correlated):
             assert found[name] == close, (way.__name__, name)
 
 
-def voltages_of(result):
-    return result.voltages[["v_volt", "angle_deg"]].to_numpy().reshape(len(result.snapshots), -1)
-
-
-def differences(network, table, extend, step):
-    """Of each voltage and angle by each reading, from re-solves."""
-    moved = [
-        table.assign(
-            time=2 * i + k, value=table["value"] + sign * step * table["sigma"] * (table.index == i)
-        )
-        for i in table.index
-        for k, sign in enumerate((1, -1))
-    ]
-    both = voltages_of(
-        fw.estimate(network, pd.concat(moved), extend=extend, tables="voltages", uncertainty=False)
-    )
-    return ((both[0::2] - both[1::2]) / (2 * step * table["sigma"].to_numpy()[:, None])).T
-
-
-@pytest.mark.parametrize("way", [*INDEPENDENT[5:6], *slow(*INDEPENDENT[:5], *INDEPENDENT[6:])])
+@pytest.mark.parametrize("way", slow_unless(INDEPENDENT, [residual_variables]))
 def test_the_exact_m_xz_of_each_way_is_that_of_re_solves(way):
     network, table, case = drawn(1, way in CORRELATED)
     result = fw.estimate(network, table, extend=stated(way, case))
     found = (
         fw.sensitivity(result, exact=True).to_numpy()[:, : len(table)] * table["sigma"].to_numpy()
     )
-    expected = differences(network, table, stated(way, case), 0.05) * table["sigma"].to_numpy()
+    expected = central_differences(network, table, 0.05, extend=stated(way, case))
+    expected *= table["sigma"].to_numpy()
     is_live = np.repeat(result.voltages["v_pu"] > 0.5, 2).to_numpy()
     assert found[is_live] == pytest.approx(expected[is_live], rel=1e-3, abs=1e-4)
 
 
-@pytest.mark.parametrize("way", slow(*INDEPENDENT))
+@pytest.mark.slow
+@pytest.mark.parametrize("way", INDEPENDENT)
 def test_the_sigmas_of_each_way_are_the_spread_of_re_solves(way):
     network, table, case = drawn(1, way in CORRELATED)
     plan, draws, random = fw.default_plan(network, synthetic=True), 300, np.random.default_rng(5)
@@ -159,19 +140,19 @@ def hard_reading(m):
     m.hard = pyo.Constraint(expr=m.h[0] == m.z[0])
 
 
-@pytest.mark.parametrize("presolve", [True, *slow(False)])
+@pytest.mark.parametrize("presolve", [True, slow(False)])
 @pytest.mark.parametrize(
     "way",
     [
         slacks_in_a_limit,
         cauchy,
-        *slow(split_slacks, bounded_from_above, cauchy_of_variables),
+        *map(slow, (split_slacks, bounded_from_above, cauchy_of_variables)),
     ],
 )
 def test_any_other_objective_takes_the_exact_derivative(way, presolve):
     network, table = benchmark.network(), benchmark.readings().reset_index(drop=True)
     result = fw.estimate(network, table, extend=way, presolve=presolve)
-    expected = differences(network, table, way, 1e-3) * table["sigma"].to_numpy()
+    expected = central_differences(network, table, 1e-3, extend=way) * table["sigma"].to_numpy()
     is_live = np.repeat(result.voltages["v_pu"] > 0.5, 2).to_numpy()
     found = result.voltages[SIGMAS].to_numpy().ravel()
     spread = np.linalg.norm(expected, axis=1)

@@ -3,17 +3,11 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
-from support.benchmark import distance, voltage
+from support.benchmark import distance, model_of, voltage
+from support.commands import run_command
+from support.marks import both_forms
 
 import fourwire as fw
-from fourwire.cli import main
-
-both_forms = pytest.mark.parametrize("presolve", [True, False])
-
-
-def model_of(readings=None, **options):
-    readings = benchmark.readings() if readings is None else readings
-    return fw.build_model(benchmark.network(), readings, **options)
 
 
 def capped(limit, presolve):
@@ -45,11 +39,8 @@ def test_a_slack_inequality_changes_nothing(presolve):
 @both_forms
 @pytest.mark.parametrize("name", ["v_re", "i_load_re", "emf_re"])
 def test_bounds_fixing_and_equalities_agree(presolve, name):
-    index = {"v_re": ("4", "a"), "i_load_re": ("SM2", "a"), "emf_re": ("source", "b")}[name]
     free = model_of()
-    index = (
-        next(key for key in free.component(name) if key[1] == "b") if name == "emf_re" else index
-    )
+    index = {"v_re": ("4", "a"), "i_load_re": ("SM2", "a"), "emf_re": free.feeds.at(2)}[name]
     fw.solve(free)
     limit = free.component(name)[index].value - 0.003
     results = []
@@ -108,10 +99,8 @@ def test_deactivating_a_zero_injection_finds_an_unlisted_customer(presolve):
 
 @both_forms
 def test_an_unknown_line_length_in_a_block(presolve):
-    tables = benchmark.tables()
     truth = fw.simulate(benchmark.network(), benchmark.readings(), noise=False)
-    tables["lines"].loc[1, ["r_ohm", "x_ohm", "rn_ohm", "xn_ohm"]] /= 1.3
-    model = fw.build_model(fw.read_network(tables), truth.readings)
+    model = fw.build_model(benchmark.with_scaled_cable(1 / 1.3), truth.readings)
     model.branch_law["L2-3", :, :].deactivate()
     model.cable = pyo.Block()
     model.cable.stretch = pyo.Var(initialize=1, bounds=(0.5, 2))
@@ -249,6 +238,6 @@ def test_an_extension_file(tmp_path, capsys, text, status, expected):
     path = tmp_path / "mine.py"
     path.write_text(f"import pyomo.environ as pyo\ndef extend(model):\n{text}\n")
     arguments = ["estimate", "four-bus", "four-bus:synthetic", "--extend", str(path)]
-    assert main([*arguments, "--out", str(tmp_path / "out")]) == status
+    assert run_command(*arguments, "--out", tmp_path / "out") == status
     printed = capsys.readouterr()
     assert expected in printed.out + printed.err

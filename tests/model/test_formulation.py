@@ -4,15 +4,15 @@ import pyomo.environ as pyo
 import pytest
 from support import benchmark
 from support.benchmark import distance, phasors
+from support.marks import both_forms, both_sets
 
 import fourwire as fw
 
 pytestmark = pytest.mark.filterwarnings("ignore:the phase angles", "ignore:the readings contra")
-both_sets = pytest.mark.parametrize("name", ["standard", "synthetic"])
 
 
 @both_sets
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 @pytest.mark.parametrize("base_kva", [0.01, 10, 1e5])
 def test_the_base_does_not_matter(name, presolve, base_kva):
     network, readings = benchmark.network(), benchmark.readings(name)
@@ -86,7 +86,7 @@ def test_every_kind_of_reading_is_what_its_definition_says():
     assert distance(result.voltages, flow.voltages) < 1e-5
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_the_mean_reference_centres_the_angles(presolve):
     options = {"angle_reference": "mean", "reference_angles": (-123, 120), "presolve": presolve}
     result = fw.estimate(benchmark.network(), benchmark.readings("standard"), **options)
@@ -96,7 +96,7 @@ def test_the_mean_reference_centres_the_angles(presolve):
     assert result.snapshots["dof"][0] == 11
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_the_band_reference_holds_all_four_sums(presolve):
     options = {"angle_reference": "band", "band_tolerance": 2e-4, "presolve": presolve}
     result = fw.estimate(benchmark.network(), benchmark.readings("standard"), **options)
@@ -144,3 +144,8 @@ def test_the_laws_are_named_and_hold_at_the_start():
     assert {key[:2] for key in model.zero_injection} == unloaded
     for row in model.component_data_objects(pyo.Constraint):
         assert pyo.value(row.body) == pytest.approx(0, abs=1e-9), row.name
+
+
+def test_the_neutral_current_into_a_root_includes_what_returns_through_earth(earthed_twice):
+    result = fw.estimate(*earthed_twice, root="N1")
+    assert result.snapshots["objective"][0] < 1e-6

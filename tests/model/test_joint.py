@@ -6,18 +6,12 @@ import pyomo.environ as pyo
 import pytest
 from scipy.optimize import minimize_scalar
 from support import benchmark
+from support.benchmark import with_scaled_cable
 
 import fourwire as fw
 
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
 SCALE = "impedance_scale[L2-3]"
-
-
-def recorded(scale):
-    """The benchmark, with one cable's impedance multiplied."""
-    tables = benchmark.tables()
-    tables["lines"].loc[1, ["r_ohm", "x_ohm", "rn_ohm", "xn_ohm"]] *= scale
-    return fw.read_network(tables)
 
 
 def series(count, seed=0):
@@ -27,7 +21,7 @@ def series(count, seed=0):
 
 
 def fitted(readings):
-    model = fw.build_model(recorded(0.75), readings, joint=True)
+    model = fw.build_model(with_scaled_cable(0.75), readings, joint=True)
     model.impedance_scale["L2-3"].unfix()
     return model, fw.solve(model)
 
@@ -38,7 +32,7 @@ def test_a_cables_scale_is_that_of_an_independent_fit():
     model, result = fitted(readings)
 
     def objective(scale):
-        fit = fw.estimate(recorded(0.75 * scale), readings, solver="newton", tables=[])
+        fit = fw.estimate(with_scaled_cable(0.75 * scale), readings, solver="newton", tables=[])
         return fit.snapshots["objective"].sum()
 
     best = minimize_scalar(objective, bracket=(1.3, 1.35), tol=1e-7)
@@ -123,7 +117,7 @@ def test_an_unobservable_snapshot_is_named():
 
 
 def test_a_clone_shares_nothing_with_its_original():
-    model = fw.build_model(recorded(0.75), series(2), joint=True)
+    model = fw.build_model(with_scaled_cable(0.75), series(2), joint=True)
     clone = model.clone()
     clone.at[clone.times.first()].impedance_scale["L2-3"].unfix()
     assert fw.solve(clone).variables["name"].tolist() == [SCALE]

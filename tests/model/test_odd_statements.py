@@ -7,6 +7,9 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
+from support.benchmark import model_of
+from support.marks import both_forms, slow
+from support.snapshots import repeated
 
 import fourwire as fw
 
@@ -16,7 +19,7 @@ TIMES = pd.date_range("2026-03-04", periods=3, freq="h")
 
 
 def solved(edit, **options):
-    model = fw.build_model(benchmark.network(), benchmark.readings(), **options)
+    model = model_of(**options)
     edit(model)
     return fw.solve(model)
 
@@ -28,10 +31,6 @@ def figures(result):
             result.snapshots[["dof", "chi_squared", "objective"]].to_numpy(float).ravel(),
         ]
     )
-
-
-def repeated(times):
-    return pd.concat([benchmark.readings().assign(time=x) for x in times], ignore_index=True)
 
 
 def error(m):
@@ -108,7 +107,7 @@ def huber_as_sparse_outliers(m):
     )
 
 
-@pytest.mark.parametrize("presolve", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("presolve", [True, slow(False)])
 @pytest.mark.parametrize(
     ("usual", "ways"),
     [
@@ -142,10 +141,10 @@ def limited_residuals(m):
     m.limit = pyo.Constraint(m.readings, rule=lambda m, i: (-0.8, m.residual[i], 0.8))
 
 
-@pytest.mark.parametrize("joint", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("joint", [False, slow(True)])
 @pytest.mark.parametrize("edit", [priced_power, idle_penalty, limited_residuals])
 def test_what_brings_no_noise_brings_no_degree_of_freedom(edit, joint):
-    model = fw.build_model(benchmark.network(), repeated(TIMES[:2]), joint=joint)
+    model = model_of(repeated(benchmark.readings(), TIMES[:2]), joint=joint)
     edit(model.at[TIMES[1]] if joint else model)
     assert fw.solve(model).snapshots["dof"].tolist() == [9, 9]
 
@@ -177,7 +176,7 @@ def test_a_priced_unknown_in_h_is_no_slack():
     assert figures(solved(edit))[-3:] == pytest.approx(figures(dropped)[-3:], rel=1e-3)
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_readings_typed_as_numbers_into_another_objective_give_no_sigmas(presolve):
     def edit(m):
         add_slacks(m)
@@ -193,7 +192,7 @@ def test_readings_typed_as_numbers_into_another_objective_give_no_sigmas(presolv
 
 
 def test_a_files_reading_may_vary():
-    table = repeated(TIMES)
+    table = repeated(benchmark.readings(), TIMES)
     rows = np.arange(3) * len(benchmark.readings())
     values = table["value"][0] + np.array([0.0, 1.0, 2.0])
     table.loc[rows, "value"] = values[[0, 2, 1]]
@@ -223,7 +222,7 @@ def test_a_series_on_another_kind_of_time_is_not_taken_for_blanks(times, index):
         fw.add_reading(m, m.p_kw["SM3", "b"], value=pd.Series(8.0, index), sigma=0.05, name="own")
 
     with pytest.raises(fw.InputError, match="is indexed by"):
-        fw.estimate(benchmark.network(), repeated(times), extend=extend)
+        fw.estimate(benchmark.network(), repeated(benchmark.readings(), times), extend=extend)
 
 
 def test_a_joint_model_may_have_one_snapshot():
@@ -231,22 +230,14 @@ def test_a_joint_model_may_have_one_snapshot():
 
 
 def test_a_reading_joins_a_joint_objective_at_its_snapshots_weight():
-    model = fw.build_model(benchmark.network(), repeated(TIMES[:2]), joint=True)
+    model = model_of(repeated(benchmark.readings(), TIMES[:2]), joint=True)
     model.objective.expr = (model.at[TIMES[0]].objective + 3 * model.at[TIMES[1]].objective) / 4
     fw.add_reading(model, lambda m: m.p_kw["SM3", "b"], value=8, sigma=0.05, name="own")
     expected = solved(own_square).voltages["v_volt"].tolist() * 2
     assert fw.solve(model).voltages["v_volt"].tolist() == pytest.approx(expected, abs=1e-4)
 
 
-def test_an_old_result_is_not_mixed_with_a_newly_fixed_value():
-    model = fw.build_model(benchmark.network(), benchmark.readings())
-    result = fw.solve(model)
-    model.impedance_scale["L2-3"].fix(2)
-    with pytest.raises(fw.ModelError, match="solve it again"):
-        fw.covariance(result, model.impedance_drop["L2-3", "b", "re"])
-
-
 def test_pyomo_logs_nothing_about_a_knee(caplog):
     with caplog.at_level(logging.WARNING, "pyomo"):
-        fw.build_model(benchmark.network(), benchmark.readings(), criterion="huber")
+        model_of(criterion="huber")
     assert not caplog.records

@@ -3,17 +3,12 @@
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
+from support.benchmark import model_of
+from support.marks import both_forms
 
 import fourwire as fw
 
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
-both_forms = pytest.mark.parametrize("presolve", [True, False])
-
-
-def model_of(readings=None):
-    return fw.build_model(
-        benchmark.network(), benchmark.readings() if readings is None else readings
-    )
 
 
 def test_solve_goes_on_from_the_last_optimum():
@@ -112,8 +107,7 @@ def test_the_unit_of_a_variable_does_not_matter(presolve, unit):
 
 
 def test_a_fixed_scale_is_a_changed_network():
-    tables, model = benchmark.tables(), model_of()
-    tables["lines"].loc[1, ["r_ohm", "x_ohm", "rn_ohm", "xn_ohm"]] *= 1.02
+    tables, model = benchmark.with_scaled_cable(1.02), model_of()
     model.impedance_scale["l2-3"].fix(1.02)
     expected = fw.estimate(tables, benchmark.readings(), solver="newton")
     assert benchmark.distance(fw.solve(model).voltages, expected.voltages) < 1e-4
@@ -151,3 +145,20 @@ def test_a_transformed_model_is_solved_rightly_or_refused(name, options):
     sigmas = [x.voltages["v_sigma_volt"].to_numpy() for x in (result, expected)]
     assert sigmas[0] == pytest.approx(sigmas[1], abs=1e-5)
     assert result.snapshots["dof"][0] == 9
+
+
+def test_variables_take_names_in_any_case(earthed_twice):
+    model = fw.build_model(*earthed_twice)
+    assert model.v_re["House7", "B"] is model.v_re["house7", "b"]
+    assert model.ratio["TX"] is model.ratio["tx"]
+    assert pyo.value(model.angle_deg["LV", "B"]) == pytest.approx(-133, abs=1)
+    assert len(list(model.v_im["house7", :])) == 4
+    twin = model.clone()
+    assert twin.v_im["LV", "a"] is twin.v_im["lv", "a"] is not model.v_im["lv", "a"]
+    with pytest.raises(KeyError):
+        model.v_re["House8", "a"]
+
+
+def test_variables_take_a_number_for_a_bus():
+    model = model_of()
+    assert model.v_re[3, "b"] is model.v_re["3", "b"]

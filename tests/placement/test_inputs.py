@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from support.commands import run_command
 
 import fourwire as fw
-from fourwire.cli import main
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
@@ -120,7 +120,7 @@ def test_bad_input(given, message):
 
 
 def test_a_grid_needs_no_plan_and_voltages_come_in_volts_too(tmp_path, capsys):
-    assert not main(["place", "four-bus", "--budget", "4", "--out", str(tmp_path)])
+    assert not run_command("place", "four-bus", "--budget", "4", "--out", tmp_path)
     last = pd.read_csv(tmp_path / "placement.csv").iloc[-1]
     readings = fw.simulate("four-bus", tmp_path / "new_plan.csv", noise=False).readings
     sigmas = fw.estimate("four-bus", readings).voltages.query("phase != 'n'")["v_sigma_volt"]

@@ -4,37 +4,19 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from support.placement import small_problem
+from support import benchmark
+from support.marks import both_forms, slow
+from support.placement import estimated_sigmas, rms, small_problem
+from support.small_grids import source_table
 
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
-from fourwire.data_io.readings import read_plan as as_plan
-from fourwire.estimation.estimate import estimate
 from fourwire.placement.place import place
 from fourwire.simulation.plans import default_plan
 from fourwire.simulation.powerflow import powerflow
-from fourwire.simulation.simulate import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the phase angles are weakly determined")
 ZERO_CURRENT = pytest.mark.xfail(reason="line L2-3 carries 0 A on phase a: no slope", strict=True)
-
-
-def estimated_sigmas(network, plan, target, profiles="rated", **options):
-    """The sigmas that `estimate` reports from noise-free readings, with their buses."""
-    readings = simulate(network, as_plan(plan), noise=False, profiles=profiles).readings
-    result = estimate(network, readings, tables=["voltages", "branches"], **options)
-    table = result.branches if target == "current" else result.voltages
-    table = table[table["phase"].isin(["a", "b", "c"])].set_index("bus")
-    if target == "current":
-        lines = [branch.name for branch in network.branches if branch.kind == "line"]
-        return table["i_sigma_amp"][table["element"].isin(lines)]
-    if target == "angle":
-        return table["angle_sigma_deg"]
-    return table["v_sigma_volt"] * table["v_pu"] / table["v_volt"]
-
-
-def rms(sigmas):
-    return np.sqrt((sigmas**2).mean())
 
 
 def check_against_estimate(network, plan, target, *, budget=2, candidates=None, **options):
@@ -48,21 +30,21 @@ def check_against_estimate(network, plan, target, *, budget=2, candidates=None, 
 
 
 @pytest.fixture(scope="module")
-def benchmark():
+def case():
     return read_network("four-bus"), read_plan("four-bus:standard")
 
 
-def test_it_finds_the_papers_rewiring(benchmark):
-    result = check_against_estimate(*benchmark, "angle", budget=0)
+def test_it_finds_the_papers_rewiring(case):
+    result = check_against_estimate(*case, "angle", budget=0)
     assert result.meters[["meter", "cost"]].values.tolist() == [["TS-rewired-bca", 0]]
     published = read_plan("four-bus:synthetic").table.drop(columns="value")
     assert result.plan.values.tolist() == published.values.tolist()
     assert result.sigma < result.sigma_before / 4
 
 
-@pytest.mark.parametrize("presolve", [True, False])
-def test_a_users_constraint_and_variable_count(benchmark, presolve):
-    network, plan = benchmark
+@both_forms
+def test_a_users_constraint_and_variable_count(case, presolve):
+    network, plan = case
     true = powerflow(network).voltages.set_index(["bus", "phase"]).loc["4", "b"]
     imaginary = true["v_pu"] * np.sin(np.radians(true["angle_deg"]))
 
@@ -75,9 +57,9 @@ def test_a_users_constraint_and_variable_count(benchmark, presolve):
     assert result.sigma_before < 0.9 * place(network, plan, budget=0, target="angle").sigma_before
 
 
-def test_the_volume_does_not_depend_on_the_engines_unknowns(benchmark):
+def test_the_volume_does_not_depend_on_the_engines_unknowns(case):
     routes = [{}, {"presolve": False}, {"solver": "newton"}, {"base_kva": 300}]
-    sigmas = [place(*benchmark, budget=1, target="d-optimal", **route).sigma for route in routes]
+    sigmas = [place(*case, budget=1, target="d-optimal", **route).sigma for route in routes]
     assert sigmas == pytest.approx([sigmas[0]] * 4, 1e-8)
 
 
@@ -98,8 +80,8 @@ def test_an_unobservable_plan_is_completed(target, options):
     assert set(plan["meter"]) <= set(result.plan["meter"])
 
 
-def test_the_angle_reference_counts(benchmark):
-    network, plan = benchmark
+def test_the_angle_reference_counts(case):
+    network, plan = case
     angles = powerflow(network).voltages.groupby("phase")["angle_deg"]
     means = angles.agg(lambda x: np.angle(np.exp(1j * np.radians(x)).sum(), deg=True))
     options = {"angle_reference": "mean", "reference_angles": (means["b"], means["c"])}
@@ -112,9 +94,7 @@ def test_the_angle_reference_counts(benchmark):
 
 def test_the_balance_assumption_gives_way_to_readings_of_each_phase():
     tables = {
-        "source": pd.DataFrame(
-            {"bus": "1", "kv": 0.4, "phase": [*"abc"], "v_pu": 1, "angle_deg": [0, -120, 120]}
-        ),
+        "source": source_table("1"),
         "lines": pd.DataFrame(
             {"line": ["L2", "L3", "L4"], "from_bus": [*"123"], "to_bus": [*"234"]}
         ).assign(r_ohm=0.1, x_ohm=0.02, rn_ohm=0.15, xn_ohm=0.02),
@@ -133,8 +113,8 @@ def test_the_balance_assumption_gives_way_to_readings_of_each_phase():
     assert set(result.meters["meter"]) == {"C2", "C4"}
 
 
-def test_several_operating_points_and_chosen_buses(benchmark):
-    network, plan = benchmark
+def test_several_operating_points_and_chosen_buses(case):
+    network, plan = case
     times = pd.date_range("2026-01-01", periods=3, freq="h")
     profiles = pd.DataFrame({"time": times, "load": "SM4", "p_kw": [2, 9, 15], "q_kvar": 1})
     chosen = {"target": "angle", "profiles": profiles, "buses": ["3", "4"], "budget": 1}
@@ -144,8 +124,8 @@ def test_several_operating_points_and_chosen_buses(benchmark):
         assert result.sigma == pytest.approx(over(sigmas[["3", "4"]]), 1e-6)
 
 
-def test_only_a_rewiring_makes_an_ideal_neutral_observable(four_bus):
-    tables = {name: pd.read_csv(four_bus / f"{name}.csv") for name in ("source", "lines", "loads")}
+def test_only_a_rewiring_makes_an_ideal_neutral_observable():
+    tables = benchmark.tables()
     tables["lines"] = tables["lines"].assign(rn_ohm=0, xn_ohm=0)
     network = read_network(tables)
     result = check_against_estimate(network, default_plan(network), "angle", budget=0)
@@ -153,8 +133,8 @@ def test_only_a_rewiring_makes_an_ideal_neutral_observable(four_bus):
     assert result.meters["kind"].tolist() == ["rewiring"]
 
 
-def test_real_errors_match_the_prediction(benchmark):
-    result = place(*benchmark, budget=1, target="angle", verify=600, solver="newton")
+def test_real_errors_match_the_prediction(case):
+    result = place(*case, budget=1, target="angle", verify=600, solver="newton")
     assert result.notes[0].startswith("2 of 18 line currents are below their own sigma")
     table = result.verification
     assert table["runs"].tolist() == [600] * 6
@@ -183,7 +163,7 @@ def test_real_errors_of_ipopt_match_the_prediction(name, target, record_property
 
 @pytest.mark.parametrize(
     "circuit",
-    ["ieee/13Bus/IEEE13Nodeckt.dss", pytest.param("spanish/RF1.dss", marks=pytest.mark.slow)],
+    ["ieee/13Bus/IEEE13Nodeckt.dss", slow("spanish/RF1.dss")],
 )
 def test_public_feeders(public_data, circuit):
     network = read_network(public_data / circuit)

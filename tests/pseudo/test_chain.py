@@ -102,7 +102,7 @@ def test_the_normality_check_tells_normal_from_skewed():
 
 
 def test_held_out_days_of_the_spanish_loads(public_data):
-    """Run with -s for the table of docs/pseudo-measurements.md."""
+    """Run with -s for the table of docs/measurements.md."""
     files = sorted((public_data / "spanish" / "day_20_profile").glob("*.csv"))
     # The files have no dates. Every seventh day from the sixth is the quietest: a Sunday.
     times = pd.date_range("2024-01-02", periods=480, freq="h")

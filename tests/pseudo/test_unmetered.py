@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from support.marks import slow
 
 import fourwire as fw
 from fourwire.cases.grids import random_grid
@@ -124,7 +125,7 @@ def test_a_long_file_gives_the_same_in_any_pieces(day, tmp_path, monkeypatch):
         )
 
 
-@pytest.mark.parametrize("method", ["wls", pytest.param("deweight", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["wls", slow("deweight")])
 def test_a_stream_is_filled_in_as_it_comes(day, method):
     table = metered(day)
     result = fw.track(

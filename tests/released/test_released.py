@@ -54,14 +54,12 @@ def test_the_public_surface_only_grows(release, part):
 
 
 @pytest.mark.parametrize("page", cases("manual/*.md"))
-def test_the_manual_runs_unchanged(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_manual_runs_unchanged(page, in_an_empty_folder):
     run_page(page)
 
 
 @pytest.mark.parametrize("script", cases("examples/*.py"))
-def test_an_example_runs_unchanged(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_an_example_runs_unchanged(script, in_an_empty_folder, capsys):
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 

@@ -1,31 +1,24 @@
-import math
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
 import pandas as pd
 import pytest
+from support import small_grids
+from support.marks import both_sets
+from support.small_grids import cable
 
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import Leg, Load, Node, Source
-from fourwire.grid.equipment import Winding, earthing, line, transformer
+from fourwire.grid.elements import Leg, Load, Node
+from fourwire.grid.equipment import Winding, earthing, transformer
 from fourwire.grid.readings import CHANNEL
 from fourwire.grid.topology import downstream_of
 from fourwire.simulation.plans import default_plan, rewire
 from fourwire.simulation.simulate import simulate
 
-
-def source(bus, kv=11.0, name="grid"):
-    volt = kv * 1e3 / math.sqrt(3)
-    emf = volt * np.exp(-2j * np.pi / 3 * np.arange(3))
-    return Source(name, bus, ("a", "b", "c"), "g", emf, 0.01j * np.eye(3), volt)
-
-
-def cable(first, second, phases="abcn"):
-    ends = ([Node(bus, phase) for phase in phases] for bus in (first, second))
-    return line(f"{first}-{second}", *ends, 0.05 * np.eye(len(phases)))
+source = partial(small_grids.source, ohm=0.01j)
 
 
 def house(name, bus, phase="a", returns="n", watt=2e3):
@@ -53,7 +46,7 @@ def supervised(plan):
     return set(map(tuple, plan.table.query("kind == 'i'")[["bus", "element"]].to_numpy()))
 
 
-@pytest.mark.parametrize("name", ["standard", "synthetic"])
+@both_sets
 def test_the_benchmarks_readings_are_the_default_plan_less_its_seven_unavailable_rows(name):
     published = read_readings(f"four-bus:{name}").table
     plan = default_plan(read_network("four-bus"), synthetic=name == "synthetic").table

@@ -2,22 +2,25 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import opendssdirect
 import pandas as pd
 import pytest
+from support.circuits import write_circuit
+from support.opendss import Reference
+from support.small_grids import cable, source
+from support.street import write_street
 
+import fourwire as fw
 from fourwire.cases.grids import random_grid
 from fourwire.data_io.networks import read_network
 from fourwire.errors import ConvergenceError, InputError
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import Leg, Load, Node, Source, conductor_name
+from fourwire.grid.elements import Leg, Load, Node
 from fourwire.grid.equipment import earthing, line
 from fourwire.grid.load_laws import VoltageLaw
 from fourwire.simulation.powerflow import PowerFlow, PowerFlowError, powerflow
 
-VOLT = 400 / math.sqrt(3)
-BALANCED = VOLT * np.exp(-2j * np.pi / 3 * np.arange(3))
-SOURCE = Source("source", "1", ("a", "b", "c"), "g", BALANCED, np.zeros((3, 3), complex), VOLT)
+SOURCE = source("1", 0.4, name="source")
+VOLT = SOURCE.nominal_volt
 
 
 def nodes(bus, phases):
@@ -25,8 +28,9 @@ def nodes(bus, phases):
 
 
 def two_bus(ohm, *loads):
-    cable = line("cable", nodes("1", "abc"), nodes("2", "abc"), ohm * np.eye(3))
-    return assemble_network("two", branches=[cable], loads=loads, sources=[SOURCE])
+    return assemble_network(
+        "two", branches=[cable("1", "2", "abc", ohm)], loads=loads, sources=[SOURCE]
+    )
 
 
 def test_matches_the_published_power_flow(four_bus):
@@ -38,9 +42,8 @@ def test_matches_the_published_power_flow(four_bus):
     assert (both.angle_deg.fillna(0) - both.angle_deg_paper).abs().max() < 0.01
 
 
-def test_matches_opendss_with_mutual_impedances_two_earths_and_voltage_laws():
-    engine = opendssdirect.dss.NewContext()
-    engine.Text.Commands("""
+def test_matches_opendss_with_mutual_impedances_two_earths_and_voltage_laws(tmp_path):
+    script = """
         new circuit.c bus1=1 basekv=0.4 r1=1e-9 x1=1e-9 r0=1e-9 x0=1e-9
         new line.l phases=4 bus1=1.1.2.3.0 bus2=2.1.2.3.4 length=1 cmatrix=[0|0 0|0 0 0|0 0 0 0]
         ~ rmatrix=[.2|.03 .2|.03 .03 .2|.03 .03 .03 .2]
@@ -50,11 +53,8 @@ def test_matches_opendss_with_mutual_impedances_two_earths_and_voltage_laws():
         new load.z phases=1 bus1=2.2.4 kv=0.23 kw=9 kvar=-2 model=2
         new load.i phases=1 bus1=2.2.3 kv=0.4 kw=7 kvar=3 model=5 vminpu=0.6 vmaxpu=2
         new load.pv phases=1 bus1=2.3.4 kv=0.23 kw=-6 kvar=0 model=1 vminpu=0.6 vmaxpu=2
-        set tolerance=1e-12 maxiterations=200
-        solve
-    """)
-    expected = np.array(engine.Circuit.AllBusVolts()).view(complex)
-    names = [name.split(".") for name in engine.Circuit.AllNodeNames()]
+    """
+    expected = Reference(write_circuit(tmp_path, script)).voltages
 
     def load(name, phase, returns, power, volt, exponent):
         terms = ((1.0, exponent),)
@@ -76,9 +76,9 @@ def test_matches_opendss_with_mutual_impedances_two_earths_and_voltage_laws():
         ],
         sources=[SOURCE],
     )
-    places = [network.layout.node_index[Node(bus, conductor_name(k))] for bus, k in names]
+    places = [network.layout.node_index[Node(*node)] for node in expected]
     assert len(places) == 7
-    assert np.abs(powerflow(network).state[places] - expected).max() < 1e-5
+    assert np.abs(powerflow(network).state[places] - [*expected.values()]).max() < 1e-5
 
 
 @pytest.mark.parametrize("share", [0.5, 0.99, 0.99999])
@@ -103,7 +103,7 @@ def test_a_floating_star_point_follows_millmans_theorem(actual):
     network = two_bus(0.0, Load("load", "star", "2", legs, VOLT, impedance_law))
     state = PowerFlow(network).states(np.array(actual))[0]
     star = state[network.layout.node_index[Node("2", "n")]]
-    assert star == pytest.approx(BALANCED @ actual / sum(actual), abs=1e-7)
+    assert star == pytest.approx(SOURCE.emf @ actual / sum(actual), abs=1e-7)
 
 
 def test_a_batch_equals_its_snapshots_one_by_one_and_delivers_their_powers():
@@ -134,3 +134,18 @@ def test_a_network_without_loads_stays_at_its_source_voltage():
 def test_refuses_powers_that_do_not_fit(powers):
     with pytest.raises(InputError, match="rows of 12 finite numbers"):
         PowerFlow(random_grid(1)).states(powers)
+
+
+@pytest.mark.slow
+def test_a_power_flow_on_another_branch_of_solutions_warns(pp):
+    net = pp.networks.case118()
+    pp.runpp(net, numba=False)
+    with pytest.warns(fw.FourwireWarning, match="another branch"):
+        result = fw.powerflow(net)
+    assert result.voltages["v_pu"].max() > 2 * net.res_bus["vm_pu"].max()
+
+
+def test_only_an_implausible_power_flow_warns(tmp_path):
+    assert not fw.powerflow(write_street(tmp_path)).warnings
+    with pytest.warns(fw.FourwireWarning, match=r"implausible: h4a .* 1\.\d\d pu"):
+        fw.powerflow(write_street(tmp_path, "edit load.h4a kw=-120 pf=1"))

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from support.marks import both_sets
 
 from fourwire.cases.grids import random_grid
 from fourwire.data_io.networks import read_network
@@ -29,7 +30,7 @@ def read(simulation, meter, kind, phase):
     return table[(table.meter == meter) & (table.kind == kind) & (table.phase == phase)].value
 
 
-@pytest.mark.parametrize("name", ["standard", "synthetic"])
+@both_sets
 def test_noise_free_readings_lie_within_the_noise_of_the_benchmarks_own(network, name):
     given = read_readings(f"four-bus:{name}")
     errors = (simulate(network, given, noise=False).readings.values - given.values) / given.sigmas

@@ -2,6 +2,8 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
+from support.benchmark import model_of
+from support.marks import both_forms, slow
 
 import fourwire as fw
 from fourwire.solvers.compiled.optimizer import Optimizer
@@ -9,7 +11,7 @@ from fourwire.solvers.engine import Prior
 
 
 def edited_model():
-    model = fw.build_model(benchmark.network(), benchmark.readings("standard"))
+    model = model_of(benchmark.readings("standard"))
     model.x = pyo.Var(initialize=0.4, bounds=(0.1, 2))
     model.gain = pyo.Param(initialize=3.0, mutable=True)
     model.curved = pyo.Constraint(
@@ -24,7 +26,7 @@ def edited_model():
     return model
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_the_compiled_program_has_pyomos_values_and_true_derivatives(presolve):
     model = edited_model()
     optimizer = Optimizer(model, "ipopt", {}, presolve)
@@ -98,7 +100,7 @@ def test_the_sparse_form_follows_the_angles_valley_at_light_loads():
         assert found == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("snapshots", [2, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("snapshots", [2, slow(6)])
 def test_a_joint_model_with_a_free_impedance_converges_at_light_loads(snapshots):
     network, readings = night(snapshots)
     model = fw.build_model(network, readings, joint=True)

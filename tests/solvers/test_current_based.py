@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from support.marks import both_forms
 from support.problems import pose
 from support.small_grids import GRIDS
 
@@ -22,7 +23,7 @@ def voltages(kind, network, readings, **options):
     return engine.states(np.array([x.point for x in solutions]))[:, network.layout.voltages]
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 @pytest.mark.parametrize("name", ["meshed", "two_sources", "behind_a_delta"])
 def test_exact_readings_give_the_power_flow(name, presolve):
     network = GRIDS[name]()

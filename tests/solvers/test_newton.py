@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
+from support.marks import both_forms
 from support.problems import pose
 from support.small_grids import GRIDS
 
@@ -141,7 +142,7 @@ def test_a_balanced_source_needs_no_reference():
     assert not engine.linearize(engine.solve(values, sigmas)[0]).is_assumed.any()
 
 
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_jacobians_match_differences(presolve):
     engine, values, sigmas = benchmark("synthetic", (presolve, True), angle_reference="mean")
     solution = engine.cold_start(values[0], sigmas[0])
@@ -162,7 +163,7 @@ def test_jacobians_match_differences(presolve):
 
 
 @pytest.mark.parametrize("reference", ["none", "mean"])
-@pytest.mark.parametrize("presolve", [True, False])
+@both_forms
 def test_the_exact_hessian_predicts_how_the_optimum_moves(presolve, reference):
     engine, values, sigmas = benchmark(
         route=(presolve, False), angle_reference=reference, solver_options={"tol": 1e-9}

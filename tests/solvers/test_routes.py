@@ -5,6 +5,8 @@ import sys
 import pyomo.environ as pyo
 import pytest
 from support import benchmark
+from support.benchmark import model_of
+from support.commands import run_command
 
 import fourwire as fw
 from fourwire.cli import main
@@ -79,7 +81,7 @@ def test_solver_factory_solves_the_model_unchanged(name):
         need("pyomo:pounce")
     elif not has_real_ipopt():
         pytest.skip("there is no ipopt executable (solvers_setup.md)")
-    model = fw.build_model(benchmark.network(), benchmark.readings())
+    model = model_of()
     place = {} if shutil.which(name) else {"executable": routes.find_executable(name)}
     pyo.assert_optimal_termination(pyo.SolverFactory(name, **place).solve(model))
     assert pyo.value(model.objective) == pytest.approx(OBJECTIVES["synthetic"], abs=1e-5)
@@ -107,7 +109,7 @@ def test_a_missing_solver_says_how_to_get_it(solver, advice, monkeypatch, tmp_pa
     monkeypatch.setitem(sys.modules, "cyipopt", None)
     monkeypatch.setattr(routes, "find_executable", lambda name: None)
     arguments = ["estimate", "four-bus", "four-bus:synthetic", "--solver", solver]
-    assert main([*arguments, "--out", str(tmp_path)]) == 2
+    assert run_command(*arguments, "--out", tmp_path) == 2
     assert advice in capsys.readouterr().err
 
 

@@ -2,10 +2,10 @@ import json
 
 import numpy as np
 import pytest
+from support.commands import run_command
 from support.streams import phase_errors
 
 import fourwire as fw
-from fourwire.cli import main
 from fourwire.data_io.networks import read_network
 from fourwire.report.page import Page
 from fourwire.studies.cano_2021.lv_day import lv_day_study
@@ -19,7 +19,7 @@ def without_pictures(monkeypatch):
 
 
 def run_study(folder, arguments):
-    status = main(["study", *arguments.split(), "--out", str(folder)])
+    status = run_command("study", *arguments.split(), "--out", folder)
     return status, json.loads((folder / "results.json").read_text())
 
 

@@ -1,6 +1,7 @@
 import json
 
 import pytest
+from support.commands import run_command
 
 from fourwire.cli import main
 
@@ -25,5 +26,5 @@ def test_a_sample_of_the_week(tmp_path):
 
 @pytest.mark.slow
 def test_the_whole_week(tmp_path):
-    assert main(["study", "mv-pseudo", "--out", str(tmp_path)]) == 0
+    assert run_command("study", "mv-pseudo", "--out", tmp_path) == 0
     check(tmp_path)

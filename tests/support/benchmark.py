@@ -25,11 +25,41 @@ def tables():
     return {name: pd.read_csv(FOLDER / f"{name}.csv") for name in names}
 
 
+def with_scaled_cable(scale):
+    """The tables, with the impedance of L2-3 multiplied."""
+    scaled = tables()
+    scaled["lines"].loc[1, ["r_ohm", "x_ohm", "rn_ohm", "xn_ohm"]] *= scale
+    return scaled
+
+
+def two_islands():
+    """The network beside a twin whose names begin with x, and the readings of both."""
+
+    def doubled(table):
+        names = {"bus", "from_bus", "to_bus", "line", "load", "element"}.intersection(table)
+        table = table.astype({x: str for x in names if "bus" in x})
+        return pd.concat(
+            [table, table.assign(**{x: "x" + table[x] for x in names})], ignore_index=True
+        )
+
+    return fw.read_network({name: doubled(x) for name, x in tables().items()}), doubled(readings())
+
+
+def model_of(table=None, **options):
+    return fw.build_model(network(), readings() if table is None else table, **options)
+
+
+def complex_volts(voltages):
+    """One for each row of a table like voltages.csv."""
+    return (
+        voltages["v_volt"] * np.exp(1j * np.radians(voltages["angle_deg"].fillna(0)))
+    ).to_numpy()
+
+
 def phasors(voltages):
     """Complex volts by bus and phase, from a table like voltages.csv."""
-    values = voltages["v_volt"] * np.exp(1j * np.radians(voltages["angle_deg"].fillna(0)))
     index = pd.MultiIndex.from_arrays([voltages["bus"].astype(str), voltages["phase"]])
-    return pd.Series(values.to_numpy(), index).sort_index()
+    return pd.Series(complex_volts(voltages), index).sort_index()
 
 
 def distance(first, second):

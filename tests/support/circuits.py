@@ -1,5 +1,7 @@
 """Small hand-written OpenDSS circuits, each with something that published feeders contain."""
 
+import fourwire as fw
+
 MV = """
 new circuit.mv basekv=12.47 pu=1.02 angle=20 bus1=src mvasc3=200 mvasc1=180
 new linecode.oh nphases=3 units=km rmatrix=[.3|.1 .31|.09 .1 .3] xmatrix=[.7|.3 .68|.26 .28 .7]
@@ -24,6 +26,19 @@ new load.h1 bus1=l1.1.4 phases=1 kv=.23 kw=9 pf=.95 vmaxpu=1.2
 new load.h2 bus1=l2.2.4 phases=1 kv=.23 kw=5 pf=.9 vmaxpu=1.2
 new load.h3 bus1=l2.3.4 phases=1 kv=.23 kw=2 pf=-.97 vmaxpu=1.2
 """
+EARTHED_TWICE = """
+new circuit.x bus1=MV basekv=11 angle=17
+new linecode.c nphases=4 units=km cmatrix=[0|0 0|0 0 0|0 0 0 0]
+~ rmatrix=[.25|.05 .25|.05 .05 .25|.05 .05 .05 .4] xmatrix=[.75|.68 .75|.66 .68 .75|.68 .66 .68 .75]
+new transformer.TX buses=[MV LV.1.2.3.4] conns=[delta wye] kvs=[11 .416] kvas=[400 400] xhl=4
+new reactor.E1 phases=1 bus1=LV.4 bus2=LV.0 r=.5 x=0
+new line.Main bus1=LV.1.2.3.4 bus2=N1.1.2.3.4 linecode=c length=.3
+new line.Spur bus1=N1.1.2.3.4 bus2=House7.1.2.3.4 linecode=c length=.1
+new reactor.E2 phases=1 bus1=House7.4 bus2=House7.0 r=1 x=0
+new load.A bus1=House7.1.4 phases=1 kv=.24 kw=12 kvar=1
+new load.All bus1=House7.1.2.3.4 kv=.416 kw=12 kvar=4
+"""
+
 SOLVE = "set voltagebases=[115 69 12.47 11 4.16 .48 .4 .208]\ncalcv\nsolve\n"
 
 _ADDITIONS = {
@@ -215,3 +230,7 @@ def write_circuit(folder, text, name="master.dss"):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text, encoding="utf-8")
     return path
+
+
+def read_script(folder, text):
+    return fw.read_network(write_circuit(folder, text))

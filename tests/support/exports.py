@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from support.small_grids import source_table
 
 import fourwire as fw
 
@@ -19,12 +20,11 @@ TIMES = pd.date_range("2026-03-14 12:00", periods=3, freq="15min")
 
 @cache
 def street():
-    source = {"bus": 1, "kv": 0.4, "phase": list("abc"), "v_pu": 1, "angle_deg": [0, -120, 120]}
     line = {"line": ["main"], "from_bus": 1, "to_bus": 2, "r_ohm": 0.1, "x_ohm": 0.02}
     loads = pd.DataFrame(HOUSES.values(), columns=["load", "phase", "v", "p_kw", "q_kvar"])
     return fw.read_network(
         {
-            "source": pd.DataFrame(source).assign(model="balanced"),
+            "source": source_table(1).assign(model="balanced"),
             "lines": pd.DataFrame(line).assign(rn_ohm=0.1, xn_ohm=0.02),
             "loads": loads.drop(columns="v").assign(bus=2),
         }

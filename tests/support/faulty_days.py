@@ -123,3 +123,8 @@ def _buses(dss, name):
 def _length(dss, line):
     dss.Lines.Name(line)
     return dss.Lines.Length()
+
+
+def estimate(master, readings, criterion, **options):
+    options = {"solver": "newton", "tables": "loads", "uncertainty": False} | options
+    return fw.estimate(read_network(master), readings, criterion=criterion, **options)

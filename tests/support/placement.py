@@ -7,9 +7,11 @@ import pandas as pd
 
 from fourwire.cases.grids import random_grid
 from fourwire.data_io.readings import read_plan
+from fourwire.estimation.estimate import estimate
 from fourwire.grid.probes import resolve_probes
 from fourwire.simulation.plans import Meters, default_plan, plan_from_rows, rewire
 from fourwire.simulation.powerflow import powerflow
+from fourwire.simulation.simulate import simulate
 
 GOALS = [
     *itertools.product(["voltage", "angle", "current"], ["rms", "worst"]),
@@ -105,3 +107,21 @@ class Oracle:
         return pd.DataFrame(
             [{"cost": sum(self.costs[name] for name in s), **self.sigmas(s)} for s in sets]
         )
+
+
+def estimated_sigmas(network, plan, target, profiles="rated", **options):
+    """The sigmas that `estimate` reports from noise-free readings, with their buses."""
+    readings = simulate(network, read_plan(plan), noise=False, profiles=profiles).readings
+    result = estimate(network, readings, tables=["voltages", "branches"], **options)
+    table = result.branches if target == "current" else result.voltages
+    table = table[table["phase"].isin(["a", "b", "c"])].set_index("bus")
+    if target == "current":
+        lines = [branch.name for branch in network.branches if branch.kind == "line"]
+        return table["i_sigma_amp"][table["element"].isin(lines)]
+    if target == "angle":
+        return table["angle_sigma_deg"]
+    return table["v_sigma_volt"] * table["v_pu"] / table["v_volt"]
+
+
+def rms(sigmas):
+    return np.sqrt((sigmas**2).mean())

@@ -8,8 +8,6 @@ import fourwire as fw
 from fourwire.cases.grids import random_grid
 from fourwire.studies.ahmed_2022.gross_errors import corrupt
 
-HEAVY = {"a": 3.5, "b": 4.5, "c": 2.0}
-
 
 def tampered(seed, *, synthetic):
     """A grid, readings with the three gross errors, their rows, and the true voltages.

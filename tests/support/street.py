@@ -1,7 +1,6 @@
 """A generated street of twelve houses on four poles, read by OpenDSS with or without a fault."""
 
 import numpy as np
-import pandas as pd
 from support.opendss import Reference
 
 import fourwire as fw
@@ -52,12 +51,6 @@ def exact_readings(master, fault=()):
         table["value"] = true.loc[true["meter"] != "Load.theft", "value"].to_numpy()
     sigmas = np.where(table["kind"] == "v", 0.35, 0.06)
     return table.assign(meter=table["meter"].str.removeprefix("Load."), sigma=sigmas)
-
-
-def noisy_series(exact, snapshots, seed=0, noise=1.0):
-    table = pd.concat([exact.assign(time=k) for k in range(snapshots)], ignore_index=True)
-    errors = noise * np.random.default_rng(seed).standard_normal(len(table))
-    return table.assign(value=table["value"] + errors * table["sigma"])
 
 
 def quick(network, readings, **options):

@@ -56,7 +56,7 @@ def test_the_readmes_lead_of_the_filter_to_earth_and_to_the_neutral(scenario, le
 
 @pytest.mark.slow
 def test_deweight_does_not_settle_on_a_collapsed_voltage():
-    """From its warm start, estimate 635 of this stream put a customer at 41 V."""
+    """Near the warm start of estimate 635 lies an optimum with a customer at 41 V."""
     setting = Setting(fw.read_network("lv-76"), 1000, options={"solver": "newton"})
     errors = run_method(setting, ("scaled_long_delays", "deweight"))["errors"]
     assert errors["phase_to_neutral_pu"]["max"] < 0.1

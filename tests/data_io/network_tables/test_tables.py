@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import benchmark
+from support.marks import slow
 from support.opendss import Reference, public_circuits
 
 from fourwire.cases.grids import random_grid
@@ -155,7 +157,7 @@ def test_a_fault_in_an_optional_table(table, old, new, cause):
 
 
 def test_tables_in_any_letter_case_and_format_or_in_one_workbook(four_bus, tmp_path):
-    tables = {name: pd.read_csv(four_bus / f"{name}.csv") for name in ("source", "lines", "loads")}
+    tables = benchmark.tables()
     (tmp_path / "mixed").mkdir()
     tables["source"].to_csv(tmp_path / "mixed" / "SOURCE.CSV", sep=";", decimal=",")
     tables["lines"].to_excel(tmp_path / "mixed" / "Lines.xlsx", index=False)
@@ -197,7 +199,7 @@ def test_random_grids_survive_writing(tmp_path, seed):
     "folder",
     [
         "australia_n",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("pmd_validation", "ieee", "spanish")),
+        *(slow(x) for x in ("pmd_validation", "ieee", "spanish")),
     ],
 )
 def test_opendss_circuits_survive_as_tables(public_data, folder):

@@ -3,11 +3,9 @@
 import re
 
 import pytest
-from support.circuits import MV, write_circuit
+from support.circuits import MV, read_script
 from support.opendss import Reference
 
-from fourwire.data_io.opendss import isolation
-from fourwire.data_io.opendss.reader import read_opendss
 from fourwire.simulation.powerflow import powerflow
 
 REGULATED = """
@@ -29,7 +27,7 @@ METER = "new energymeter.m line.head peakcurrent=[90 90 90]\n"
 
 
 def read(folder, lines):
-    return read_opendss(write_circuit(folder, MV + lines))
+    return read_script(folder, MV + lines)
 
 
 def test_a_regulator_that_never_acted_is_named_with_its_effect(tmp_path):
@@ -102,14 +100,6 @@ def test_commands_that_build_on_a_solution_get_one(tmp_path, lines):
     assert Reference(tmp_path / "master.dss").errors(voltages)["volt"].max() < 1e-3
 
 
-def test_a_crash_in_trying_the_controls_does_not_cost_the_circuit(tmp_path, monkeypatch):
-    staged = (
-        "import os; from fourwire.data_io.opendss import circuit; "
-        "circuit.pending_actions = lambda *_: os._exit(134); serve()"
-    )
-    monkeypatch.setattr(isolation, "_START", isolation._START.replace("serve()", staged))
-    isolation._stop()
-    try:
+def test_a_crash_in_trying_the_controls_does_not_cost_the_circuit(tmp_path, crashing):
+    with crashing("circuit", "pending_actions"):
         assert "could not be tried" in read(tmp_path, REGULATED).notes[0]
-    finally:
-        isolation._stop()

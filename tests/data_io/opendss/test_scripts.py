@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import opendssdirect
 import pytest
-from support.circuits import LV, MV, write_circuit
+from support.circuits import LV, MV, read_script, write_circuit
 
-from fourwire.data_io.opendss import isolation
 from fourwire.data_io.opendss.reader import read_opendss
 from fourwire.errors import InputError
 from fourwire.simulation.powerflow import powerflow
@@ -81,7 +80,7 @@ def test_data_files_are_found_like_includes(tmp_path):
         buscoords xy.CSV
         latlongcoords nowhere.csv
     """
-    network = read_opendss(write_circuit(folder, MV + lines))
+    network = read_script(folder, MV + lines)
     big, one = (load.shape for load in network.loads)
     assert big.seconds.tolist() == [0, 900]
     assert big.p_watt == pytest.approx([450e3, 1800e3])
@@ -144,7 +143,7 @@ def test_the_users_own_engine_stays_as_it_was(tmp_path):
     opendssdirect.Basic.AdvancedTypes(True)
     try:
         before = settings()
-        assert len(read_opendss(write_circuit(tmp_path, "clearall\n" + LV)).loads) == 3
+        assert len(read_script(tmp_path, "clearall\n" + LV).loads) == 3
         refusal(write_circuit(tmp_path, "nonsense"))
         assert settings() == before
     finally:
@@ -186,15 +185,8 @@ def test_includes_have_limits(tmp_path, set_limit):
     assert "number of includes is past the limit of 100" in refusal(tmp_path / "30.dss")
 
 
-def test_a_crash_of_the_engine_is_an_error_with_a_line(tmp_path, monkeypatch, clean_state):
-    # The engine's own crashes depend on the state of its heap, so one is staged.
-    staged = (
-        "import os; from fourwire.data_io.opendss.script import Script; "
-        "Script._solve = lambda self: os._exit(134); serve()"
-    )
-    with monkeypatch.context() as patch:
-        patch.setattr(isolation, "_START", isolation._START.replace("serve()", staged))
-        isolation._stop()
+def test_a_crash_of_the_engine_is_an_error_with_a_line(tmp_path, crashing, clean_state):
+    with crashing("script", "Script._solve"):
         message = refusal(write_circuit(tmp_path, f"{SOURCE}\nsolve\n{FEEDER}"))
     assert "master.dss, line 2: the OpenDSS engine crashed" in message
     assert state(write_circuit(tmp_path, MV)) == pytest.approx(clean_state)
@@ -218,14 +210,14 @@ def test_files_that_hold_no_circuit(tmp_path):
 )
 def test_a_late_frequency_is_read_as_meant(tmp_path, clean_state, start):
     meant = state(write_circuit(tmp_path, "set defaultbasefrequency=50" + MV))
-    network = read_opendss(write_circuit(tmp_path, f"{start}\n{FEEDER}\nsolve"))
+    network = read_script(tmp_path, f"{start}\n{FEEDER}\nsolve")
     assert powerflow(network).state == pytest.approx(meant, rel=1e-9)
     assert meant != pytest.approx(clean_state, rel=1e-9)
     assert "read at 50 Hz" in network.notes[0]
 
 
 def test_an_element_defined_twice_keeps_its_later_values(tmp_path):
-    network = read_opendss(write_circuit(tmp_path, MV + "new load.one bus1=m1.3 phases=1 kw=7"))
+    network = read_script(tmp_path, MV + "new load.one bus1=m1.3 phases=1 kw=7")
     (leg,) = network.loads[1].legs
     assert (leg.phase, leg.power.real) == ("c", pytest.approx(7e3))
     assert "load.one is defined again" in network.notes[0]

@@ -7,7 +7,8 @@ import subprocess
 import sys
 
 import pytest
-from support.circuits import MV, write_circuit
+from support.circuits import MV, read_script, write_circuit
+from support.marks import slow
 
 from fourwire.data_io.opendss.circuit import read_circuit
 from fourwire.data_io.opendss.properties import PROPERTIES
@@ -140,9 +141,7 @@ def files_left_by_reading(folder, text):
     return set(folder.rglob("*")) - before
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(120), pytest.param(range(120, 1500), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("seeds", [range(120), slow(range(120, 1500))])
 def test_no_disguise_leaves_a_marker(tmp_path, library, monkeypatch, seeds):
     monkeypatch.chdir(tmp_path)
     for seed in seeds:
@@ -176,7 +175,7 @@ def test_the_disguises_do_leave_markers_in_a_bare_engine(tmp_path, library):
 )
 def test_a_user_written_model_is_refused_by_name(tmp_path, lines):
     with pytest.raises(InputError, match=r"'model\.dll' is a program"):
-        read_opendss(write_circuit(tmp_path, MV + lines))
+        read_script(tmp_path, MV + lines)
 
 
 def test_a_shape_that_saves_itself_is_read_but_not_saved(tmp_path):
@@ -197,4 +196,4 @@ def test_a_shape_that_saves_itself_is_read_but_not_saved(tmp_path):
 )
 def test_a_name_cannot_become_properties_in_the_engines_own_edits(tmp_path, element, command):
     with pytest.raises(InputError, match="as several properties"):
-        read_opendss(write_circuit(tmp_path, f"{BASE}{element}\n{command}"))
+        read_script(tmp_path, f"{BASE}{element}\n{command}")

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import opendssdirect
 import pytest
-from support.circuits import MV, write_circuit
+from support.circuits import MV, read_script, write_circuit
 from support.opendss import Reference
 
 from fourwire.data_io.opendss.properties import PROPERTIES
@@ -107,19 +107,19 @@ def test_a_curve_given_by_points(tmp_path):
         new xycurve.derating npts=2 points=[0,1 100,0.6]
         new pvsystem.p bus1=m2 kv=12.47 kva=500 pmpp=500 temperature=50 p-tcurve=derating
     """
-    pv = read_opendss(write_circuit(tmp_path, MV + lines)).loads[-1]
+    pv = read_script(tmp_path, MV + lines).loads[-1]
     assert sum(leg.power for leg in pv.legs) == pytest.approx(-400e3)
 
 
 def test_a_memory_mapped_shape_has_the_values_of_its_file(tmp_path):
     np.array([1, 0.5], "<f8").tofile(tmp_path / "day.dbl")
     lines = "new loadshape.a npts=2 memorymapping=yes mult=(dblfile=day.dbl)\nload.big.daily=a"
-    shape = read_opendss(write_circuit(tmp_path, MV + lines)).loads[0].shape
+    shape = read_script(tmp_path, MV + lines).loads[0].shape
     assert shape.p_watt.tolist() == [900e3, 450e3]
 
 
 def test_pasted_no_break_spaces_separate_a_command_and_its_options(tmp_path):
-    network = read_opendss(write_circuit(tmp_path, MV + "Set\xa0loadmult\xa0=2"))
+    network = read_script(tmp_path, MV + "Set\xa0loadmult\xa0=2")
     assert network.loads[0].legs[0].power.real == pytest.approx(600e3)
 
 
@@ -130,7 +130,7 @@ def test_an_array_in_a_column_of_a_file(tmp_path):
         new loadshape.a 2 1 @day qmult=(file="day (1).csv" column=1 header=yes)
         load.big.daily=a
     """
-    shape = read_opendss(write_circuit(tmp_path, MV + lines)).loads[0].shape
+    shape = read_script(tmp_path, MV + lines).loads[0].shape
     assert (shape.p_watt.tolist(), shape.q_var.tolist()) == ([900e3, 450e3], [0, 300e3])
 
 
@@ -156,7 +156,7 @@ def test_an_array_in_a_column_of_a_file(tmp_path):
 )
 def test_what_cannot_be_resolved_is_refused_by_name(tmp_path, lines, cause):
     with pytest.raises(InputError, match=cause):
-        read_opendss(write_circuit(tmp_path, MV + lines))
+        read_script(tmp_path, MV + lines)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from support.marks import slow
 
 import fourwire as fw
 from fourwire.cli import main
@@ -19,9 +20,8 @@ TABLE = pd.DataFrame({"x": [1]})
 
 
 @pytest.fixture
-def run(four_bus, tmp_path, monkeypatch, capsys):
+def run(four_bus, in_an_empty_folder, capsys):
     """Runs a command into `out`, and returns all that it said."""
-    monkeypatch.chdir(tmp_path)
     rows = pd.read_csv(four_bus / "readings_synthetic.csv").assign(time="2026-01-01 12:00")
     rows.to_csv("good.csv", index=False)
     rows.query("kind == 'v'").to_csv("few.csv", index=False)
@@ -59,8 +59,8 @@ def leftovers(said):
         "pseudo four-bus good.csv",
         "screen four-bus good.csv",
         "validate four-bus good.csv --solver newton --method linear",
-        pytest.param(f"{ESTIMATE} --report", marks=pytest.mark.slow),
-        pytest.param("study four-bus --snapshots 2", marks=pytest.mark.slow),
+        slow(f"{ESTIMATE} --report"),
+        slow("study four-bus --snapshots 2"),
     ],
 )
 def test_a_command_replaces_its_own_files_and_keeps_everyone_elses(run, line):

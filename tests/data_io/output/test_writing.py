@@ -5,12 +5,13 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from fourwire.data_io.networks import read_network
-from fourwire.data_io.output import writing
+from fourwire.data_io.output import matrix_files, writing
 from fourwire.data_io.output.writing import OutputFolder, write_table
 from fourwire.data_io.readings import read_readings
 from fourwire.errors import InputError, OutputError
@@ -86,3 +87,11 @@ def test_json_takes_numpy_and_has_no_nan(tmp_path):
     data = {"a": np.array([1.5, np.nan]), 2: np.int64(3), "at": pd.Timestamp("2026-01-01")}
     path = OutputFolder(tmp_path, inputs=[]).write_json("results", data)
     assert json.loads(path.read_text()) == {"a": [1.5, None], "2": 3, "at": "2026-01-01T00:00:00"}
+
+
+def test_large_matrices_are_written_as_triplets(tmp_path, monkeypatch):
+    monkeypatch.setattr(matrix_files, "DENSE_ORDER", 1)
+    matrix_files.write_npz({"H": sp.csr_array([[0, 2.0], [0, 0]])}, tmp_path / "m.npz")
+    npz = np.load(tmp_path / "m.npz")
+    matrix = sp.coo_array((npz["H_data"], (npz["H_row"], npz["H_col"])), tuple(npz["H_shape"]))
+    assert matrix.toarray().tolist() == [[0, 2], [0, 0]]

@@ -4,21 +4,14 @@ import copy
 
 import numpy as np
 import pytest
+from support.commands import run_command
+from support.marks import slow
 
 import fourwire as fw
-from fourwire.cli import main
 from fourwire.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower", "ignore::DeprecationWarning")
 INJECTIONS = ("load", "sgen", "gen", "ext_grid", "storage")
-
-
-@pytest.fixture(scope="module")
-def pp():
-    module = pytest.importorskip("pandapower", reason="needs the pandapower extra")
-    for name in ("networks", "estimation.util"):
-        pytest.importorskip(f"pandapower.{name}")
-    return module
 
 
 def distance(result, buses):
@@ -60,7 +53,7 @@ def their_estimate(pp, net, empty_buses, monkeypatch):
     [
         "example_simple",
         *(
-            pytest.param(name, marks=pytest.mark.slow)
+            slow(name)
             for name in (
                 "create_cigre_network_mv",
                 "create_cigre_network_lv",
@@ -128,7 +121,7 @@ def test_a_net_with_no_loads_and_a_file_as_both_inputs(pp, feeder, tmp_path):
     path = str(tmp_path / "net.json")
     pp.to_json(feeder, path)
     assert distance(fw.estimate(path, path), truth) < 1e-8
-    assert main(["estimate", path, path, "--out", str(tmp_path / "out")]) == 0
+    assert run_command("estimate", path, path, "--out", tmp_path / "out") == 0
 
 
 def test_bad_measurements_are_named(pp, feeder):

@@ -3,11 +3,11 @@
 import copy
 import json
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from support.marks import slow
 
 import fourwire as fw
 from fourwire.data_io.networks import read_network
@@ -16,19 +16,12 @@ from fourwire.data_io.pandapower_import.reader import network_of_net
 from fourwire.errors import InputError
 from fourwire.simulation.powerflow import powerflow
 
+pytestmark = pytest.mark.filterwarnings("ignore")
+
 
 def read_pandapower(source):
     """A plain dictionary of tables stands in for a net."""
     return network_of_net(Net(source)) if type(source) is dict else read_network(source)
-
-
-@pytest.fixture(scope="module")
-def pp():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        module = pytest.importorskip("pandapower", reason="needs the pandapower extra")
-        pytest.importorskip("pandapower.networks")
-        yield module
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +90,7 @@ def test_the_european_feeder_has_pandapowers_unbalanced_voltages(european):
     assert not any("no r0" in note or "vector_group" in note for note in network.notes)
 
 
-@pytest.mark.parametrize("solver", ["newton", pytest.param("ipopt", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["newton", slow("ipopt")])
 def test_oberrhein_is_estimated_island_by_island_from_pandapowers_results(oberrhein, solver):
     net, rows = oberrhein, []
     for table, sign in (("load", 1), ("sgen", -1)):
@@ -267,7 +260,6 @@ def station(pp, options=None, **changes):
     return net
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("options", "changes", "note"),
     [
@@ -297,7 +289,6 @@ def test_options_and_incomplete_taps_give_pandapowers_voltages(
     assert note in " ".join(network.notes)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "options",
     [

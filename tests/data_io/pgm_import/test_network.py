@@ -10,11 +10,6 @@ Y, YN, D, Z, ZN = range(5)
 TAPS = {"tap_side": 1, "tap_pos": 2, "tap_min": 4, "tap_max": -3, "tap_nom": 1, "tap_size": 150}
 
 
-@pytest.fixture(scope="module")
-def pgm():
-    return pytest.importorskip("power_grid_model", reason="needs power-grid-model")
-
-
 def far_nodes(*numbers):
     """Nodes with an unbalanced load, and a shunt that earths them."""
     earth = {"status": 1, "g1": 1e-4, "b1": 1e-3, "g0": 0.05, "b0": -0.1}

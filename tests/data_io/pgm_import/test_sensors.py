@@ -4,10 +4,10 @@ import json
 
 import numpy as np
 import pytest
+from support.commands import run_command
 from support.pgm import CABLE, ON, arrays, distance, grid, load, phasors
 
 import fourwire as fw
-from fourwire.cli import main
 from fourwire.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
@@ -113,8 +113,7 @@ def metered(kind):
 
 
 @pytest.mark.parametrize("kind", ["sym", "asym"])
-def test_noisy_sensors_give_its_estimate(kind):
-    pgm = pytest.importorskip("power_grid_model", reason="needs power-grid-model")
+def test_noisy_sensors_give_its_estimate(pgm, kind):
     data = arrays(metered(kind))
     # It misses the optimum where phases are coupled, and holds the source's node at 0°.
     data["line"]["r0"], data["line"]["x0"], data["source"]["sk"] = CABLE["r1"], CABLE["x1"], 1e15
@@ -127,7 +126,7 @@ def test_noisy_sensors_give_its_estimate(kind):
 def test_one_file_as_both_inputs(tmp_path):
     path = tmp_path / "input.json"
     path.write_text(json.dumps(metered("sym")))
-    assert main(["estimate", str(path), str(path), "--out", str(tmp_path / "out")]) == 0
+    assert run_command("estimate", path, path, "--out", tmp_path / "out") == 0
     assert "\n,3,a," in (tmp_path / "out" / "voltages.csv").read_text()
 
 

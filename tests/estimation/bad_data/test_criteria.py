@@ -5,6 +5,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy.stats import binomtest, chi2
+from support.marks import both_sets, slow
 from support.streams import phase_errors, tampered
 
 import fourwire as fw
@@ -81,7 +82,7 @@ def test_a_users_constraint_holds_under_each_criterion(grid, criterion):
     assert result.constraints["active"].all() and 3 in flagged(result)
 
 
-@pytest.mark.parametrize("name", ["standard", "synthetic"])
+@both_sets
 def test_wlav_under_a_cap_has_no_more_loss_than_least_squares(name):
     def extend(model):
         squared = model.v_re["3", "b"] ** 2 + model.v_im["3", "b"] ** 2
@@ -166,7 +167,7 @@ def test_a_failed_solve_is_reported_and_not_tested(grid, criterion):
         fw.chi_squared_test(stopped)
 
 
-@pytest.mark.parametrize("draws", [120, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("draws", [120, slow(3000)])
 def test_on_clean_data_alarms_match_the_level_and_robust_loses_little(grid, draws):
     network, first = grid
     simulation = fw.simulate(network, first.plan, seed=2, snapshots=draws)

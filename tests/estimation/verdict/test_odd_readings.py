@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support.small_grids import source_table
 from support.street import START, exact_readings, house, quick, span, write, write_street
 
 import fourwire as fw
@@ -52,9 +53,7 @@ def town_and_park(town_kw, guess_kw):
     loads = [("town", "1", town_kw), ("park", "2", -3000)]
     network = fw.read_network(
         {
-            "source": pd.DataFrame({"phase": list("abc"), "angle_deg": [0, -120, 120]}).assign(
-                bus="0", kv=20, v_pu=1.02, model="balanced"
-            ),
+            "source": source_table("0", 20, 1.02).assign(model="balanced"),
             "lines": pd.DataFrame(
                 [
                     {"line": f"l{k}", "from_bus": f"{k}", "to_bus": f"{k + 1}", **cable}
@@ -118,32 +117,10 @@ def test_both_solvers_count_a_negative_current_as_it_was_read(street, exact):
     assert "a current is a magnitude" in signed.warnings[0]
 
 
-@pytest.fixture(scope="module")
-def pandapower_cases():
-    return pytest.importorskip("pandapower"), pytest.importorskip("pandapower.networks")
-
-
 @pytest.mark.slow
-def test_no_unit_warning_where_the_estimate_fits(pandapower_cases):
-    pandapower, cases = pandapower_cases
-    net = cases.case14()
-    pandapower.runpp(net, numba=False)
+def test_no_unit_warning_where_the_estimate_fits(pp):
+    net = pp.networks.case14()
+    pp.runpp(net, numba=False)
     network = fw.read_network(net)
     result = quick(network, fw.simulate(network).readings)
     assert result.fit == "good" and not any("unit" in warning for warning in result.warnings)
-
-
-@pytest.mark.slow
-def test_a_power_flow_on_another_branch_of_solutions_warns(pandapower_cases):
-    pandapower, cases = pandapower_cases
-    net = cases.case118()
-    pandapower.runpp(net, numba=False)
-    with pytest.warns(fw.FourwireWarning, match="another branch"):
-        result = fw.powerflow(net)
-    assert result.voltages["v_pu"].max() > 2 * net.res_bus["vm_pu"].max()
-
-
-def test_only_an_implausible_power_flow_warns(tmp_path, street):
-    assert not fw.powerflow(street).warnings
-    with pytest.warns(fw.FourwireWarning, match=r"implausible: h4a .* 1\.\d\d pu"):
-        fw.powerflow(write_street(tmp_path, "edit load.h4a kw=-120 pf=1"))

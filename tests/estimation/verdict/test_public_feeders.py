@@ -6,7 +6,7 @@ from support.faulty_days import (
     FAULTS,
     FEEDERS,
     customer_errors,
-    read_network,
+    estimate,
     true_day,
     with_head_currents,
     with_noise,
@@ -17,11 +17,6 @@ import fourwire as fw
 from fourwire.options import CRITERIA
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")]
-
-
-def estimate(master, readings, criterion, **options):
-    options = {"solver": "newton", "tables": "loads", "uncertainty": False} | options
-    return fw.estimate(read_network(master), readings, criterion=criterion, **options)
 
 
 @pytest.mark.parametrize("fault", FAULTS)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support.circuits import CIRCUITS, write_circuit
+from support.circuits import CIRCUITS, read_script
 from support.problems import pose
 
 import fourwire as fw
@@ -139,5 +139,5 @@ def test_gaps_outages_and_gross_errors_raise_no_alarm(feeder):
 
 @pytest.mark.parametrize("name", ["centre_tap", "open_wye_open_delta", "floating_star", "geometry"])
 def test_other_voltage_levels_and_windings_raise_no_alarm(tmp_path, name):
-    network = fw.read_network(write_circuit(tmp_path, CIRCUITS[name]))
+    network = read_script(tmp_path, CIRCUITS[name])
     assert reading_warnings(*simulated(network)) == []

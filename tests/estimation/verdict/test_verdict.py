@@ -7,8 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from support.commands import run_command
+from support.marks import slow
+from support.snapshots import noisy_series
 from support.streams import small_stream
-from support.street import BAD_NEUTRAL, THEFT, WRONG_PHASE, exact_readings, noisy_series, quick
+from support.street import BAD_NEUTRAL, THEFT, WRONG_PHASE, exact_readings, quick
 
 import fourwire as fw
 from fourwire.cli import main
@@ -141,12 +144,12 @@ def test_the_commands_lead_with_the_verdict_and_strict_fails_on_it(master, exact
     assert "warning: poor fit" in said.err and "`fourwire diagnose`" in said.err
     assert pd.read_csv(tmp_path / "out" / "snapshots.csv")["fit"].tolist() == ["poor"]
     assert main([*command, "--strict"]) == 1
-    assert main(["estimate", str(master), str(tmp_path / "clean.csv"), *options, "--strict"]) == 0
+    assert run_command("estimate", master, tmp_path / "clean.csv", *options, "--strict") == 0
 
     rows = "".join(f"{name},{master},{name}.csv\n" for name in ("clean", "wrong"))
     (tmp_path / "list.csv").write_text("feeder,network,readings\n" + rows)
     capsys.readouterr()
-    assert main(["batch", str(tmp_path / "list.csv"), *options, "--strict"]) == 1
+    assert run_command("batch", tmp_path / "list.csv", *options, "--strict") == 1
     assert "wrong: poor fit" in capsys.readouterr().err
     assert pd.read_csv(tmp_path / "out" / "feeders.csv")["fit"].tolist() == ["good", "poor"]
 
@@ -170,7 +173,7 @@ def stream():
     return network, replace(network, branches=tuple(lines)), simulation.readings
 
 
-@pytest.mark.parametrize("method", ["filter", pytest.param("deweight", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["filter", slow("deweight")])
 def test_a_tracker_warns_of_a_wrong_network_but_not_of_old_readings(stream, method):
     sound, wrong, readings = stream
     assert not fw.track(sound, readings, method=method, tables="snapshots").warnings
