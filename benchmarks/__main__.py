@@ -5,20 +5,24 @@ import os
 import platform
 import tempfile
 import time
+from importlib import import_module
 from pathlib import Path
 
-DEFAULT = (
-    "routes",
-    "pace",
-    "uncertainty",
-    "jobs",
-    "size",
-    "feeder",
-    "memory",
-    "placement",
-    "distance",
-    "diagnosis",
-)
+# Each section is a function of that name, in this module of the package.
+SECTIONS = {
+    "routes": "routes",
+    "pace": "pace",
+    "uncertainty": "pace",
+    "jobs": "scale",
+    "size": "scale",
+    "feeder": "scale",
+    "memory": "scale",
+    "placement": "placement",
+    "distance": "distance",
+    "diagnosis": "diagnosis_pace",
+    "year": "scale",
+}
+DEFAULT = [name for name in SECTIONS if name != "year"]
 
 
 def main() -> int:
@@ -26,20 +30,16 @@ def main() -> int:
     parser.add_argument("sections", nargs="*", help=f"default: {' '.join(DEFAULT)}; also: year")
     parser.add_argument("--quick", action="store_true", help="small runs that only show it works")
     given = parser.parse_args()
-    if unknown := set(given.sections) - {*DEFAULT, "year"}:
+    if unknown := set(given.sections) - set(SECTIONS):
         parser.error(f"unknown section {', '.join(sorted(unknown))}")
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"  # before NumPy loads
-
-    from benchmarks import diagnosis_pace, distance, pace, routes, scale
 
     print(platform.machine(), platform.system(), f"with {os.cpu_count()} cores")
     status = 0
     with tempfile.TemporaryDirectory() as scratch:
         for name in given.sections or DEFAULT:
-            section = (
-                vars(routes) | vars(pace) | vars(scale) | vars(distance) | vars(diagnosis_pace)
-            )[name]
+            section = getattr(import_module(f"benchmarks.{SECTIONS[name]}"), name)
             print(f"\n{name}: {section.__doc__}", flush=True)
             began = time.perf_counter()
             try:

@@ -4,13 +4,13 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import fourwire as fw
 from fourwire.cases.grids import random_grid
 from fourwire.data_io.output.writing import write_table
 
 DAY_S = 86_400
+SCORED = 48  # snapshots in the measure of accuracy
 
 
 class Case:
@@ -23,7 +23,7 @@ class Case:
         self.source = "lv-76"
         if (buses, customers) != (76, 54):
             self.source = str(self.folder / "network")
-            _write_network(random_grid(1, buses=buses, customers=customers), Path(self.source))
+            fw.write_network(random_grid(1, buses=buses, customers=customers), self.source)
         self.network = fw.read_network(self.source)
         self.day = cache(self._day)
 
@@ -56,27 +56,3 @@ class Case:
         """The RMS error of `to_neutral` magnitudes."""
         truth = self.to_neutral(self.day(snapshots).states)
         return float(np.sqrt(np.nanmean((found - truth) ** 2)))
-
-
-def _write_network(network: fw.Network, folder: Path) -> None:
-    source = network.sources[0]
-    tables = {
-        "source": [
-            {"bus": source.bus, "kv": 0.4, "phase": phase, "v_pu": 1.0, "angle_deg": angle}
-            for phase, angle in zip("abc", (0, -120, 120), strict=True)
-        ],
-        "lines": [
-            {"line": line.name, "from_bus": line.buses[0], "to_bus": line.buses[1]}
-            | {"r_ohm": line.impedance[0, 0].real, "x_ohm": line.impedance[0, 0].imag}
-            | {"rn_ohm": line.impedance[3, 3].real, "xn_ohm": line.impedance[3, 3].imag}
-            for line in network.branches
-            if line.kind == "line"
-        ],
-        "loads": [
-            {"load": load.name, "bus": load.bus, "phase": leg.phase}
-            | {"p_kw": leg.power.real / 1e3, "q_kvar": leg.power.imag / 1e3}
-            for load, leg in network.layout.legs
-        ],
-    }
-    for name, rows in tables.items():
-        write_table(pd.DataFrame(rows), folder / f"{name}.csv")

@@ -9,7 +9,7 @@ from benchmarks.measure import command_usage, verdict
 
 
 def diagnosis(scratch, quick):
-    """wrong records of a public feeder: whole commands, in CPU time"""
+    """Wrong records of a public feeder: whole commands, in CPU time."""
     if not os.environ.get("FOURWIRE_DATA"):
         print("  skipped: set FOURWIRE_DATA")
         return

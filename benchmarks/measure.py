@@ -21,7 +21,8 @@ megabytes = used.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 print(json.dumps([used.ru_utime + used.ru_stime, time.perf_counter() - began, megabytes]))
 sys.exit(status)
 """
-COMMAND = "import sys; from fourwire.cli import main; sys.exit(main())"
+
+FEW_SHARE = 10  # the short run has a tenth of the snapshots
 
 
 class Usage(NamedTuple):
@@ -64,7 +65,7 @@ def command(*arguments: object) -> None:
 
 def command_usage(*arguments: object) -> Usage:
     """In a new process, from its start to its end."""
-    line = [sys.executable, "-c", LAUNCHER, sys.executable, "-c", COMMAND, *map(str, arguments)]
+    line = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "fourwire", *map(str, arguments)]
     done = subprocess.run(line, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(f"fourwire ended with status {done.returncode}:\n{done.stderr}")

@@ -6,16 +6,14 @@ from itertools import product
 from pathlib import Path
 
 import fourwire as fw
-from benchmarks.cases import Case
-from benchmarks.measure import command, cpu_seconds, one_more_ms, verdict
-from benchmarks.peers import NL_SOLVER, PowerGridModel, stock_pyomo
+from benchmarks.cases import SCORED, Case
+from benchmarks.measure import FEW_SHARE, command, cpu_seconds, one_more_ms, verdict
+from benchmarks.peers import NL_SOLVER, peer_pace, stock_pyomo
 from fourwire.solvers.routes import list_routes
 
 BARE = ("--no-uncertainty", "--tables", "snapshots")
 TARGETS = {("newton", 76): 2, ("newton", 906): 0.25, ("ipopt", 76): 15, ("ipopt", 906): 1.5}
 SNAPSHOTS = {"newton": 2880, "current-based": 2880, "ipopt": 480, "cyipopt": 240}
-FEW_SHARE = 10  # the short run has a tenth of the snapshots
-SCORED = 48  # snapshots in the measure of accuracy
 
 
 def pace(scratch: Path, quick: bool) -> None:
@@ -28,16 +26,8 @@ def pace(scratch: Path, quick: bool) -> None:
         peer = None
         if find_spec("power_grid_model"):
             many = (1440 if buses == 76 else 240) // shrink
-            model = PowerGridModel(case, many)
-            peer = one_more_ms(
-                lambda n, m=model, k=many: m.solve(k // n), many // FEW_SHARE, many, repeats
-            )
-            _row(
-                "power-grid-model",
-                peer,
-                peer,
-                case.error_volt(SCORED, PowerGridModel(case, SCORED).solve()),
-            )
+            peer, error = peer_pace(case, many, repeats)
+            _row("power-grid-model", peer, peer, error)
         else:
             print("  power-grid-model is not installed, so there are no ratios")
         for solver, many in SNAPSHOTS.items():

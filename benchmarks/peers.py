@@ -4,7 +4,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 import fourwire as fw
-from benchmarks.cases import Case
+from benchmarks.cases import SCORED, Case
+from benchmarks.measure import FEW_SHARE, one_more_ms
 from fourwire.simulation.plans import VOLTAGE_SIGMA_VOLT
 from fourwire.solvers.routes import external_solver
 
@@ -107,3 +108,10 @@ def stock_pyomo(case: Case, snapshots: int) -> np.ndarray:
         nodes = network.layout.nodes
         voltages.append([complex(model.v_re[x].value, model.v_im[x].value) for x in nodes])
     return case.to_neutral(np.array(voltages) * network.node_nominal_volt)
+
+
+def peer_pace(case: Case, many: int, repeats: int) -> tuple[float, float]:
+    """power-grid-model's CPU milliseconds for one more snapshot, and its RMS error in volts."""
+    model = PowerGridModel(case, many)
+    ms = one_more_ms(lambda count: model.solve(many // count), many // FEW_SHARE, many, repeats)
+    return ms, case.error_volt(SCORED, PowerGridModel(case, SCORED).solve())

@@ -1,86 +1,64 @@
-"""How long `fourwire place` takes to choose 10 meters, against one `fourwire estimate`.
-
-    FOURWIRE_DATA=/path/to/data python benchmarks/placement.py
-
-The exit status is 1 if a choice takes more than five times as long as the estimate on a public
-feeder, or more than fifteen times on a generated grid of 1,000 customers.
-"""
+"""How long `fourwire place` takes to choose 10 meters, against one `fourwire estimate`."""
 
 import os
-import subprocess
-import sys
-import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 import fourwire as fw
+from benchmarks.faults import FEEDERS
+from benchmarks.measure import command_usage, verdict
 from fourwire.simulation.plans import Meters, plan_from_rows
 
-FEEDER = "enwl/network_19_feeder_3/Master.dss"
-CANDIDATES, BUDGET, LIMIT, REPEATS = 300, 10, 5.0, 2
-CUSTOMERS, LARGE_LIMIT = 1000, 15.0
+BUDGET = 10
 GOALS = [("voltage", "rms"), ("angle", "rms"), ("current", "rms"), ("current", "worst")]
-COMMAND = [sys.executable, "-c", "import sys, fourwire.cli; sys.exit(fourwire.cli.main())"]
 
 
-def supervisors(network):
-    """On lines drawn at random: up to twelve readings each."""
-    lines = [branch for branch in network.branches if branch.kind == "line"]
-    drawn = [lines[k] for k in np.random.default_rng(0).choice(len(lines), CANDIDATES, False)]
-    meters = Meters(network)
-    return plan_from_rows(row for x in drawn for row in meters.supervisor(x, x.buses[0], x.name))
-
-
-def seconds(folder, *arguments, repeats=REPEATS):
-    """The best wall time of a command, from the start of its process."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        subprocess.run(
-            [*COMMAND, *map(str, arguments)], cwd=folder, check=True, capture_output=True
-        )
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def among_customers():
-    """Only the head is metered. Each customer has guesses of P and Q, and a meter on offer."""
-    network = fw.random_grid(1, buses=3 * CUSTOMERS // 2, customers=CUSTOMERS)
-    readings = fw.simulate(network, seed=1).readings.table
-    is_guess = readings["meter"] != "TS"
-    plan = readings.assign(pseudo=is_guess, sigma=readings["sigma"].mask(is_guess, 0.5))
-    with tempfile.TemporaryDirectory() as folder:
-        fw.write_network(network, Path(folder, "grid"))
-        readings.to_csv(Path(folder, "readings.csv"), index=False)
-        plan[~is_guess | (plan["kind"] != "v")].to_csv(Path(folder, "plan.csv"), index=False)
-        once = seconds(folder, "estimate", "grid", "readings.csv")
-        ratio = seconds(folder, "place", "grid", "plan.csv", "--budget", BUDGET, repeats=1) / once
-    print(f"place {BUDGET} among {CUSTOMERS:,} customers: {ratio:.1f} times {once:.1f} s")
-    return ratio
-
-
-def main():
-    is_slow = among_customers() > LARGE_LIMIT
+def placement(scratch: Path, quick: bool) -> None:
+    """Choosing meters against one estimate: whole commands, in wall time."""
+    _among_customers(scratch / "customers", 30 if quick else 1000, 1 if quick else 2)
     if not os.environ.get("FOURWIRE_DATA"):
-        print("the public feeder is skipped, since FOURWIRE_DATA is not set (docs/data.md)")
-        return int(is_slow)
-    master = Path(os.environ["FOURWIRE_DATA"], FEEDER).resolve()
+        print("  the public feeder is skipped: set FOURWIRE_DATA (docs/data.md)")
+    elif quick:
+        _among_lines(scratch / "lines", "spain-4", 20, GOALS[:1], 1)
+    else:
+        _among_lines(scratch / "lines", "enwl-19", 300, GOALS, 2)
+
+
+def _among_customers(folder: Path, customers: int, repeats: int) -> None:
+    """Only the head is metered. Each customer has guesses of P and Q, and a meter on offer."""
+    network = fw.random_grid(1, buses=3 * customers // 2, customers=customers)
+    table = fw.simulate(network, seed=1).readings.table
+    is_guess = table["meter"] != "TS"
+    guessed = table.assign(pseudo=is_guess, sigma=table["sigma"].mask(is_guess, 0.5))
+    fw.write_network(network, grid := folder / "grid")
+    table.to_csv(readings := folder / "readings.csv", index=False)
+    guessed[~is_guess | (table["kind"] != "v")].to_csv(plan := folder / "plan.csv", index=False)
+    once = _seconds(folder, repeats, "estimate", grid, readings)
+    ratio = _seconds(folder, 1, "place", grid, plan, "--budget", BUDGET) / once
+    print(f"  estimate with {customers:,} generated customers: {once:.1f} s")
+    print(f"    place {BUDGET} among them: {ratio:.1f} times; {verdict(ratio, at_most=15)}")
+
+
+def _among_lines(folder: Path, feeder: str, count: int, goals: list, repeats: int) -> None:
+    """Supervisors are on offer on lines drawn at random: up to twelve readings each."""
+    master = Path(os.environ["FOURWIRE_DATA"], FEEDERS[feeder])
     network = fw.read_network(master)
-    ratios = []
-    with tempfile.TemporaryDirectory() as folder:
-        fw.simulate(network).readings.table.to_csv(Path(folder, "readings.csv"), index=False)
-        supervisors(network).table.to_csv(Path(folder, "candidates.csv"), index=False)
-        once = seconds(folder, "estimate", master, "readings.csv")
-        print(f"estimate on {len(network.buses):,} buses: {once:.1f} s")
-        choice = ["place", master, "readings.csv", "--candidates", "candidates.csv"]
-        for target, statistic in GOALS:
-            goal = ["--budget", BUDGET, "--target", target, "--statistic", statistic]
-            ratios.append(seconds(folder, *choice, *goal) / once)
-            print(f"place {BUDGET} of {CANDIDATES}, {target} {statistic}: {ratios[-1]:.2f} times")
-    return int(is_slow or max(ratios) > LIMIT)
+    lines, meters = [x for x in network.branches if x.kind == "line"], Meters(network)
+    drawn = [lines[k] for k in np.random.default_rng(0).choice(len(lines), count, False)]
+    offer = plan_from_rows(row for x in drawn for row in meters.supervisor(x, x.buses[0], x.name))
+    folder.mkdir()
+    fw.simulate(network).readings.table.to_csv(readings := folder / "readings.csv", index=False)
+    offer.table.to_csv(candidates := folder / "candidates.csv", index=False)
+    once = _seconds(folder, repeats, "estimate", master, readings)
+    print(f"  estimate on {feeder}, {len(network.buses):,} buses: {once:.1f} s")
+    choice = ["place", master, readings, "--candidates", candidates, "--budget", BUDGET]
+    for target, statistic in goals:
+        goal = ["--target", target, "--statistic", statistic]
+        ratio = _seconds(folder, repeats, *choice, *goal) / once
+        label = f"place {BUDGET} of {count}, {target} {statistic}"
+        print(f"    {label}: {ratio:.2f} times; {verdict(ratio, at_most=5)}")
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def _seconds(folder: Path, repeats: int, *arguments: object) -> float:
+    return min(command_usage(*arguments, "--out", folder / "out").wall_s for _ in range(repeats))

@@ -9,9 +9,9 @@ import pyomo.environ as pyo
 
 import fourwire as fw
 from benchmarks.cases import Case
-from benchmarks.measure import one_more_ms, verdict
-from benchmarks.pace import FEW_SHARE, SCORED, error_volt
-from benchmarks.peers import PowerGridModel
+from benchmarks.measure import FEW_SHARE, one_more_ms, verdict
+from benchmarks.pace import error_volt
+from benchmarks.peers import peer_pace
 
 # By buses and customers: the snapshots of the peer, of newton and of ipopt; and targets of ratios.
 GRIDS = {
@@ -39,11 +39,9 @@ def compare(case: Case, shrink: int, repeats: int) -> None:
     customers = len(case.network.loads)
     counts, targets = GRIDS[len(case.network.buses), customers]
     of_peer, of_newton, of_ipopt = (count // shrink for count in counts)
-    model = PowerGridModel(case, of_peer)
-    peer = one_more_ms(lambda n: model.solve(of_peer // n), of_peer // FEW_SHARE, of_peer, repeats)
+    peer, error = peer_pace(case, of_peer, repeats)
     print(f"{case.name}, {customers} customers: CPU ms, ratio, RMS error in V, warm-up steps,")
     print("the solver's own iterations, and the target")
-    error = case.error_volt(SCORED, PowerGridModel(case, SCORED).solve())
     print(f"  {'power-grid-model':<20}{peer:8.2f}{1:7.2f}{error:7.3f}")
     for name, many, options in (
         ("newton", of_newton, {"solver": "newton"}),

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import fourwire as fw
 from benchmarks.cases import Case
+from benchmarks.faults import FEEDERS
 from benchmarks.measure import Usage, command, command_usage, verdict
 from benchmarks.pace import BARE
-from benchmarks.placement import main as time_placement
 from fourwire.data_io.output.writing import write_table
 
-LARGEST_FEEDER = "enwl/network_8_feeder_2/Master.dss"
 YEAR_MINUTES = 525_600
 
 
@@ -51,7 +50,7 @@ def size(scratch: Path, quick: bool) -> None:
 
 def feeder(scratch: Path, quick: bool) -> None:
     """The 7,023-bus public feeder: one estimate with all tables and uncertainty."""
-    path = Path(os.environ.get("FOURWIRE_DATA", "")) / LARGEST_FEEDER
+    path = Path(os.environ.get("FOURWIRE_DATA", "")) / FEEDERS["enwl-8"]
     if quick or not path.exists():
         print("  skipped: " + ("it is not quick" if quick else "set FOURWIRE_DATA (docs/data.md)"))
         return
@@ -80,14 +79,6 @@ def memory(scratch: Path, quick: bool) -> None:
         f"  {count:,} and {10 * count:,} snapshots: {short.peak_mb:.0f} and {long.peak_mb:.0f} MB"
     )
     print(f"  ratio {ratio:.2f}; {verdict(ratio, at_most=1.5)}")
-
-
-def placement(scratch: Path, quick: bool) -> None:
-    """Choosing meters against one estimate, on a public feeder and among 1,000 customers."""
-    if quick:
-        print("  skipped: it is not quick")
-    else:
-        time_placement()
 
 
 def year(scratch: Path, quick: bool) -> None:

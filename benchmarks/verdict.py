@@ -21,11 +21,6 @@ from support import faulty_days as days
 MASTERS = {name: Path(os.environ["FOURWIRE_DATA"], path) for name, path in days.FEEDERS.items()}
 
 
-def estimate(master, readings, criterion, tables="loads", uncertainty=False):
-    options = {"solver": "newton", "tables": tables, "uncertainty": uncertainty}
-    return fw.estimate(days.read_network(master), readings, criterion=criterion, **options)
-
-
 def faults(seeds=2):
     rows = []
     for number, master in enumerate(MASTERS.values()):
@@ -33,7 +28,7 @@ def faults(seeds=2):
             for seed in range(number * seeds, (number + 1) * seeds):
                 readings = days.with_noise(days.true_day(master, seed, fault), seed)
                 for criterion in CRITERIA:
-                    result = estimate(master, readings, criterion, uncertainty=True)
+                    result = days.estimate(master, readings, criterion, uncertainty=True)
                     errors, sigmas = days.customer_errors(result, readings, "v")
                     is_off = not ((errors / sigmas) ** 2).mean() <= 25
                     warned = bool(result.warnings)
@@ -48,7 +43,9 @@ def sound(seeds=25, *criteria):
         exact = days.true_day(master, number)
         for seed in range(number * seeds, (number + 1) * seeds):
             for criterion in warned:
-                result = estimate(master, days.with_noise(exact, seed), criterion, "snapshots")
+                result = days.estimate(
+                    master, days.with_noise(exact, seed), criterion, tables="snapshots"
+                )
                 warned[criterion] += bool(result.warnings)
     return pd.Series(warned, name=f"warned of {seeds * len(MASTERS)}")
 
@@ -61,7 +58,7 @@ def moderate(snapshots=200):
             for share in (0.05, 0.15):
                 readings = days.with_noise(plan, 1, share)
                 for criterion in ("wls", "robust"):
-                    result = estimate(master, readings, criterion)
+                    result = days.estimate(master, readings, criterion)
                     kw, volt = (days.customer_errors(result, readings, x)[0] for x in "pv")
                     rows.append((share, criterion, name, kw.abs().max(), (volt**2).mean()))
     table = pd.DataFrame(rows, columns=["share", "criterion", "feeder", "kw", "square"])
@@ -72,7 +69,7 @@ def moderate(snapshots=200):
 def three(snapshots=300):
     exact = days.true_day(MASTERS["enwl"], 0, snapshots=snapshots)
     readings = days.with_noise(days.with_head_currents(exact), 1, 3)
-    rows = estimate(MASTERS["enwl"], readings, "robust", "residuals").residuals
+    rows = days.estimate(MASTERS["enwl"], readings, "robust", tables="residuals").residuals
     wrong = rows[rows["is_wrong"]]
     print("all three found:", wrong.groupby("time")["flagged"].all().sum(), "of", snapshots)
     print("good readings removed:", (rows["flagged"] & ~rows["is_wrong"]).sum())
