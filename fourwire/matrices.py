@@ -1,9 +1,12 @@
-"""Operations that read the same on dense and on sparse matrices."""
+"""Operations that read the same on dense and on sparse matrices, and the one sparse solve."""
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from fourwire.arrays import Complexes, Floats, Matrix
+from fourwire.arrays import Complexes, Floats, Matrix, Sparse
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -29,3 +32,19 @@ def sum_squares(matrix: Matrix) -> Floats:
 
 def row_norms(matrix: Matrix, floor: float) -> Floats:
     return np.maximum(np.sqrt(sum_squares(matrix)), floor)
+
+
+class Factorised:
+    """A sparse matrix with its LU factors. Raises `RuntimeError` if it is singular."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix, self._lu = matrix, splu(matrix)
+
+    def solve(self, given: Any, *, transposed: bool = False, refine: bool = True) -> Any:
+        """Refined once by default: impedances span up to fifteen orders of magnitude."""
+        form = "T" if transposed else "N"
+        solution = self._lu.solve(given, form)
+        if refine:
+            matrix = self.matrix.T if transposed else self.matrix
+            solution += self._lu.solve(given - matrix @ solution, form)
+        return solution

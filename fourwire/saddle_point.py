@@ -1,15 +1,13 @@
 """Linear algebra under equality constraints: the one saddle-point solve, and the one null space."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Bools, Floats, Matrix, Sparse
-from fourwire.matrices import row_norms, scale_rows
+from fourwire.matrices import Factorised, row_norms, scale_rows
 
 GIVE = 1e-16  # of a row of length 1 that may repeat others; it keeps the matrix regular
 SHORTEST_CONSTRAINT = 1e-6  # a shorter row is rounding, and is not stretched to length 1
@@ -43,7 +41,7 @@ class SaddlePoint:
         self.matrix: Sparse = sp.block_array(blocks, format="csc")
         self.matrix.eliminate_zeros()
         try:
-            self._factor: Any = splu(self.matrix)
+            self._factor = Factorised(self.matrix)
         except RuntimeError:
             raise SingularError from None
 
@@ -59,10 +57,7 @@ class SaddlePoint:
         given[: self.size] = forces
         if shifts is not None and len(shifts):
             given[-len(shifts) :] = shifts
-        solution: Floats = self._factor.solve(given)
-        if refine:
-            solution += self._factor.solve(given - self.matrix @ solution)
-        return solution
+        return np.asarray(self._factor.solve(given, refine=refine))
 
 
 def unit_constraints(constraints: Matrix) -> tuple[Matrix, Floats]:

@@ -110,13 +110,13 @@ class Kkt(ABC):
         if self._is_diagonal:
             forces = given.jacobian.T @ (given.precisions[:, None] * changes)
             return self.solve(forces, shifts if shifts.any() else None)
-        moves = sum(self.gain(chunk) @ changes[chunk] for chunk in _chunks(len(changes)))
+        moves = sum(self.gain(chunk) @ changes[chunk] for chunk in chunks(len(changes)))
         return np.asarray(moves + self.solve(0 * np.asarray(moves), shifts))
 
     def slopes(self, by_unknowns: Matrix, by_readings: Sparse = None) -> Floats:
         """Of quantities that may hold z or name a residual: the derivative by every channel."""
         count, at = len(self.channels.sigmas), self.linearization
-        slopes = np.hstack([by_unknowns @ self.gain(chunk) for chunk in _chunks(count)])
+        slopes = np.hstack([by_unknowns @ self.gain(chunk) for chunk in chunks(count)])
         if at.direct is not None and self._exact is None:
             slopes += dense(by_unknowns @ self._by_channel(at.direct))
         return slopes if by_readings is None else slopes + dense(self._by_channel(by_readings))
@@ -135,7 +135,7 @@ class Kkt(ABC):
             sp.eye_array(len(given.sigmas)) if self.correlation is None else self.correlation.noise
         )
         noise, together = sp.csc_array(noise), np.zeros(len(given.sigmas))
-        for chunk, moves in zip(_chunks(len(together)), self.noise_responses(), strict=True):
+        for chunk, moves in zip(chunks(len(together)), self.noise_responses(), strict=True):
             together += noise[:, chunk].multiply(given.jacobian @ moves).sum(axis=1)
         return np.asarray(together / np.where(given.sigmas > 0, given.sigmas, 1))
 
@@ -143,7 +143,7 @@ class Kkt(ABC):
         """Chunks of columns F, for which the covariance is the sum of F Fᵀ."""
         sigmas = self.channels.sigmas
         whole = None if self.correlation is None else self.spread(self.gain())
-        for chunk in _chunks(len(sigmas)):
+        for chunk in chunks(len(sigmas)):
             yield self.gain(chunk) * sigmas[chunk] if whole is None else whole[:, chunk]
 
     def _by_channel(self, matrix: Sparse) -> Sparse:
@@ -306,8 +306,8 @@ def factorize(linearization: Linearization) -> Kkt:
     return kkt
 
 
-def _chunks(count: int) -> Iterator[slice]:
-    return (slice(first, first + CHUNK) for first in range(0, count, CHUNK))
+def chunks(count: int) -> Iterator[slice]:
+    return (slice(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK))
 
 
 def _padded(correlation: Correlation | None, channels: Channels) -> Correlation | None:

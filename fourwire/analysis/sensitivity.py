@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fourwire.analysis.kkt import CHUNK, Kkt
+from fourwire.analysis.kkt import Kkt, chunks
 from fourwire.arrays import Complexes, Floats, Ints
 from fourwire.grid.quantities import ZERO_PHASOR
 
@@ -15,8 +15,7 @@ def polar_sensitivity(kkt: Kkt, nodes: Ints, count: int | None = None) -> Floats
     at = kkt.linearization
     count = len(at.estimates) if count is None else count
     matrix = np.empty((len(nodes), 2, count))
-    for first in range(0, count, CHUNK):
-        channels = slice(first, min(first + CHUNK, count))
+    for channels in chunks(count):
         matrix[:, :, channels] = polar_changes(
             at.state[nodes], at.to_state(kkt.gain(channels))[nodes]
         )

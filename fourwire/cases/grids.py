@@ -9,7 +9,7 @@ import numpy as np
 from fourwire.arrays import Complexes, Ints
 from fourwire.errors import InputError
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import NEUTRAL, PHASES, Branch, Bus, Leg, Load, Node, Source
+from fourwire.grid.elements import BALANCED, NEUTRAL, PHASES, Branch, Bus, Leg, Load, Node, Source
 from fourwire.grid.equipment import earthing, line
 from fourwire.grid.network import Network
 
@@ -65,7 +65,7 @@ def low_voltage_grid(
     earth_ohm: float = 0.0,
 ) -> Network:
     """Buses 1, 2, ... at `points` (x + jy in metres), fed and earthed at bus 1."""
-    emf = source_pu * PHASE_VOLT * np.exp(-2j * np.pi / 3 * np.arange(3))
+    emf = source_pu * PHASE_VOLT * BALANCED
     source = Source("source", "1", PHASES, NEUTRAL, emf, np.zeros((3, 3), complex), PHASE_VOLT)
     return assemble_network(
         name,

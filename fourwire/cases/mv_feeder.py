@@ -12,9 +12,10 @@ import pandas as pd
 
 from fourwire.arrays import Floats, Ints
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import NEUTRAL, PHASES, Branch, Bus, Leg, Load, Node, Source
+from fourwire.grid.elements import BALANCED, NEUTRAL, PHASES, Branch, Bus, Leg, Load, Node, Source
 from fourwire.grid.equipment import Winding, earthing, line, transformer
 from fourwire.grid.network import Network
+from fourwire.grid.sequences import symmetric, three_phases
 
 STATIONS, METERED_STATIONS = 43, 34
 CUSTOMERS = {"household": 927, "farm": 78, "business": 81}
@@ -113,7 +114,7 @@ def mv_feeder() -> Network:
         buses[low] = Bus(low, LV_KV * 1e3 / math.sqrt(3), place.x, (place.y or 0) - 120)
         loads.append(Load("load", name, low, _legs(demand, 0.3 * demand)))
     nominal = MV_KV * 1e3 / math.sqrt(3)
-    emf = 1.02 * nominal * np.exp(-2j * np.pi / 3 * np.arange(3))
+    emf = 1.02 * nominal * BALANCED
     return assemble_network(
         "mv-43",
         branches=branches,
@@ -136,13 +137,12 @@ def _lines(stations: tuple[str, ...]) -> tuple[dict[str, Bus], list[Branch]]:
         x, y = buses[start].x or 0, buses[start].y or 0
         buses[end] = Bus(end, x=x + metres * math.cos(angle), y=y + metres * math.sin(angle))
         positive, zero, farad = (value * metres / 1e3 for value in PER_KM[conductor])
-        starts, ends = ([Node(bus, phase) for phase in PHASES] for bus in (start, end))
         branches.append(
             line(
                 f"l_{end}",
-                starts,
-                ends,
-                positive * np.eye(3) + (zero - positive) / 3,
+                three_phases(start),
+                three_phases(end),
+                symmetric(zero, positive),
                 2j * np.pi * 50 * farad * np.eye(3),
                 length_m=metres,
                 cable_type=conductor,

@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from fourwire.errors import Fault, InputError
 
+DAY_S, HOUR_S = 86_400, 3600
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _DECIMALS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 _CHOICES = {
@@ -20,9 +21,9 @@ _CHOICES = {
 }
 _SECONDS: dict[str, float] = dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1)
 _SECONDS |= dict.fromkeys(["m", "t", "min", "mins", "minute", "minutes"], 60)
-_SECONDS |= dict.fromkeys(["h", "hr", "hour", "hours"], 3600)
-_SECONDS |= {"d": 86_400, "day": 86_400, "days": 86_400, "ms": 1e-3}
-_LONGEST_STEP_S = 366 * 86_400
+_SECONDS |= dict.fromkeys(["h", "hr", "hour", "hours"], HOUR_S)
+_SECONDS |= dict.fromkeys(["d", "day", "days"], DAY_S) | {"ms": 1e-3}
+_LONGEST_STEP_S = 366 * DAY_S
 
 
 def step_seconds(step: str | timedelta) -> float:

@@ -17,6 +17,8 @@ MAX_TITLE_ROWS = 100
 MAX_WORKBOOK_BYTES = 2**30  # unpacked
 MAX_WORKBOOK_EXPANSION = 200  # real workbooks unpack to between 5 and 30 times their size
 MAX_WORKBOOK_CELLS = 30_000_000
+MAX_SCRIPT_BYTES = 500_000_000  # each file of an OpenDSS circuit
+MAX_JSON_BYTES = 1_000_000_000
 MAX_FAULTS_OF_A_KIND = 1_000
 
 

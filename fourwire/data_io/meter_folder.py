@@ -17,13 +17,13 @@ from fourwire.data_io.names import clean_kind, clean_name, clean_phase, clean_un
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
-from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
+from fourwire.data_io.tables.reader import SUFFIXES, TableSource, plain_frame, read_table
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, FourwireWarning, InputError
+from fourwire.grid.meters import sigma_from_accuracy
 from fourwire.grid.probes import probe_faults
 from fourwire.grid.readings import UNITS, Readings
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 METERS = Schema(
     required=("meter", "bus"),
     numbers=("sign",),
@@ -120,8 +120,9 @@ def read_meter_folder(
         raise InputError(Fault("the files write their times in different ways", str(folder)))
     rows = pd.concat(parts, ignore_index=True).sort_values("time", kind="stable")
     size = rows["unit"].map({unit: size for unit, (_, size) in UNITS.items()})
-    sigma = rows["value"].abs() * rows["kind"].map(accuracy) / 300  # Groß et al., eq. 6
-    sigma = np.maximum(sigma, rows["kind"].map(floor) / size)
+    sigma = sigma_from_accuracy(
+        rows["value"], rows["kind"].map(accuracy), rows["kind"].map(floor) / size
+    )
     rows.insert(8, "sigma", np.hypot(sigma, rows.pop("allowance").fillna(0)))
     rows = rows.set_axis(pd.RangeIndex(2, len(rows) + 2))
     return Readings(rows, str(folder), tuple(dict.fromkeys(notes)))

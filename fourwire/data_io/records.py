@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fourwire.data_io import limits
 from fourwire.errors import Fault, InputError
 
-MAX_FILE_BYTES = 1_000_000_000
 PLACEHOLDER_AMP = 1e4  # no line carries it; converted cases have 99999 kA
 LOW_VOLTAGE = 600  # to neutral
 # z0 / z1 where a file has none: a neutral like the phases, and a usual figure for earth return.
@@ -95,8 +95,7 @@ def load_json(path: Path) -> dict[str, Any]:
     try:
         if not path.is_file():
             raise InputError(f"there is no file {path}")
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path} is past the limit of {MAX_FILE_BYTES:,} bytes")
+        limits.check_limit(path, path.stat().st_size, limits.MAX_JSON_BYTES, "bytes")
         data = json.loads(path.read_bytes())
         if isinstance(data, dict) and "_object" in data:  # pandapower's wrapping
             data = data["_object"]

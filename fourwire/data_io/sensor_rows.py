@@ -8,7 +8,7 @@ import pandas as pd
 
 from fourwire.grid.elements import Load, Source
 from fourwire.grid.network import Network
-from fourwire.grid.readings import BALANCE_METER
+from fourwire.grid.readings import BALANCE_METER, IMBALANCES
 from fourwire.grid.terms import PLUS
 
 COLUMNS = ["meter", "kind", "bus", "element", "phase", "voltage_phase", "value", "sigma", "unit"]
@@ -64,7 +64,7 @@ class SensorRows:
                 | {"value": 0.0, "sigma": sigma, "unit": unit, "pseudo": True}
                 for element in places
                 for kind, unit in (("p", "kW"), ("q", "kvar"))
-                for phase in ("alpha", "beta")
+                for phase in IMBALANCES
             ]
 
     def frame(self) -> pd.DataFrame:

@@ -23,7 +23,7 @@ from fourwire.grid.elements import LIVE_PU, PHASES, Load
 from fourwire.grid.meters import is_pseudo, meter_labels
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
-from fourwire.grid.readings import Readings, group_snapshots
+from fourwire.grid.readings import IMBALANCES, Readings, group_snapshots
 from fourwire.grid.terms import parse_conductors
 
 COLUMNS = ["meter", "fault", "channels", "readings", "first", "last", "detail", "action"]
@@ -297,7 +297,7 @@ def _find_reversed(record: _Record, two_way: set[str]) -> None:
         rated = _rated_watt(record.network, bus, element)
         if rated is None or meter.lower() in two_way:
             continue
-        for channel in record.of_kind("p", place[~place["phase"].isin(["alpha", "beta"])]):
+        for channel in record.of_kind("p", place[~place["phase"].isin(IMBALANCES)]):
             power = record.values[:, channel]
             if rated >= 0:
                 against, detail = power[is_dark & (power**2 > 0)] < 0, "exports at night"

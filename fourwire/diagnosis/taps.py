@@ -27,7 +27,7 @@ from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.estimation.estimate import build_model, solve
 from fourwire.estimation.extension import apply_extension
 from fourwire.estimation.runner import Runner
-from fourwire.grid.connectivity import Groups, joined_buses
+from fourwire.grid.connectivity import voltage_levels
 from fourwire.grid.elements import Branch
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
@@ -169,7 +169,7 @@ def with_ratios(network: Network, ratios: Mapping[str, float]) -> Network:
 
 def _seen(network: Network, readings: Readings) -> list[str]:
     """Transformers with a voltage reading on the level of a later winding, and one elsewhere."""
-    levels = Groups(joined_buses(x) for x in network.branches if not x.is_transformer)
+    levels = voltage_levels(network.branches)
     stations = Stations(network, readings)
     read = {levels.find(bus) for bus in set(stations.bus[stations.is_live & (readings.values > 0)])}
     seen = []

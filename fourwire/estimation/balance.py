@@ -9,7 +9,7 @@ from fourwire.arrays import Bools, Ints
 from fourwire.grid.elements import PHASES, Branch
 from fourwire.grid.network import Network
 from fourwire.grid.probes import Probes
-from fourwire.grid.readings import BALANCE_METER, Readings
+from fourwire.grid.readings import BALANCE_METER, IMBALANCES, Readings
 
 EARTHING_OVER_LEAKAGE = 10
 
@@ -54,7 +54,7 @@ def balance_channels(channels: Readings, probes: Probes, sigma_kw: float) -> tup
     rows = channels.table.iloc[totals]
     is_split = own_splits(channels, totals) @ np.isfinite(channels.values)
     rows = rows.assign(
-        phase=np.tile(["alpha", "beta"], len(totals) // 2),
+        phase=np.tile(IMBALANCES, len(totals) // 2),
         value=np.where(rows["value"].notna() & ~is_split, 0.0, np.nan),
         sigma=sigma_kw,
         unit=np.where(rows["kind"] == "p", "kW", "kvar"),

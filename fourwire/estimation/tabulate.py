@@ -21,6 +21,7 @@ from fourwire.grid import limits, quantities
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import Quantities
+from fourwire.grid.readings import IMBALANCES
 from fourwire.matrices import sum_squares
 from fourwire.solvers.engine import CONVERGED, AddedReading, ConstraintReport, ModelEngine, Solution
 from fourwire.wording import Message, distinct, some_names
@@ -233,9 +234,7 @@ class Tabulator:
             :, problem.network.layout.load_currents
         ]
         is_guess = is_pseudo(table)
-        is_real = (
-            ~is_guess & ~table["phase"].isin(["alpha", "beta"]).to_numpy() & ~problem.is_anchor
-        )
+        is_real = ~is_guess & ~table["phase"].isin(IMBALANCES).to_numpy() & ~problem.is_anchor
         used = np.array([x.weights > 0 for x in solutions], float).reshape(
             len(solutions), len(table)
         )

@@ -4,17 +4,17 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from fourwire.errors import Fault, InputError
 from fourwire.grid.busbars import with_sources_apart
-from fourwire.grid.connectivity import Groups, floating_groups, joined_buses, point
+from fourwire.grid.connectivity import Groups, floating_groups, joined_buses, point, voltage_levels
 from fourwire.grid.elements import EARTH, PHASES, Branch, Bus, Element, Load, Node, Source
 from fourwire.grid.equipment import earthing
 from fourwire.grid.network import Network, spellings
-from fourwire.grid.opening import opened_sides
+from fourwire.grid.opening import open_terminals, opened, opened_sides
 
 MAX_BUSES = 500_000
 # Shares the current among parallel conductors of zero impedance, which would leave it open.
@@ -37,12 +37,14 @@ def assemble_network(
     notes: Iterable[str] = (),
     files: Iterable[Path] = (),
     spare: Iterable[Branch] = (),
+    omitted: Iterable[str] = (),
 ) -> Network:
     """`buses` adds coordinates, nominal voltages and an order; each bus has one spelling.
 
     `spare` lines are out of service. They are no part of the network, until one is `switched`.
+    `omitted` names, in lower case, what the reader left out: its readings are skipped.
     """
-    branches, loads, sources = list(branches), list(loads), list(sources)
+    branches, loads, sources, spare = list(branches), list(loads), list(sources), list(spare)
     _check(name, branches, loads, sources)
     elements: list[Element] = [*branches, *loads, *sources]
     uses = Counter(element.name.lower() for element in elements)
@@ -64,6 +66,7 @@ def assemble_network(
         default_source=default_source,
         notes=tuple(notes),
         files=tuple(files),
+        omitted_elements=frozenset(omitted),
     )
     fed = {whole.islands.find(source.bus) for source in sources}
     live = {bus for bus in known if whole.islands.find(bus) in fed}
@@ -76,34 +79,59 @@ def assemble_network(
         *(element for element in left_out if element.name not in kept),
         *(x if x.when_closed else opened_sides(x, [True, True]) for x in spare),
     )
-    return replace(network, dormant=dormant)
+    unused = {name for branch in spare for name in spellings(branch)}
+    return replace(network, dormant=dormant, omitted_elements=network.omitted_elements | unused)
+
+
+class Parts(NamedTuple):
+    """All that a network was assembled from, dead or alive, but for its sources."""
+
+    buses: list[Bus]
+    branches: list[Branch]
+    spare: list[Branch]
+    loads: list[Load]
+
+
+def parts_of(network: Network) -> Parts:
+    """An open branch has the terminals on its dead side again."""
+    parts = Parts([], [], [], [])
+    for part in (*network.buses, *network.branches, *network.loads, *network.dormant):
+        if isinstance(part, Bus):
+            parts.buses.append(part)
+        elif isinstance(part, Load):
+            parts.loads.append(part)
+        elif (whole := part.when_closed) is None:
+            parts.branches.append(part)
+        elif part in network.dormant and not part.incidence.size:
+            parts.spare.append(part)
+        elif len(whole.terminals) > len(part.terminals):
+            parts.branches.append(opened(replace(whole, name=part.name), open_terminals(part)))
+        else:
+            parts.branches.append(part)
+    return parts
 
 
 def switched(network: Network, closed: Collection[str], open_: Collection[str] = ()) -> Network:
     """The network with some open branches closed, and some closed ones opened at both ends."""
-    parts = (*network.buses, *network.branches, *network.loads, *network.dormant)
-    branches, spare = [], []
-    for branch in (x for x in parts if isinstance(x, Branch)):
-        whole = branch.when_closed or branch
+    parts, branches = parts_of(network), []
+    for branch in (*parts.branches, *(x for x in parts.spare if x.name in closed)):
+        whole = replace(branch.when_closed or branch, name=branch.name)
         if branch.name in closed:
-            branches.append(replace(whole, name=branch.name))
-        elif branch in network.dormant and not branch.incidence.size and branch.when_closed:
-            spare.append(branch)
-        elif branch.name in open_ or len(whole.terminals) > len(branch.terminals):
-            is_open = [branch.name in open_ or bus not in branch.buses for bus in whole.buses]
-            branches.append(opened_sides(replace(whole, name=branch.name), is_open))
+            branches.append(whole)
+        elif branch.name in open_:
+            branches.append(opened_sides(whole, [True] * len(whole.buses)))
         elif not (branch.kind == "earthing" and branch.name.startswith(LOOSE)):
             branches.append(branch)
     changed = assemble_network(
         network.name,
         branches=branches,
-        loads=[x for x in parts if isinstance(x, Load)],
+        loads=parts.loads,
         sources=network.sources,
-        buses=[x for x in parts if isinstance(x, Bus)],
+        buses=parts.buses,
         default_source=network.default_source,
         notes=network.notes,
         files=network.files,
-        spare=spare,
+        spare=[x for x in parts.spare if x.name not in closed],
     )
     return replace(
         changed,
@@ -203,7 +231,7 @@ def _open_ideal_loops(branches: list[Branch]) -> list[Branch]:
 def _settle_voltages(network: Network) -> Network:
     """Fill in nominal voltages, and drop the load legs that no source energises."""
     layout = network.layout
-    levels = Groups(joined_buses(b) for b in network.branches if not b.is_transformer)
+    levels = voltage_levels(network.branches)
     highest = dict.fromkeys(layout.conductors, 0.0)
     for node, volt in zip(layout.nodes, np.abs(network.no_load).tolist(), strict=False):
         highest[node.bus] = max(highest[node.bus], volt)

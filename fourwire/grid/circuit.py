@@ -8,12 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Complexes, Sparse
 from fourwire.errors import InputError
 from fourwire.grid.elements import Branch, Node, Source
 from fourwire.grid.layout import Layout
+from fourwire.matrices import Factorised
 
 
 class Wiring(Protocol):
@@ -94,7 +94,7 @@ class Circuit:
             dtype=complex,
         )
         try:
-            self._factor: Any = splu(self.matrix)
+            self.factor = Factorised(self.matrix)
         except RuntimeError as error:
             raise InputError(
                 f"{network.name}: the network's equations are singular; look for a short circuit "
@@ -104,10 +104,7 @@ class Circuit:
     def solve(self, emf: Complexes, load_currents: Complexes) -> Complexes:
         """The state vector. Columns of the arguments give columns of states."""
         given = np.asarray(self.from_emf @ emf + self.from_loads @ load_currents, complex)
-        unknowns = self._factor.solve(given)
-        # One refinement: impedances span up to fifteen orders of magnitude.
-        unknowns += self._factor.solve(given - self.matrix @ unknowns)
-        state: Complexes = self.to_state @ unknowns
+        state: Complexes = self.to_state @ self.factor.solve(given)
         state[self.layout.load_currents] += load_currents
         return state
 

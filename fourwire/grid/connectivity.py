@@ -84,3 +84,8 @@ def floating_groups(
         if not groups.joined(node, EARTH_NODE):
             floating.setdefault(groups.find(node), []).append(node)
     return list(floating.values())
+
+
+def voltage_levels(branches: Iterable[Branch]) -> Groups[str]:
+    """Buses that are joined with no transformer between them."""
+    return Groups(joined_buses(branch) for branch in branches if not branch.is_transformer)

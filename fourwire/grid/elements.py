@@ -11,6 +11,7 @@ from fourwire.grid.load_laws import LoadShape, VoltageLaw
 PHASES = ("a", "b", "c")
 NEUTRAL = "n"
 EARTH = "g"
+BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))  # unit phasors of a, b and c
 LIVE_PU = 0.3  # of the nominal voltage: a phase is above it, and a neutral below
 _NUMBERED = {"0": EARTH, "1": "a", "2": "b", "3": "c", "4": NEUTRAL}
 
@@ -136,8 +137,7 @@ class Source:
         unit: Complexes = np.exp(1j * np.angle(self.emf))
         if len(self.phases) != 3:
             return unit
-        positive = unit[0] * np.exp(-2j * np.pi / 3 * np.arange(3))
-        negative = unit[0] * np.exp(2j * np.pi / 3 * np.arange(3))
+        positive, negative = unit[0] * BALANCED, unit[0] * BALANCED.conj()
         is_negative = abs(np.vdot(negative, unit)) > abs(np.vdot(positive, unit))
         return np.asarray(negative if is_negative else positive)
 

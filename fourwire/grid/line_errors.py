@@ -35,8 +35,8 @@ class LineErrors:
         own = _bundled(runs, ohms) if len(lines) > MANY_LINES else _members(np.arange(len(lines)))
         causes = {"line": own, "run": _members(runs), "type": _members(types)}
         self.causes = {name: sp.csc_array(sigma_percent / 100 * x) for name, x in causes.items()}
-        self._transfer = Transfer(network, self._circuit, np.zeros(0, int))
-        self._rows = self._transfer.rows(line.name for line in lines)
+        transfer = Transfer(network, self._circuit, np.zeros(0, int))
+        self._rows = transfer.rows(line.name for line in lines)
         self._owners = np.repeat(np.arange(len(lines)), [len(x.incidence) for x in lines])
         # Drops are taken from the node voltages, so that they follow a user's `impedance_scale`.
         self._across = sp.csr_array(self._circuit.matrix[:, self._layout.voltages])[self._rows]
@@ -54,7 +54,9 @@ class LineErrors:
         step = max(8, ENTRIES_AT_ONCE // len(state))
         for first in range(0, errors.shape[1], step):
             part = slice(first, first + step)
-            solved = (self._transfer.solve(x[:, part].toarray("F"), refine=False) for x in each)
+            solved = (
+                self._circuit.factor.solve(x[:, part].toarray("F"), refine=False) for x in each
+            )
             yield part, np.vstack([self._circuit.to_state @ x for x in solved])
 
     def effects(self, state: Complexes, errors: Sparse, gradient: Sparse) -> Floats:

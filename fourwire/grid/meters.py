@@ -1,12 +1,12 @@
-"""Which device each reading comes from, if any."""
+"""Which device each reading comes from, if any, and what its accuracy means."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from fourwire.arrays import Bools, Ints
+from fourwire.arrays import Bools, Floats, Ints
 from fourwire.grid.readings import Readings, row_codes
 
 
@@ -39,3 +39,14 @@ def reading_sets(readings: Readings) -> Ints:
     parts = {name: table[name].str.lower().to_numpy(object) for name in ("bus", "phase")}
     parts["meter"] = meter_names(readings)
     return row_codes(pd.DataFrame(parts), list(parts))
+
+
+def sigma_from_accuracy(
+    values: ArrayLike, accuracy_percent: ArrayLike, floor: ArrayLike = 0
+) -> Floats:
+    """Groß et al., eq. 6: the accuracy spans three standard deviations."""
+    return np.asarray(
+        np.maximum(
+            np.abs(np.asarray(values)) * np.asarray(accuracy_percent) / 300, np.asarray(floor)
+        )
+    )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fourwire.arrays import Complexes, Floats
-from fourwire.grid.elements import EARTH, Branch
+from fourwire.grid.elements import EARTH, Branch, Node
 
 ROUNDING = 1e-13  # of the branch's largest admittance
 
@@ -39,6 +39,22 @@ def opened(branch: Branch, terminals: list[int]) -> Branch:
     rest[terminals] = rest[:, terminals] = 0
     closed = branch.when_closed or branch
     return replace(branch, incidence=incidence, impedance=impedance, shunt=rest, when_closed=closed)
+
+
+def open_terminals(branch: Branch) -> list[int]:
+    """Those terminals of `when_closed` in which an open branch lets no current flow."""
+    whole = branch.when_closed or branch
+    idle = _carrying(whole) - _carrying(branch)
+    return [k for k, end in enumerate(_ends(whole)) if end in idle]
+
+
+def _ends(branch: Branch) -> list[tuple[int, Node]]:
+    return list(zip(branch.sides, branch.terminals, strict=True))
+
+
+def _carrying(branch: Branch) -> set[tuple[int, Node]]:
+    carries = np.vstack([branch.incidence, branch.shunt]).any(axis=0)
+    return {_ends(branch)[k] for k in np.flatnonzero(carries).tolist()}
 
 
 def _series_admittance(incidence: Floats, impedance: Complexes) -> Complexes:

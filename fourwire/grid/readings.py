@@ -26,6 +26,7 @@ UNITS = {
     "rad": ("angle", 1.0),
 }
 ANGLES = ("v_angle", "i_angle")
+IMBALANCES = ("alpha", "beta")  # as a `phase`: the two measures of a power's unbalance
 QUANTITY = ["kind", "bus", "element", "phase", "voltage_phase"]
 CHANNEL = ["meter", *QUANTITY]
 BALANCE_METER = "balance"  # its rows hold every customer balanced, for readings of a balanced grid

@@ -17,6 +17,7 @@ from fourwire.grid.equipment import STRAY_ADMITTANCE
 
 SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))  # zero, positive, negative
 CLARKE = np.array([[2, -1, -1, 0], [0, 3**0.5, -(3**0.5), 0]]) / 6**0.5
+SMALLEST_PU = 1e-9  # stands for an impedance of zero that must be inverted
 ZERO_SEQUENCE = np.array([1, 1, 1, -3]) / 3**0.5
 
 

@@ -41,13 +41,6 @@ class Transfer:
         voltages = self.layout.matrix(forms)[:, self.layout.voltages]
         return voltages @ sp.eye_array(voltages.shape[1], self.circuit.matrix.shape[0])
 
-    def solve(self, sources: Complexes, trans: str = "N", *, refine: bool = True) -> Complexes:
-        solution: Complexes = self._factor.solve(sources, trans)
-        if not refine:
-            return solution
-        matrix = self.circuit.matrix if trans == "N" else self.circuit.matrix.T
-        return np.asarray(solution + self._factor.solve(sources - matrix @ solution, trans))
-
     def of_rows(self, rows: Ints, sources: Complexes) -> Complexes:
         return np.asarray(self._matrix[rows].T @ sources)
 
@@ -79,15 +72,11 @@ class Transfer:
         return np.vstack([voltages, series, states[layout.source_currents]])
 
     @cached_property
-    def _factor(self) -> Sparse:
-        return splu(self.circuit.matrix)
-
-    @cached_property
     def _matrix(self) -> Complexes:
         forms = self.circuit.to_state[self.seen]
         is_large = forms.shape[0] * forms.shape[1] > MOST_DOUBLES
         matrix = np.zeros(forms.shape[::-1], np.complex64 if is_large else complex)
         used = np.flatnonzero(np.diff(forms.indptr))
         for chunk in np.array_split(used, 1 + len(used) // SOLVES_AT_ONCE):
-            matrix[:, chunk] = self.solve(forms[chunk].toarray().T, "T")
+            matrix[:, chunk] = self.circuit.factor.solve(forms[chunk].toarray().T, transposed=True)
         return matrix

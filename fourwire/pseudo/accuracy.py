@@ -7,18 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from fourwire.arrays import Floats
-
 # Errors count as near normal within these limits of skewness and excess kurtosis. A significance
 # test would not do: a week of correlated minutes fails every one.
 SKEWNESS_LIMIT = 1.0
 KURTOSIS_LIMIT = 2.0
 FEWEST_ERRORS = 8
-
-
-def sigma_from_accuracy(values: ArrayLike, accuracy_percent: ArrayLike, floor: float = 0) -> Floats:
-    """Groß et al., eq. 6: the accuracy spans three standard deviations."""
-    return np.asarray(np.maximum(np.abs(values) * np.asarray(accuracy_percent) / 300, floor))
 
 
 def symmetric_error_percent(predicted: ArrayLike, measured: ArrayLike) -> float:

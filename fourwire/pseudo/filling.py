@@ -10,10 +10,10 @@ import pandas as pd
 from fourwire.arrays import Bools, Floats
 from fourwire.errors import Fault, InputError
 from fourwire.grid.elements import Load
+from fourwire.grid.meters import sigma_from_accuracy
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
-from fourwire.grid.readings import CHANNEL, Readings, Snapshots, group_snapshots
-from fourwire.pseudo.accuracy import sigma_from_accuracy
+from fourwire.grid.readings import CHANNEL, IMBALANCES, Readings, Snapshots, group_snapshots
 from fourwire.pseudo.stations import StationPowers
 
 UNITS = {"p": "kW", "q": "kvar"}
@@ -60,7 +60,7 @@ def _is_read(network: Network, snapshots: Snapshots, kind: str) -> Bools:
     is_read = np.zeros((len(snapshots.times), len(legs)), bool)
     for channel, probe in zip(np.flatnonzero(inside), probes.probes, strict=True):
         own = [position - span.start for _, form in probe.terms for position, _ in form]
-        if probe.kind != kind or phases[channel] in ("alpha", "beta"):
+        if probe.kind != kind or phases[channel] in IMBALANCES:
             continue
         if all(0 <= k < len(legs) for k in own) and len({legs[k][0] for k in own}) == 1:
             is_read[:, own] |= np.isfinite(snapshots.values[:, [channel]])

@@ -13,6 +13,7 @@ from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan
 from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import InputError
+from fourwire.grid.meters import sigma_from_accuracy
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes, wrap
 from fourwire.grid.quantities import Quantities, voltage_quantities
@@ -50,7 +51,7 @@ class Instruments:
             return fixed
         percent = np.asarray(self.plan.table["accuracy_percent"], float)
         sizes = np.where(self.probes.is_angle, 1.0, np.maximum(np.abs(exact), self._smallest))
-        relative = percent / 300 * sizes
+        relative = sigma_from_accuracy(sizes, percent)
         if "sigma_floor" in self.plan.table:
             floor = np.asarray(self.plan.table["sigma_floor"], float) * self.plan.unit_size
             relative = np.fmax(relative, floor)

@@ -76,6 +76,10 @@ class Solution:
     plain: Floats | None = None  # the estimates of least squares on the rest, if this is not it
     doubt: str = ""  # a warning, such as of another optimum that fits as well
     warm_up_steps: int = 0  # those of the iterations that came before the solver's own
+    # If the impedances are uncertain: what their errors explain of each residual, and how many
+    # degrees of freedom that takes.
+    explained: Floats | None = None
+    explained_dof: float = 0.0
 
     def after(self, *earlier: "Solution") -> "Solution":
         """With the iterations of earlier attempts added."""
@@ -84,11 +88,6 @@ class Solution:
             iterations=sum(x.iterations for x in (self, *earlier)),
             warm_up_steps=sum(x.warm_up_steps for x in (self, *earlier)),
         )
-
-    # If the impedances are uncertain: what their errors explain of each residual, and how many
-    # degrees of freedom that takes.
-    explained: Floats | None = None
-    explained_dof: float = 0.0
 
     @property
     def objective(self) -> float:

@@ -5,10 +5,13 @@ import os
 import shutil
 import sys
 import sysconfig
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from fourwire.errors import SolverUnavailableError
+from fourwire.options import NUMPY_SOLVERS
 
 SETUP = "solvers_setup.md has the steps for each system"
 GET_CYIPOPT = (
@@ -50,6 +53,18 @@ def find_executable(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join(filter(None, folders)))
 
 
+@contextmanager
+def quiet_pyomo() -> Iterator[None]:
+    """Pyomo logs tracebacks for failures that we report ourselves."""
+    logger = logging.getLogger("pyomo")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
 def external_solver(route: str) -> Any:
     """The `SolverFactory` solver of `ipopt-exe` or `pyomo:NAME`."""
     import pyomo.environ as pyo
@@ -58,18 +73,14 @@ def external_solver(route: str) -> Any:
     executable = find_executable(name)
     if name == "ipopt" and executable is None:
         raise SolverUnavailableError(f"there is no `ipopt` executable: {GET_EXECUTABLE}")
-    logger = logging.getLogger("pyomo")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)  # Pyomo logs a traceback for a solver that it lacks
     try:
         # An executable that Pyomo does not know by name is driven through an NL file.
         by_path = executable and (name == "ipopt" or name not in pyo.SolverFactory)
-        solver = pyo.SolverFactory(name, **({"executable": executable} if by_path else {}))
-        works = bool(name and solver.available(exception_flag=False))
+        with quiet_pyomo():
+            solver = pyo.SolverFactory(name, **({"executable": executable} if by_path else {}))
+            works = bool(name and solver.available(exception_flag=False))
     except Exception:  # each of Pyomo's interfaces fails in its own way
         works = False
-    finally:
-        logger.setLevel(level)
     if not works:
         raise SolverUnavailableError(
             f"Pyomo's SolverFactory finds no solver '{name}': install it and put it on PATH "
@@ -98,4 +109,4 @@ def list_routes() -> list[Route]:
     if not any(others.values()):
         detail = "any SolverFactory solver; `pip install pyomo-pounce` gives pyomo:pounce"
         routes.append(Route("pyomo:NAME", False, detail))
-    return routes + [Route(x, True, "NumPy and SciPy only") for x in ("newton", "current-based")]
+    return routes + [Route(x, True, "NumPy and SciPy only") for x in NUMPY_SOLVERS]

@@ -4,12 +4,8 @@ import pytest
 from scipy import stats
 
 from fourwire.errors import InputError
-from fourwire.pseudo.accuracy import (
-    accuracy_from_error,
-    check_normality,
-    sigma_from_accuracy,
-    symmetric_error_percent,
-)
+from fourwire.grid.meters import sigma_from_accuracy
+from fourwire.pseudo.accuracy import accuracy_from_error, check_normality, symmetric_error_percent
 from fourwire.pseudo.chain import History, fit_chain
 from fourwire.pseudo.defaults import default_chain
 from fourwire.pseudo.scaling import scale_profile

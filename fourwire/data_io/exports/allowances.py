@@ -9,6 +9,7 @@ from fourwire.data_io.exports.selection import SignalChoice
 from fourwire.data_io.exports.sigmas import DEFAULTS, DefaultSigma, chosen_sigmas
 from fourwire.data_io.exports.signals import Signal
 from fourwire.data_io.exports.vocabulary import EXPORT
+from fourwire.grid.meters import sigma_from_accuracy
 from fourwire.grid.readings import ANGLES, UNITS
 
 TELLING_CHANGES = 20  # so many values all end in a zero only if the meter has no such digit
@@ -62,7 +63,7 @@ class Allowances:
         own_floor = own_floor * self._selection.sizes[signal]
         floor = np.where((own_floor > 0) & ~is_energy, own_floor, floor)
         sigmas = rows["sigma"].to_numpy()
-        sigmas = np.where(np.isnan(sigmas), np.maximum(sizes * accuracy / 300, floor), sigmas)
+        sigmas = np.where(np.isnan(sigmas), sigma_from_accuracy(sizes, accuracy, floor), sigmas)
         is_default = np.isnan(sigmas) & ~np.isnan(sizes)
         defaulted = (self._selection.signals[k] for k in np.unique(signal[is_default]))
         self._defaulted |= {own.kind for own in defaulted if not own.has_listed_sigma}

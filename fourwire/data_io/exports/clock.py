@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats, Ints
-from fourwire.data_io.dialect import Dialect, step_seconds
-from fourwire.data_io.exports.time_columns import DAY_S
+from fourwire.data_io.dialect import DAY_S, HOUR_S, Dialect, step_seconds
 from fourwire.data_io.tables.table import SERIAL_DATES
 from fourwire.errors import Fault, InputError
 
@@ -90,7 +89,7 @@ def usual_spacing(seconds: Floats) -> Floats:
 
 def step_words(seconds: float) -> str:
     """As an option takes it: `15min`."""
-    for unit, size in (("d", 86_400), ("h", 3600), ("min", 60)):
+    for unit, size in (("d", DAY_S), ("h", HOUR_S), ("min", 60)):
         if seconds >= size and seconds % size == 0:
             return f"{seconds / size:g}{unit}"
     return f"{seconds:g}s"

@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from fourwire.data_io.exports.time_columns import DAY_S, LENGTH
+from fourwire.data_io.dialect import DAY_S
+from fourwire.data_io.exports.time_columns import LENGTH
 from fourwire.data_io.names import FILE_UNITS, clean_unit
 from fourwire.data_io.tables.cells import cell_text
 from fourwire.data_io.tables.columns import take

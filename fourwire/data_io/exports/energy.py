@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Bools, Floats
-from fourwire.data_io.dialect import Dialect, step_seconds
+from fourwire.data_io.dialect import HOUR_S, Dialect, step_seconds
 from fourwire.data_io.exports.clock import NS, ExportClock, step_words
 from fourwire.data_io.exports.signals import Signal
 from fourwire.data_io.exports.survey import Survey
@@ -15,7 +15,6 @@ from fourwire.data_io.exports.vocabulary import CUMULATIVE, INTERVAL, NET
 from fourwire.errors import Fault, InputError
 from fourwire.wording import shown
 
-HOUR_S = 3600
 LONGEST_GAP = 8  # intervals that may share the energy of a gap
 LARGE_WATT = 1e5  # more than a house draws, so more likely a register's count than an interval's
 MANY_CHANGES = 12  # so many rises without a fall are no load curve

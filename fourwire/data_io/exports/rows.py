@@ -22,10 +22,11 @@ from fourwire.data_io.exports.signals import Signal, coded, listed
 from fourwire.data_io.exports.sites import Sites
 from fourwire.data_io.exports.stray_units import StrayUnits
 from fourwire.data_io.exports.time_columns import LENGTH
+from fourwire.data_io.exports.wide import WideLayout
 from fourwire.data_io.tables.cells import TIME_ALIASES, Cells, Schema
 from fourwire.data_io.tables.table import Table
-from fourwire.data_io.wide import WideLayout
 from fourwire.errors import Fault, InputError
+from fourwire.grid.meters import sigma_from_accuracy
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL
 from fourwire.wording import shown
@@ -206,9 +207,9 @@ class RowReader:
         # An accuracy is that of the net power, which the parts do not show yet.
         is_part = np.array([x.is_energy or x.flow not in ("", words.NET) for x in signals], bool)
         with np.errstate(over="ignore"):
-            # Cano et al. 2021, eq. 8, and Groß et al., eq. 6
+            # Cano et al. 2021, eq. 8
             of_class = np.nan_to_num(factor, nan=1.0) * grade * scale / 100
-            of_accuracy = np.maximum(np.abs(values) * accuracy / 300, np.nan_to_num(floor))
+            of_accuracy = sigma_from_accuracy(values, accuracy, np.nan_to_num(floor))
         of_accuracy = np.where(is_part[codes], np.nan, of_accuracy)
         derived = np.where(np.isnan(of_class), of_accuracy, of_class)
         table.fault(

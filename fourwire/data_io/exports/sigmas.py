@@ -6,12 +6,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from fourwire.data_io.dialect import Dialect
+from fourwire.data_io.exports.signals import USUAL_UNITS
 from fourwire.data_io.names import FILE_UNITS, clean_kind, clean_unit
 from fourwire.errors import InputError
 from fourwire.grid.readings import ANGLES, UNITS, measure
-
-_PLAIN_UNITS = {"v": "V", "i": "A", "p": "kW", "q": "kvar", "s": "kVA", "pf": ""}
-_PLAIN_UNITS |= dict.fromkeys(ANGLES, "deg")
 
 
 class DefaultSigma(NamedTuple):
@@ -51,7 +49,7 @@ def chosen_sigmas(dialect: Dialect) -> dict[str, DefaultSigma]:
 def _parsed(kind: str, text: str) -> DefaultSigma:
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:e[+-]?\d+)?)\s*(%|[A-Za-z]*)\s*", text)
     if match and kind in DEFAULTS and 0 < (number := float(match[1])) < math.inf:
-        unit = FILE_UNITS.get(clean_unit(match[2]) or _PLAIN_UNITS[kind])
+        unit = FILE_UNITS.get(clean_unit(match[2]) or USUAL_UNITS[kind])
         if match[2] == "%" and kind not in ANGLES:
             return DefaultSigma(number, DEFAULTS[kind].floor)
         if kind == "pf" and not match[2]:

@@ -14,6 +14,7 @@ from fourwire.data_io.exports.directions import DIRECTION, P_DIRECTION, Q_DIRECT
 from fourwire.data_io.exports.quantities import Quantity, is_unrelated, quantity_in
 from fourwire.data_io.exports.signals import KINDS, POWERS, Signal, Words
 from fourwire.data_io.exports.sites import Sites
+from fourwire.data_io.exports.wide import OBVIOUS_UNITS, WideLayout
 from fourwire.data_io.names import (
     FILE_UNITS,
     clean_kind,
@@ -22,7 +23,6 @@ from fourwire.data_io.names import (
     clean_unit,
 )
 from fourwire.data_io.tables.table import Table
-from fourwire.data_io.wide import OBVIOUS_UNITS, WideLayout
 from fourwire.grid.readings import CHANNEL, first_rows, row_codes
 from fourwire.wording import shown
 

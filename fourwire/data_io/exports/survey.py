@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Bools, Floats, Ints
+from fourwire.data_io.dialect import HOUR_S
 from fourwire.data_io.exports.clock import NS, usual_spacing
 
 _SUMS = ("values", "zeros", "negatives", "positives", "steps", "rises", "falls", "squares", "moved")
@@ -59,7 +60,7 @@ class Survey:
             self._sum(signal, steps=None, rises=change > 0, falls=change < 0, squares=change**2)
         self._sum(signal, moved=np.abs(change))
         is_rise = change > 0
-        rates = change[is_rise] / seconds[is_rise] * 3600
+        rates = change[is_rise] / seconds[is_rise] * HOUR_S
         _tally(self._rates, signal[is_rise], np.exp2(np.round(np.log2(rates))))
 
     def spacings(self, signals: Iterable[int]) -> Counter[float]:

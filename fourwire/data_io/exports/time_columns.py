@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fourwire.data_io.dialect import Dialect, step_seconds
+from fourwire.data_io.dialect import DAY_S, HOUR_S, Dialect, step_seconds
 from fourwire.data_io.exports import vocabulary as words
 from fourwire.data_io.tables.table import Table
 from fourwire.data_io.tables.times import parse_times
@@ -18,7 +18,6 @@ from fourwire.wording import shown
 
 LENGTH = "\x1flength"  # of each row's interval in seconds, where the file states it
 STAMP, DATE, CLOCK, NUMBER, LABEL = "stamp", "date", "clock", "number", "label"
-DAY_S, HOUR_S = 86_400, 3600
 LARGE_SNAPSHOT_ROWS = 10_000  # a first block of more may show each channel only once
 # Periods in a day, by their length in seconds. A change of the clocks adds or takes an hour.
 _PERIODS = {48: 1800, 46: 1800, 50: 1800, 96: 900, 92: 900, 100: 900, 288: 300, 144: 600}

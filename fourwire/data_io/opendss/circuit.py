@@ -158,13 +158,10 @@ class _Circuit:
             return []
         if not is_safe:
             return [UNTRIED]
-        element = self._dss.CktElement
         try:
             for identity, positions in self._open.items():
                 self._dss.Circuit.SetActiveElement(".".join(identity))
-                for position in positions:
-                    end, conductor = divmod(position, element.NumConductors())
-                    element.Open(end + 1, conductor + 1)
+                self._element.switch(positions, closed=False)
             return pending_actions(self._dss, self._controls)
         except EngineError:
             return [UNTRIED]
@@ -209,14 +206,11 @@ class _Circuit:
 
     def _close_conductors(self, kinds: list[str]) -> None:
         """Note what is open and close it: the engine hides the impedance of an open conductor."""
-        element = self._dss.CktElement
         for kind in kinds:
             for _ in self._enabled(kind):
                 if positions := self._element.open_terminals():
                     self._open[self._element.identity()] = positions
-                    for position in positions:
-                        end, conductor = divmod(position, element.NumConductors())
-                        element.Close(end + 1, conductor + 1)
+                    self._element.switch(positions, closed=True)
         if self._open:
             self._dss.Solution.BuildYMatrix(2, False)
 

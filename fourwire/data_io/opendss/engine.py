@@ -83,6 +83,13 @@ class ActiveElement:
             end * width + k for end in ends for k in range(width) if element.IsOpen(end + 1, k + 1)
         ]
 
+    def switch(self, positions: list[int], *, closed: bool) -> None:
+        """Close or open some conductors, by their positions in `terminals`."""
+        element = self._element
+        for position in positions:
+            end, conductor = divmod(position, element.NumConductors())
+            (element.Close if closed else element.Open)(end + 1, conductor + 1)
+
     def admittance(self) -> Complexes:
         """Its primitive admittance matrix in siemens, a row for each terminal."""
         entries = complexes(self._element.YPrim())

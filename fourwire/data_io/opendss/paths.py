@@ -4,9 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
+from fourwire.data_io.limits import MAX_SCRIPT_BYTES
 from fourwire.errors import InputError
-
-MAX_FILE_BYTES = 500_000_000
 
 
 class Finder:
@@ -48,8 +47,8 @@ def read_bytes(path: Path) -> bytes:
     try:
         if not path.is_file():
             raise InputError(f"there is no file {path}")
-        if (size := path.stat().st_size) > MAX_FILE_BYTES:
-            raise InputError(f"{path} has {size:,} bytes, past the limit of {MAX_FILE_BYTES:,}")
+        if (size := path.stat().st_size) > MAX_SCRIPT_BYTES:
+            raise InputError(f"{path} has {size:,} bytes, past the limit of {MAX_SCRIPT_BYTES:,}")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error

@@ -1,6 +1,5 @@
 """Read an OpenDSS circuit as a `Network`."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from fourwire.data_io.opendss.isolation import read_in_isolation
@@ -16,9 +15,5 @@ def read_opendss(path: str | Path) -> Network:
     if master is None:
         raise InputError(f"there is no file {path}")
     parts, switched_off = read_in_isolation(master)
-    network = assemble_network(**parts, default_source="balanced")
-    if not switched_off:
-        return network
-    # Readings of a disabled element are skipped, like those of a dead one.
     spellings = {text for name in switched_off for text in (name, name.partition(".")[2])}
-    return replace(network, omitted_elements=network.omitted_elements | spellings)
+    return assemble_network(**parts, default_source="balanced", omitted=spellings)

@@ -10,7 +10,7 @@ from fourwire.data_io.records import Assume, ElementRow, assumed_zero_sequence
 from fourwire.errors import InputError
 from fourwire.grid.assembly import LOOP_OHM
 from fourwire.grid.connectivity import Groups, joined_buses
-from fourwire.grid.elements import EARTH, PHASES, Branch, Leg, Load, Source
+from fourwire.grid.elements import BALANCED, EARTH, PHASES, Branch, Leg, Load, Source
 from fourwire.grid.equipment import line, shunt
 from fourwire.grid.load_laws import Terms, VoltageLaw
 from fourwire.grid.sequences import SEQUENCES, symmetric, three_phases
@@ -131,7 +131,7 @@ def read_source(row: ElementRow, bus: str, volt: float, assume: Assume) -> Sourc
         assume("no s_sc_max_mva: taken as an ideal balanced source")
     impedance = SEQUENCES * [zero, 0, negative] @ SEQUENCES.conj() / 3
     phasor = cmath.rect(row.positive("vm_pu", 1), math.radians(row.number("va_degree", 0)))
-    emf = volt * phasor * SEQUENCES[1]
+    emf = volt * phasor * BALANCED
     return Source(row.name, bus, PHASES, EARTH, emf, impedance, volt, kind=row.table)
 
 

@@ -73,9 +73,9 @@ class _Import:
             notes=[*self._notes, *self._assumed.notes()],
             files=[net.path.resolve()] if net.path else [],
             spare=self._spare,
+            omitted=self._omitted,
         )
         parts = {item.name: getattr(network, item.name) for item in fields(network)}
-        parts["omitted_elements"] |= self._omitted
         return IndexedNetwork(**parts, indices=net.indices(KNOWN))
 
     def _add(self, row: ElementRow) -> None:

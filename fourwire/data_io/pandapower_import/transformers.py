@@ -13,11 +13,10 @@ from fourwire.data_io.records import Assume, ElementRow
 from fourwire.errors import InputError
 from fourwire.grid.elements import Branch
 from fourwire.grid.equipment import STRAY_ADMITTANCE
-from fourwire.grid.sequences import Side, sequence_transformer, series_and_shunts
+from fourwire.grid.sequences import SMALLEST_PU, Side, sequence_transformer, series_and_shunts
 
 ASSUMED_GROUPS = {"trafo": "Dyn", "trafo3w": "Dynyn"}
 ASSUMED_MAG0_PERCENT = 1e6  # next to no zero-sequence magnetizing current
-SMALLEST_PU = 1e-9
 PLACEHOLDER_MVA = 5000  # no transformer has it; converted cases have 9900
 
 

@@ -3,7 +3,6 @@
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,12 +12,12 @@ from fourwire.data_io.pgm_import.dataset import Components, Dataset, by_phase
 from fourwire.data_io.records import Assume, Assumptions, ElementRow, assumed_zero_sequence
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import assemble_network
-from fourwire.grid.elements import EARTH, PHASES, Branch, Bus, Leg, Load, Source
+from fourwire.grid.elements import BALANCED, EARTH, PHASES, Branch, Bus, Leg, Load, Source
 from fourwire.grid.equipment import line, shunt
 from fourwire.grid.load_laws import VoltageLaw
 from fourwire.grid.network import Network
 from fourwire.grid.opening import opened_sides
-from fourwire.grid.sequences import SEQUENCES, symmetric, three_phases
+from fourwire.grid.sequences import symmetric, three_phases
 
 HERTZ = 50  # power-grid-model's default; its files do not state one
 TWO_ENDS = {"from_node": "from_status", "to_node": "to_status"}
@@ -52,7 +51,7 @@ def network_of_dataset(dataset: Dataset) -> Network:
             faults.append(Fault(f"{row} cannot be represented: {error}", dataset.file))
     if faults:
         raise InputError(faults)
-    network = assemble_network(
+    return assemble_network(
         dataset.path.resolve().parent.name if dataset.path else "power-grid-model",
         branches=[x for x in elements if isinstance(x, Branch)],
         loads=[x for x in elements if isinstance(x, Load)],
@@ -61,8 +60,8 @@ def network_of_dataset(dataset: Dataset) -> Network:
         default_source="free" if is_asymmetric(components) else "balanced",
         notes=assumed.notes(),
         files=[dataset.path.resolve()] if dataset.path else [],
+        omitted=omitted,
     )
-    return replace(network, omitted_elements=network.omitted_elements | omitted)
 
 
 def is_asymmetric(components: Components) -> bool:
@@ -165,6 +164,6 @@ def _load(row: ElementRow, bus: str, volt: float) -> Load:
 def _source(row: ElementRow, bus: str, volt: float) -> Source:
     ohm = 3 * volt**2 / row.positive("sk", 1e10)
     z1 = cmath.rect(ohm, math.atan2(1, row.number("rx_ratio", 0.1)))
-    emf = volt * cmath.rect(row.positive("u_ref", 1), row.number("u_ref_angle", 0)) * SEQUENCES[1]
+    emf = volt * cmath.rect(row.positive("u_ref", 1), row.number("u_ref_angle", 0)) * BALANCED
     impedance = symmetric(z1 * row.number("z01_ratio", 1), z1)
     return Source(row.name, bus, PHASES, EARTH, emf, impedance, volt, kind="source")

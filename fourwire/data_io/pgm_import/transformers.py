@@ -9,12 +9,11 @@ from fourwire.arrays import Complexes
 from fourwire.data_io.records import Assume, ElementRow
 from fourwire.errors import InputError
 from fourwire.grid.elements import Branch
-from fourwire.grid.sequences import Side, sequence_transformer, series_and_shunts
+from fourwire.grid.sequences import SMALLEST_PU, Side, sequence_transformer, series_and_shunts
 
 WINDINGS = ("y", "yn", "d", "z", "zn")
 ZIGZAG_SHARE = 0.1  # of the short-circuit impedance, in the zero sequence
 LEAST_MAGNETIZING_PU = -1e-4j  # in the zero sequence, so that it has an impedance matrix
-SMALLEST_PU = 1e-9
 _SERIES = np.array([[1, -1], [-1, 1]])
 
 

@@ -22,6 +22,7 @@ from fourwire.errors import Fault, InputError
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet")
 BLOCK_BYTES = 2**22
 BYTES_A_ROW = 64  # of readings as text; it sizes the blocks of a Parquet file alike
 _REFUSED = {

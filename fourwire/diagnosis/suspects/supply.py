@@ -42,13 +42,15 @@ class Switch(Suspect):
             if not set(line.terminals) <= {*transfer.layout.nodes, *_earths(line)}:
                 return at.zeros()
             across = line.incidence @ transfer.nodes(line)
-            loop = line.impedance + across @ transfer.solve(across.T + 0j)
+            loop = line.impedance + across @ transfer.circuit.factor.solve(across.T + 0j)
             currents = np.linalg.lstsq(loop, across @ at.unknowns)[0]
             return at.effect(transfer.in_terminals(line, line.incidence.T @ currents))
         rows = transfer.rows([self.element])
         units = np.zeros((len(at.unknowns), len(rows)), complex)
         units[rows, np.arange(len(rows))] = 1
-        gap = np.linalg.lstsq(transfer.solve(units)[rows], -at.unknowns[rows], rcond=1e-7)[0]
+        gap = np.linalg.lstsq(
+            transfer.circuit.factor.solve(units)[rows], -at.unknowns[rows], rcond=1e-7
+        )[0]
         return at.effect(transfer.of_rows(rows, gap.astype(complex)))
 
     def findings(self, size: float, sigma: float) -> list[Finding]:

@@ -30,7 +30,7 @@ from fourwire.estimation.verdict.weak_powers import WeakPowers
 from fourwire.grid.elements import PHASES
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
-from fourwire.grid.readings import Readings
+from fourwire.grid.readings import IMBALANCES, Readings
 from fourwire.solvers.engine import CONVERGED, Solution
 from fourwire.wording import topic_of
 
@@ -76,7 +76,7 @@ class Review:
         seen, channels = Counter[tuple[str, ...]](), []
         for problem in self._problems:
             table = problem.channels.table
-            is_guess = is_pseudo(table) | table["phase"].isin(["alpha", "beta"]).to_numpy()
+            is_guess = is_pseudo(table) | table["phase"].isin(IMBALANCES).to_numpy()
             names = zip(*(map(str, table[name]) for name in Channel._fields[:4]), strict=True)
             for key, guess in zip(names, is_guess.tolist(), strict=True):
                 channels.append(Channel(*key, guess, seen[key]))  # type: ignore[call-arg]

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
 from fourwire.estimation.verdict.impossible import describe
-from fourwire.grid.connectivity import Groups, galvanic_links, joined_buses, point
+from fourwire.grid.connectivity import Groups, galvanic_links, point, voltage_levels
 from fourwire.grid.elements import LIVE_PU, Node
 from fourwire.grid.problem import Problem
 from fourwire.wording import Message
@@ -234,7 +234,7 @@ class UnitCheck:
         A tap that is one percent off moves such a level's voltages as much as its load does.
         """
         network = self._problem.network
-        levels = Groups(joined_buses(x) for x in network.branches if not x.is_transformer)
+        levels = voltage_levels(network.branches)
         numbers = {levels.find(source.bus): -1 for source in network.sources}
         buses = (network.find_bus(name) or "" for name in self._problem.channels.table["bus"])
         return np.array([numbers.setdefault(levels.find(bus), len(numbers)) for bus in buses], int)

@@ -79,8 +79,7 @@ class ByParameters:
 
     def conditions(self) -> Exact:
         linearizer, optimizer = self.engine.linearizer, self.engine.optimizer
-        scale = linearizer.form(self.solution).scale
-        exact, active = linearizer.exact(self.solution, scale)
+        exact, active = linearizer.exact(self.solution)
         # A fixed phasor stays an unknown, held by a row of its own.
         held = [optimizer.program.rows[k].component for k in optimizer.coordinates.rows[active]]
         places = {id(x): k for k, x in enumerate(held) if x.is_variable_type() and x.fixed}

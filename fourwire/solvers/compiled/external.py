@@ -1,6 +1,5 @@
 """The Pyomo model itself, given to a solver of Pyomo's `SolverFactory`."""
 
-import logging
 import re
 import tempfile
 from collections.abc import Mapping
@@ -16,7 +15,7 @@ from fourwire.solvers.compiled.ipopt import Outcome
 from fourwire.solvers.compiled.multipliers import fit_multipliers
 from fourwire.solvers.compiled.nlp import Nlp
 from fourwire.solvers.engine import CONVERGED, FAILED, INFEASIBLE, ITERATION_LIMIT
-from fourwire.solvers.routes import external_solver
+from fourwire.solvers.routes import external_solver, quiet_pyomo
 
 _Ended = pyo.TerminationCondition
 STATUSES = {
@@ -56,11 +55,8 @@ class ExternalSolver:
         return Outcome(y, *fit_multipliers(nlp, y)[:2], iterations, status, message)
 
     def _run(self) -> tuple[str, str, int]:
-        logger = logging.getLogger("pyomo")
-        level = logger.level
-        logger.setLevel(logging.CRITICAL)  # a failure is reported through the status
         try:
-            with tempfile.TemporaryDirectory() as folder:
+            with quiet_pyomo(), tempfile.TemporaryDirectory() as folder:
                 log = Path(folder) / "solver.log"
                 extra: dict[str, Any] = {"options": self._options} if self._options else {}
                 if isinstance(self._solver, SystemCallSolver):
@@ -70,10 +66,9 @@ class ExternalSolver:
             ended = results.solver.termination_condition
             status = STATUSES.get(ended, FAILED)
             if status == CONVERGED:
-                self._model.solutions.load_from(results)
+                with quiet_pyomo():
+                    self._model.solutions.load_from(results)
         except (ApplicationError, RuntimeError, ValueError) as error:
             return FAILED, f"the solver failed: {error}", 0
-        finally:
-            logger.setLevel(level)
         counted = re.search(r"Number of Iterations\.*: *(\d+)", text)
         return status, f"the solver ended with {ended}", int(counted[1]) if counted else 0

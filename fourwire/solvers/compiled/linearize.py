@@ -24,7 +24,8 @@ class Linearizer:
         """`maps` are the fields that lead from the unknowns to the state and the variables."""
         assert solution.parameters is not None
         program, count = self._program, self._program.file_count
-        form = self.form(solution)
+        rows = self._constraints(solution)
+        form = self.statement.at(solution.point, solution.parameters, rows)
         channels = form.channels
         if (prior := solution.prior) is not None:
             ones, off = np.ones(len(prior.target)), prior.target - prior.rows @ solution.point
@@ -46,7 +47,9 @@ class Linearizer:
             is_assumed=form.is_assumed,
             constraint_shift=form.shift,
             direct=form.direct,
-            exact=self._exact_by_readings(solution, form, channels) if needs_exact else None,
+            exact=self._by_readings(self._exact(solution, rows, form.scale), channels)
+            if needs_exact
+            else None,
             other_terms=()
             if form.is_least_squares
             else tuple(program.terms.others) or ("objective",),
@@ -60,12 +63,18 @@ class Linearizer:
         assert solution.parameters is not None
         return self.statement.at(solution.point, solution.parameters, self._constraints(solution))
 
-    def exact(self, solution: Solution, scale: float) -> tuple[Exact, Ints]:
+    def exact(self, solution: Solution) -> tuple[Exact, Ints]:
         """The optimality conditions, differentiated by every parameter; and the active rows."""
+        assert solution.parameters is not None
+        rows = self._constraints(solution)
+        scale = self.statement.at(solution.point, solution.parameters, rows).scale
+        return self._exact(solution, rows, scale), rows.active
+
+    def _exact(self, solution: Solution, rows: Constraints, scale: float) -> Exact:
         assert solution.parameters is not None
         coordinates, functions = self._coordinates, self._program.functions
         u, forms = coordinates.forms_at(solution.point), coordinates.forms
-        rows, halves = self._constraints(solution), self._factors(solution) / (2 * scale)
+        halves = self._factors(solution) / (2 * scale)
         (curvature,) = functions.curvature(u, solution.parameters, halves)
         hessian = forms.T @ functions.curvature.patterns[0].times(curvature, forms)
         if solution.prior is not None:
@@ -74,19 +83,16 @@ class Linearizer:
         shifts = self._shifts(solution)[rows.active]
         may_repeat = ~self._program.is_law[coordinates.rows[rows.active]]
         cross = -sp.csr_array(cross.T @ forms).T
-        return Exact(hessian, rows.gradients[rows.active], may_repeat, cross, shifts), rows.active
+        return Exact(hessian, rows.gradients[rows.active], may_repeat, cross, shifts)
 
-    def _exact_by_readings(
-        self, solution: Solution, form: ReadingsForm, channels: Channels
-    ) -> Exact:
+    def _by_readings(self, exact: Exact, channels: Channels) -> Exact:
         """A user's square has no z, but a change of its target pulls along its own row."""
         count = len(self._program.readings)
-        exact, active = self.exact(solution, form.scale)
         own = channels.take(slice(count, None))
         pulls = sp.csr_array(own.jacobian).T @ sp.diags_array(1.0 * (own.sigmas > 0))
         cross = sp.hstack([exact.cross[:, :count], pulls], format="csc")
         shift = sp.hstack(
-            [exact.shift[:, :count], sp.csr_array((len(active), pulls.shape[1]))], "csc"
+            [exact.shift[:, :count], sp.csr_array((len(exact.may_repeat), pulls.shape[1]))], "csc"
         )
         return exact._replace(cross=cross, shift=shift)
 

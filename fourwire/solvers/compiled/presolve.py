@@ -7,13 +7,12 @@ everything that a user added, is kept as a constraint on w.
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Floats, Ints, Matrix, Sparse
+from fourwire.matrices import Factorised
 from fourwire.solvers.compiled.program import Program
 from fourwire.solvers.compiled.redundancy import redundant_rows
 from fourwire.solvers.compiled.structure import independent_variables
@@ -35,15 +34,14 @@ class Basis:
         laws = (sp.diags_array(scale) @ laws).tocsc()
         self._independent = independent
         self._dependent = np.setdiff1d(np.arange(count), independent)
-        self._square = laws[:, self._dependent]
-        self._factor: Any = splu(self._square)
+        self._factor = Factorised(laws[:, self._dependent])
         slack_columns = sp.eye_array(laws.shape[0], slacks, k=slacks - laws.shape[0])
         self._given = sp.hstack([-laws[:, independent], slack_columns], format="csr")
         self._slack_rows = laws.tocsr()[laws.shape[0] - slacks :]
         self._slack_offset = (scale * offset)[laws.shape[0] - slacks :]
         self.shape = (count, len(independent) + slacks)
         self.origin = np.zeros(count)
-        self.origin[self._dependent] = self._solve(-scale * offset)
+        self.origin[self._dependent] = self._factor.solve(-scale * offset)
 
     @cached_property
     def dense(self) -> Floats | None:
@@ -67,19 +65,15 @@ class Basis:
 
     def multipliers(self, gradient: Floats) -> Floats:
         """The λ of each law that makes gradient + lawsᵀ λ zero on the dependent variables."""
-        return np.asarray(-self._scale * self._factor.solve(gradient[self._dependent], trans="T"))
+        return np.asarray(
+            -self._scale * self._factor.solve(gradient[self._dependent], transposed=True)
+        )
 
     def _times(self, changes: Floats) -> Floats:
         x = np.empty((self.shape[0], *changes.shape[1:]))
         x[self._independent] = changes[: len(self._independent)]
-        x[self._dependent] = self._solve(self._given @ changes)
+        x[self._dependent] = self._factor.solve(self._given @ changes)
         return x
-
-    def _solve(self, given: Floats) -> Floats:
-        solution: Floats = self._factor.solve(given)
-        # One refinement: impedances span up to fifteen orders of magnitude.
-        solution += self._factor.solve(given - self._square @ solution)
-        return solution
 
 
 @dataclass(frozen=True, eq=False)

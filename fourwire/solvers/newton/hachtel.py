@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from fourwire.arrays import Floats, Ints, Matrix
+from fourwire.matrices import Factorised
 
 DAMPING = 1e-6  # a prior of 1000 per unit on each step: it leaves the optimum where it is
 USUAL_STRENGTH = 1e5  # of a reading: its squared derivative over its variance
@@ -106,7 +106,7 @@ class _Augmented:
         second = sp.diags_array(blocks.damping)
         if curvature is not None:
             second = second + sp.csr_array(curvature)
-        self._matrix = sp.block_array(
+        matrix = sp.block_array(
             [
                 [sp.diags_array(variances / self._alpha), jacobian, None],
                 [jacobian.T, -self._alpha * second, constraints.T],
@@ -114,14 +114,13 @@ class _Augmented:
             ],
             format="csc",
         )
-        self._matrix.eliminate_zeros()
-        self._factor = splu(self._matrix)
+        matrix.eliminate_zeros()
+        self._factor = Factorised(matrix)
 
     def solve(self, residuals: Floats, violations: Floats, force: Floats) -> tuple[Floats, Floats]:
         scaled = (residuals[self._rows].T / self._norms).T
         given = np.concatenate([scaled, -self._alpha * force, -violations])
         found = self._factor.solve(given)
-        found += self._factor.solve(given - self._matrix @ found)
         _, step, multipliers = np.split(found, np.cumsum([len(scaled), len(force)]))
         return step, -multipliers / self._alpha
 

@@ -1,6 +1,5 @@
 """Two choices of coordinates for one problem: the network's equations eliminated, or kept."""
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -103,18 +102,14 @@ class FullSpace:
         )
 
     def lift(self, reduced: Floats) -> Floats:
-        given = self._given @ reduced
-        inner = self._factor.solve(given)
-        inner += self._factor.solve(given - self._circuit.matrix @ inner)
-        inner = (inner.T / self._base).T
+        inner = (self._circuit.factor.solve(self._given @ reduced).T / self._base).T
         parts = np.stack([inner.real, inner.imag], axis=1)
         return np.concatenate([parts.reshape(2 * len(inner), *reduced.shape[1:]), reduced])
 
     def reduce(self, gradients: Floats) -> Floats:
         end = 2 * len(self._base)
         given = ((gradients[0:end:2] - 1j * gradients[1:end:2]).T / self._base).T
-        adjoint = self._factor.solve(given, "T")
-        adjoint += self._factor.solve(given - self._circuit.matrix.T @ adjoint, "T")
+        adjoint = self._circuit.factor.solve(given, transposed=True)
         return np.asarray(gradients[end:] + (self._given.T @ adjoint).real)
 
     def states(self, points: Floats) -> Complexes:
@@ -122,10 +117,6 @@ class FullSpace:
 
     def basis(self, forms: Sparse) -> Matrix:
         return split(forms @ self.state_matrix)
-
-    @cached_property
-    def _factor(self) -> Matrix:
-        return sp.linalg.splu(self._circuit.matrix)
 
 
 def split(matrix: Sparse) -> Sparse:

@@ -13,6 +13,7 @@ from fourwire.data_io.exports import vocabulary as words
 from fourwire.data_io.exports.columns import FACTOR
 from fourwire.data_io.exports.meters import MeterTable
 from fourwire.data_io.exports.quantities import Quantity, parse_quantity
+from fourwire.data_io.exports.signals import POWERS, USUAL_UNITS
 from fourwire.data_io.names import FILE_UNITS, clean_phase
 from fourwire.data_io.tables.cells import Column, column_name
 from fourwire.data_io.tables.columns import coded_column, take
@@ -26,7 +27,6 @@ from fourwire.wording import shown
 _ROLES = ("sigma", "class", "full_scale", "class_factor", "accuracy_percent", "sigma_floor")
 _IN_UNITS = ("sigma", "full_scale", "sigma_floor")
 OBVIOUS_UNITS = {"v": "V", "i": "A"}
-_EXAMPLES = {"p": "kW", "q": "kvar", "s": "kVA"}
 Part = dict[str, Floats | Column | str]
 Place = tuple[str, str, str]  # a meter, a bus and an element
 
@@ -118,7 +118,7 @@ class WideLayout:
         if words.GENERATION.search(name):
             return not any(other.flow in ("", words.NET, words.EXPORT) for other in rivals)
         is_half = quantity.flow in (words.IMPORT, words.EXPORT)
-        if not quantity.unit and quantity.kind in _EXAMPLES and rivals and not is_half:
+        if not quantity.unit and quantity.kind in POWERS and rivals and not is_half:
             return False
         if quantity.flow or _is_indirect(quantity):
             return True
@@ -170,8 +170,8 @@ class WideLayout:
             )
         unit = quantity.unit or OBVIOUS_UNITS.get(quantity.kind, "")
         is_by_row = not quantity.unit and ("unit" in helpers or "unit" in table)
-        if not unit and not is_by_row and quantity.kind in _EXAMPLES:
-            example = _EXAMPLES[quantity.kind]
+        if not unit and not is_by_row and quantity.kind in POWERS:
+            example = USUAL_UNITS[quantity.kind]
             example += "h" * (quantity.nature in (words.INTERVAL, words.CUMULATIVE))
             return (
                 f"column '{header}' names no unit: write it like '{header} ({example})', "
@@ -207,7 +207,7 @@ class WideLayout:
         part["unit"] = unit
         if not quantity.unit and "unit" in helpers:
             part["unit"] = table.strings(helpers["unit"])
-        elif not unit and quantity.kind in _EXAMPLES:
+        elif not unit and quantity.kind in POWERS:
             part["unit"] = table.strings("unit")
         blank = np.full(len(table), np.nan)
         part["value"] = table.numbers(name) if quantity.role == "value" else blank
