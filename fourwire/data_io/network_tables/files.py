@@ -8,12 +8,11 @@ from pathlib import Path
 from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.network_tables.units import quantity_of
 from fourwire.data_io.tables.cells import Schema
-from fourwire.data_io.tables.reader import TableSource, file_format, read_table
+from fourwire.data_io.tables.reader import SUFFIXES, TableSource, file_format, read_table
 from fourwire.data_io.tables.table import Table
 from fourwire.data_io.tables.workbooks import cells_of_sheet, read_sheets
 from fourwire.errors import Fault, InputError
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet")
 _OHM = ("r_ohm", "x_ohm")
 _ENDS = ("from_bus", "to_bus")
 SCHEMAS = {
@@ -25,7 +24,7 @@ SCHEMAS = {
     "lines": Schema(
         required=("line", *_ENDS),
         numbers=(*_OHM, "rn_ohm", "xn_ohm", "length_m", "rating_amp", "order"),
-        others=("conductors", "closed", "kind", "cable_type"),
+        others=("conductors", "closed", "kind", "cable_type", "dormant"),
         aliases={"name": "line"},
     ),
     "loads": Schema(
@@ -66,7 +65,7 @@ SCHEMAS = {
     "terminals": Schema(
         required=("element", "kind", "bus", "phase", "side"),
         numbers=("side", "length_m", "rating_amp", "rating_kva", "rating_volt", "order"),
-        others=("isolating", "cable_type"),
+        others=("isolating", "cable_type", "dormant"),
     ),
     "matrices": Schema(
         required=("element", "matrix", "row", "column", "real"),

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,17 +60,18 @@ def network_of_tables(name: str, tables: Mapping[str, Table], files: Sequence[Pa
     model = _source_model(rows)
     rows.check()
     listed.sort(key=lambda item: np.nan_to_num(item[0].cells.get("order", 0), nan=math.inf))
-    network = assemble_network(
+    return assemble_network(
         name,
-        branches=[branch for _, branch in listed],
+        branches=[branch for row, branch in listed if not row.cells.get("dormant")],
         loads=loads,
         sources=sources,
         buses=buses,
         default_source=model,
         notes=rows.notes,
         files=files,
+        spare=[branch for row, branch in listed if row.cells.get("dormant")],
+        omitted=rows.idle_names(),
     )
-    return replace(network, omitted_elements=network.omitted_elements | rows.idle_names())
 
 
 def _conductors(listed: Sequence[Listed]) -> dict[str, set[str]]:

@@ -19,7 +19,7 @@ from fourwire.wording import shown
 # No impedance, power or voltage comes near it, and products of such numbers stay finite.
 LARGEST = 1e30
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "lv_bus")
-_FLAGS = {"closed": True, "isolating": False, "rated_at_limits": False}
+_FLAGS = {"closed": True, "isolating": False, "dormant": False, "rated_at_limits": False}
 
 
 @dataclass(frozen=True, eq=False)
