@@ -47,7 +47,8 @@ from .pseudo.measurements import PseudoMeasurements, pseudo_measurements
 from .simulation.plans import default_plan, rewire
 from .simulation.plc import simulate_plc
 from .simulation.plc_delays import DelayModel, fit_delays
-from .simulation.powerflow import PowerFlowResult, powerflow
+from .simulation.powerflow import powerflow
+from .simulation.powerflow_result import PowerFlowResult
 from .simulation.simulate import Simulation, simulate
 from .tracking.replay import track
 from .tracking.tracker import Tracker

@@ -48,3 +48,12 @@ class Factorised:
             matrix = self.matrix.T if transposed else self.matrix
             solution += self._lu.solve(given - matrix @ solution, form)
         return solution
+
+
+def interleaved(matrix: Sparse) -> Sparse:
+    """A complex matrix as a real one, with each row's real and imaginary part in turn."""
+    count = matrix.shape[0]
+    order = (np.arange(count)[:, None] + [0, count]).ravel()
+    parts = sp.vstack([matrix.real, matrix.imag], format="csr")[order]
+    parts.eliminate_zeros()
+    return parts

@@ -14,6 +14,7 @@ NUMPY_SOLVERS = ("newton", "current-based")
 SOURCES = ("free", "balanced")
 ANGLE_REFERENCES = ("none", "mean", "band")
 CRITERIA = ("wls", "wlav", "huber", "ps", "lnr", "robust")
+KNEES = {"wlav": 0.05, "huber": 1.5}  # in sigmas: where these losses turn from square to linear
 IMPEDANCE_ERRORS = ("line", "run", "type")
 UNMETERED = ("refuse", "pseudo", "partial")
 
@@ -92,9 +93,7 @@ class Options(Limits):
             if value is not None and value not in allowed:
                 faults.append(f"unknown `{name}` '{value}': use {', '.join(allowed)}")
         for name in ("band_tolerance", "tp", "y", "balance_sigma_kw", "base_kva"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                faults.append(f"`{name}` must be a positive number, not {value}")
+            faults += _unless_positive(name, getattr(self, name))
         percent, together = self.impedance_sigma_percent, self.impedance_errors
         if percent is not None and not (isinstance(percent, Real) and 0 <= float(percent) <= 100):
             faults.append(f"`impedance_sigma_percent` must be from 0 to 100, not {percent}")
@@ -114,6 +113,10 @@ class Options(Limits):
     def limits(self) -> Limits:
         return Limits.among(vars(self))
 
+    @property
+    def has_own_angles(self) -> bool:
+        return tuple(self.reference_angles) != Options.reference_angles
+
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
         """A keyword that is None has its default."""
@@ -124,5 +127,10 @@ class Options(Limits):
 
 
 def require_positive(name: str, value: float | None) -> None:
-    if value is not None and not 0 < value < math.inf:
-        raise InputError(f"`{name}` must be a positive number, not {value}")
+    if faults := _unless_positive(name, value):
+        raise InputError(faults[0])
+
+
+def _unless_positive(name: str, value: float | None) -> list[str]:
+    is_fine = value is None or (isinstance(value, Real) and 0 < float(value) < math.inf)
+    return [] if is_fine else [f"`{name}` must be a positive number, not {value}"]

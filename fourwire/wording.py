@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 SHOWN_CHARACTERS = 60
+REPORT = "report.html"
 
 
 class Message(str):
@@ -44,6 +45,10 @@ def counted(count: int, noun: str) -> str:
     """Like `1 bus` and `1,200 buses`."""
     ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
     return f"{count:,} {noun}{ending}"
+
+
+def sentence(message: str) -> str:
+    return f"{message[0].upper()}{message[1:]}."
 
 
 def html_summary(title: str, rows: Iterable[tuple[str, str]]) -> str:

@@ -99,7 +99,7 @@ def anchors_in_use(kkt: Kkt, problem: Problem) -> Bools:
     return np.resize(problem.is_anchor, len(precisions)) & (precisions > 0)
 
 
-def diagnose(kkt: Kkt, network: Network) -> Unobserved:
+def find_unobserved(kkt: Kkt, network: Network) -> Unobserved:
     """Follow the null space of the readings and constraints to the loads and voltages it moves."""
     at, layout = kkt.linearization, network.layout
     directions = kkt.null_directions

@@ -31,7 +31,7 @@ def fit_state(engine: Engine, begun: Solution, voltages: Complexes) -> Solution:
     per_unit = 1 / network.node_nominal_volt[given]
     solution = replace(begun, multipliers=None, is_active=None, constraints=())
     at = engine.linearize(solution)
-    whole = at.state_matrix if at.is_sparse else at.to_state(np.eye(len(begun.point)))
+    whole = at.state_slopes()
     slopes = scale_rows(per_unit, whole[given])
     rows = stack([slopes.real, slopes.imag])
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from fourwire.analysis.kkt import DenseKkt, Kkt
 from fourwire.arrays import Complexes, Floats, Ints, Sparse
 from fourwire.grid.quantities import ZERO_PHASOR, Column
-from fourwire.matrices import sum_squares
+from fourwire.matrices import interleaved, sum_squares
 
 CHUNK = 32  # columns of state changes at a time
 KEPT_ENTRIES = 5_000_000  # of the matrix from the unknowns to the state; a larger one is not kept
@@ -82,7 +82,7 @@ class Deviations:
             each = [(self._fill(state), self._gradients.copy()) for state in states]
             firsts = [np.concatenate(x) for x in zip(*(own for own, _ in each), strict=True)]
             gradients = each[0][1] if len(each) == 1 else sp.block_diag([x for _, x in each], "csr")
-            rows = sp.vstack([gradients @ _interleaved(at.state_matrix), jacobian])
+            rows = sp.vstack([gradients @ interleaved(at.state_matrix), jacobian])
             variances, of_readings = np.split(kkt.variances(rows), [gradients.shape[0]])
             variances = variances.reshape(len(states), -1)
         sigmas = [x.ravel() for x in np.split(np.sqrt(variances), self._starts[1:-1], axis=1)]
@@ -164,10 +164,3 @@ def _owners(column: Column) -> Ints:
     if column.summation is None:
         return np.arange(column.first.shape[0])
     return np.asarray(column.summation.tocsc().indices)
-
-
-def _interleaved(matrix: Sparse) -> Sparse:
-    """A complex matrix as a real one, with each row's real and imaginary part in turn."""
-    count = matrix.shape[0]
-    order = (np.arange(count)[:, None] + [0, count]).ravel()
-    return sp.vstack([matrix.real, matrix.imag], format="csr")[order]

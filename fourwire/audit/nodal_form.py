@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from fourwire.arrays import Complexes, Sparse
 from fourwire.grid.circuit import block_diagonal
-from fourwire.grid.elements import EARTH, Branch
+from fourwire.grid.elements import Branch
 from fourwire.grid.problem import Problem
 
 STIFF_OHM = 1e-5  # below it, the voltages across a branch cannot tell its current
@@ -53,11 +53,9 @@ class NodalForm:
             [inner[:, nodes + stiff], inner[:, nodes + len(series) :], legs], format="csr"
         )
 
-        attached = layout.matrix(
-            [layout.across(*b.terminals[k], EARTH) for b, k in layout.terminals]
-        )
-        ends = sp.vstack([attached, layout.leg_voltages, -layout.feed_voltages], format="csc")
-        leaving = sp.hstack([sp.csr_array((nodes, nodes)), ends[:, :nodes].T], format="csr")
+        injecting = sp.vstack([layout.leg_voltages, -layout.feed_voltages], format="csc")
+        ends = sp.vstack([layout.attached, injecting[:, :nodes]], format="csc")
+        leaving = sp.hstack([sp.csr_array((nodes, nodes)), ends.T], format="csr")
         edges = sp.csc_array((leaving @ from_free).real)
         parents, roots = _forest(edges)
         chords = np.setdiff1d(np.arange(len(names)), list(parents.values()))

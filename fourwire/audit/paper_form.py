@@ -146,10 +146,7 @@ class PaperForm:
         """c(x): P and Q of each phase without a customer, then each bus's balance of currents."""
         layout, source = self.network.layout, self.source
         nodes = layout.nodes
-        attached = layout.matrix(
-            [layout.across(*branch.terminals[k], EARTH) for branch, k in layout.terminals]
-        )
-        injections = attached[:, : len(nodes)].T @ self._to_state[layout.terminal_currents]
+        injections = layout.attached.T @ self._to_state[layout.terminal_currents]
         used = {Node(load.bus, leg.phase) for load, leg in layout.legs}
         used |= {Node(source.bus, phase) for phase in source.phases}
         idle = [x for x in nodes if x.phase != NEUTRAL and x not in used]

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from fourwire.cli.console import with_flags
 from fourwire.errors import InputError
 from fourwire.options import ANGLE_REFERENCES, CRITERIA, SOURCES, UNMETERED
+from fourwire.wording import REPORT
 
 if TYPE_CHECKING:
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.grid.network import Network
 
 NetworkArgument = Annotated[
@@ -223,6 +226,12 @@ def network_notes(network: "Network", uses_rated_powers: bool = True) -> list[st
     from fourwire.grid.topology import dead_bus_notes
 
     notes = [*network.notes, *dead_bus_notes(network)]
-    if uses_rated_powers and not any(leg.power for _, leg in network.layout.legs):
+    if uses_rated_powers and not network.rated_powers.any():
         notes.append("no customer has a power (p_kw, q_kvar), so the grid is idle")
     return notes
+
+
+def write_report(folder: "OutputFolder", result: object) -> None:
+    from fourwire.report.write import result_page
+
+    folder.write_text(REPORT, result_page(result, worded=with_flags))

@@ -50,6 +50,15 @@ def say_notes(notes: Iterable[str]) -> None:
         say(f"note: {note}")
 
 
+def say_some(lines: Iterable[str], most: int) -> None:
+    """The first few, and how many are left."""
+    lines = list(lines)
+    for line in lines[:most]:
+        say(f"  {line}")
+    if len(lines) > most:
+        say(f"  and {len(lines) - most:,} more")
+
+
 def show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
     _write(sys.stderr, f"warning: {message}")
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import progress_bar, say, say_notes, with_flags
-from fourwire.wording import counted, shown
+from fourwire.cli.console import progress_bar, say, say_notes, say_some
+from fourwire.wording import REPORT, counted, shown
 
 FINDINGS_SHOWN = 20
 
@@ -39,9 +39,7 @@ def diagnose(
     grid = read_network(network, **dialect)
     table = read_readings(readings, network=grid, **dialect)
     inputs = [grid, table, options.get("extend")]
-    folder = OutputFolder(
-        out, inputs=inputs, names=["findings", "readings", *["report.html"] * report]
-    )
+    folder = OutputFolder(out, inputs=inputs, names=["findings", "readings", *[REPORT] * report])
     with progress_bar("snapshots solved") as progress:
         found = run(
             grid,
@@ -59,14 +57,9 @@ def diagnose(
     folder.write("readings", found.readings.table)
     folder.write("findings", found.findings)
     if report:
-        from fourwire.report.write import result_page
-
-        folder.write_text("report.html", result_page(found, worded=with_flags))
+        common.write_report(folder, found)
     say(counted(len(found.findings), "finding"))
-    for row in found.findings.head(FINDINGS_SHOWN).itertuples():
-        say(f"  {_described(row)}")
-    if len(found.findings) > FINDINGS_SHOWN:
-        say(f"  and {len(found.findings) - FINDINGS_SHOWN:,} more")
+    say_some(map(_described, found.findings.itertuples()), FINDINGS_SHOWN)
     for row in found.fit.itertuples():
         squares = f"objective {row.objective:,.0f} on {row.dof:,} degrees of freedom"
         say(f"fit {row.stage}: {row.fit or 'no estimate'}, {squares}")

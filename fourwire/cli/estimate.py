@@ -7,6 +7,7 @@ import typer
 
 from fourwire.cli import common, long_runs
 from fourwire.cli.console import progress_bar, say, with_flags
+from fourwire.wording import REPORT
 
 
 @common.shared_options()
@@ -36,7 +37,7 @@ def estimate(
     run = LongRun.from_keywords(tables, not no_uncertainty, format, resume, options | dialect)
     grid = read_network(network, **dialect)
     inputs = [grid, readings, run.options.extend]
-    folder = OutputFolder(out, inputs=inputs, names=["report.html"] * report)
+    folder = OutputFolder(out, inputs=inputs, names=[REPORT] * report)
     with long_runs.resumable(out), progress_bar("reading rows") as progress:
         summary, result = replace(run, keeps_result=report)(
             grid,
@@ -47,16 +48,14 @@ def estimate(
             on_rows=lambda rows: progress(rows, 0),
             progress=lambda done, total: progress(done, total, "snapshots"),
         )
-    if report:
+    if report and result is not None:
+        common.write_report(folder, result)
+    elif report:
         from fourwire.report.saved_run import SavedRun
-        from fourwire.report.write import folder_page, result_page
+        from fourwire.report.write import folder_page
 
-        if result is None:
-            saved = SavedRun.open(folder.folder)
-            page = folder_page(saved, saved.part_of(grid), worded=with_flags)
-        else:
-            page = result_page(result, worded=with_flags)
-        folder.write_text("report.html", page)
+        saved = SavedRun.open(folder.folder)
+        folder.write_text(REPORT, folder_page(saved, saved.part_of(grid), worded=with_flags))
     summarize(summary)
     is_unobservable = all(f"{UNOBSERVABLE}:" in line for line in summary.failures)
     if summary.snapshots > 1 and not summary.estimated and is_unobservable:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import progress_bar, say, say_notes
-from fourwire.wording import some_names
+from fourwire.cli.console import progress_bar, say, say_notes, say_some
+from fourwire.wording import REPORT, some_names
 
 if TYPE_CHECKING:
     from fourwire.placement.result import Placement
@@ -74,18 +74,16 @@ def place(
     """Choose which meters to install or rewire, and say what each one buys."""
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.data_io.profiles import read_profiles
     from fourwire.data_io.readings import read_plan
     from fourwire.placement.place import existing_plan
     from fourwire.placement.place import place as run
-    from fourwire.simulation.scenarios import PROFILE_NAMES
+    from fourwire.simulation.scenarios import choose_profiles
 
     grid = read_network(network, **dialect)
     existing = existing_plan(lambda: read_plan(plan, network=grid, **dialect), plan)
     listed = None if candidates is None else read_plan(candidates, network=grid, **dialect)
-    is_file = profiles is not None and profiles not in PROFILE_NAMES
     names = ["placement", "new_plan", "meter_losses"]
-    names += ["verification"] * bool(verify) + ["report.html"] * report
+    names += ["verification"] * bool(verify) + [REPORT] * report
     inputs = [grid, existing, listed, profiles, options.get("extend")]
     folder = OutputFolder(out, inputs=inputs, names=names)
     with progress_bar("placing") as progress:
@@ -98,7 +96,7 @@ def place(
             target=target,
             statistic=statistic,
             buses=None if buses is None else common.split_names(buses),
-            profiles=read_profiles(str(profiles), **dialect) if is_file else profiles,
+            profiles=None if profiles is None else choose_profiles(profiles, **dialect),
             points=points,
             method=method,
             verify=verify,
@@ -113,9 +111,7 @@ def place(
     if placement.verification is not None:
         folder.write("verification", placement.verification)
     if report:
-        from fourwire.report.placement_report import placement_report
-
-        folder.write_text("report.html", placement_report(placement))
+        common.write_report(folder, placement)
     _summarize(placement)
     say_notes([*common.network_notes(placement.network, profiles is None), *existing.notes])
     say_notes(placement.notes)
@@ -127,13 +123,12 @@ def place(
 
 def _summarize(placement: "Placement") -> None:
     say(placement.summary() + ("; no other choice is better" if placement.is_exact else ""))
-    meters = placement.meters.head(METERS_SHOWN)
-    width = max(map(len, meters["meter"]), default=0)
-    for name, kind, cost, sigma in meters[["meter", "kind", "cost", "sigma"]].to_numpy(object):
-        say(f"  {name:<{width}}  {kind:<11}  cost {cost:<5g} {placement.shown(sigma)}")
-    if len(placement.meters) > METERS_SHOWN:
-        say(f"  and {len(placement.meters) - METERS_SHOWN} more")
-
+    width = max(map(len, placement.meters["meter"].head(METERS_SHOWN)), default=0)
+    lines = (
+        f"{x.meter:<{width}}  {x.kind:<11}  cost {x.cost:<5g} {placement.shown(x.sigma)}"
+        for x in placement.meters.itertuples()
+    )
+    say_some(lines, METERS_SHOWN)
     losses = placement.losses
     if len(critical := losses["meter"][losses["critical"]]):
         say(f"critical meters: {some_names(critical.tolist(), METERS_SHOWN)}")

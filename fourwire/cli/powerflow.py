@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import say, say_notes, say_size, with_flags
-from fourwire.errors import InputError
+from fourwire.cli.console import say, say_notes, say_size
+from fourwire.wording import REPORT
 
 TABLES = ("voltages", "branches", "loads", "losses", "unbalance", "violations")
 
@@ -27,23 +27,19 @@ def powerflow(
     from fourwire.cli.summary import say_limits
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
+    from fourwire.estimation.result import choose_tables
     from fourwire.estimation.summary import Summary, customer_voltage_range, limit_checks
     from fourwire.simulation.powerflow import powerflow as run
 
-    wanted = {name.strip().lower().removesuffix(".csv") for name in tables.split(",")} - {""}
-    if unknown := sorted(wanted.difference(TABLES)):
-        raise InputError(f"unknown table {', '.join(unknown)}: use {', '.join(TABLES)}")
-    names = [name for name in TABLES if name in wanted]
+    names = choose_tables(tables, TABLES)
     grid = read_network(network, **dialect)
-    folder = OutputFolder(out, inputs=[grid], names=[*names, *["report.html"] * report])
+    folder = OutputFolder(out, inputs=[grid], names=[*names, *[REPORT] * report])
     result = run(grid, **limits)
     folder.ledger.run.outcome = {"warnings": result.warnings, "notes": common.network_notes(grid)}
     for name in names:
         folder.write(name, getattr(result, name))
     if report:
-        from fourwire.report.write import result_page
-
-        folder.write_text("report.html", result_page(result, worded=with_flags))
+        common.write_report(folder, result)
 
     extremes = customer_voltage_range(grid, {"loads": result.loads, "voltages": result.voltages})
     checks = limit_checks(grid, {"violations": result.violations}, result.limits)

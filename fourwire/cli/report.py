@@ -36,7 +36,8 @@ def report(
     """Write report.html for a finished run."""
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.report.saved_run import SavedRun
-    from fourwire.report.write import REPORT, add_report, folder_page
+    from fourwire.report.write import add_report, folder_page
+    from fourwire.wording import REPORT
 
     saved = SavedRun.open(folder.expanduser())
     page = folder_page(saved, saved.network(network, dialect), time, limits, with_flags)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import say, say_notes
+from fourwire.cli.console import say, say_notes, say_some
 
 FINDINGS_SHOWN = 20
 
@@ -36,10 +36,10 @@ def screen(
     is_gap = screening.findings["fault"] == "gaps"
     faults = screening.findings[~is_gap]
     say(f"faulty meters: {faults['meter'].nunique():,}; meters with gaps: {is_gap.sum():,}")
-    for row in faults.head(FINDINGS_SHOWN).itertuples():
-        action = "" if row.action == "none" else f"; {row.action}"
-        say(f"  {row.meter}, {row.fault} ({row.channels}): {row.detail}{action}")
-    if len(faults) > FINDINGS_SHOWN:
-        say(f"  and {len(faults) - FINDINGS_SHOWN:,} more findings")
+    lines = (
+        f"{x.meter}, {x.fault} ({x.channels}): {x.detail}" + f"; {x.action}" * (x.action != "none")
+        for x in faults.itertuples()
+    )
+    say_some(lines, FINDINGS_SHOWN)
     say_notes(table.notes)
     say(f"written to {out}")

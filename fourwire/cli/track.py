@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from fourwire.cli import common
-from fourwire.cli.console import progress_bar, say, with_flags
+from fourwire.cli.console import progress_bar, say
 from fourwire.errors import FourwireWarning
-from fourwire.wording import some_names
+from fourwire.wording import REPORT, some_names
 
 if TYPE_CHECKING:
     from fourwire.data_io.output.writing import OutputFolder
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from fourwire.estimation.summary import Summary
 
 METERS_SHOWN = 5
-ONLY_WITH_ROWS = ("constraints", "variables")
 
 
 def _seconds(text: str) -> Any:
@@ -66,7 +65,7 @@ def track(
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.data_io.readings import read_readings
-    from fourwire.estimation.result import choose_tables, join_times
+    from fourwire.estimation.result import USERS_TABLES, choose_tables, join_times
     from fourwire.tracking.history import read_history
     from fourwire.tracking.replay import Replay
 
@@ -74,7 +73,7 @@ def track(
     grid = read_network(network, **dialect)
     table = read_readings(readings, network=grid, **dialect)
     inputs = [grid, table, history, options.get("extend")]
-    folder = OutputFolder(out, inputs=inputs, names=[*names, *["report.html"] * report])
+    folder = OutputFolder(out, inputs=inputs, names=[*names, *[REPORT] * report])
     replay = Replay(
         grid,
         table,
@@ -89,17 +88,16 @@ def track(
     )
     with progress_bar("readings") as progress:
         kept = list(replay.parts(progress)) if report else []
-        summary = _write_parts(kept or replay.parts(progress), folder, names)
+        only_with_rows = USERS_TABLES if tables is None else ()
+        summary = _write_parts(kept or replay.parts(progress), folder, names, only_with_rows)
     folder.ledger.run.outcome = summary.outcome()
     closing = replay.closing_tables()
     for name in set(closing).intersection(names):
         folder.write(name, closing[name])
     if report:
-        from fourwire.report.write import result_page
-
         result = join_times(kept)
         result = replace(result, tables={**result.tables, **closing})
-        folder.write_text("report.html", result_page(result, worded=with_flags))
+        common.write_report(folder, result)
 
     for warning in summary.warnings:
         warnings.warn(warning, FourwireWarning, stacklevel=1)
@@ -113,26 +111,28 @@ def track(
 
 
 def _write_parts(
-    parts: Iterable["Result"], folder: "OutputFolder", names: Sequence[str]
+    parts: Iterable["Result"],
+    folder: "OutputFolder",
+    names: Sequence[str],
+    only_with_rows: Sequence[str],
 ) -> "Summary":
     """Each table grows as the estimates come, and gets its name when it is whole."""
-    from fourwire.data_io.output.writing import csv_header, csv_rows, output_errors, whole_file
+    from fourwire.data_io.output.appending import growing_table
+    from fourwire.data_io.output.whole_files import output_errors
     from fourwire.estimation.summary import Summary
 
-    summary = Summary()
-    streams: dict[str, BinaryIO] = {}
+    summary, appenders = Summary(), {}
     with ExitStack() as files:
         for part in parts:
             summary += Summary.of(part)
             for name, frame in part.tables.items():
-                if name in names and (len(frame) or name not in ONLY_WITH_ROWS):
-                    if name not in streams:
-                        streams[name] = files.enter_context(whole_file(folder.path(name)))
-                        streams[name].write(csv_header(frame.columns))
-                    streams[name].write(csv_rows(frame))
+                if name in names and (len(frame) or name not in only_with_rows):
+                    if name not in appenders:
+                        appenders[name] = files.enter_context(growing_table(folder.path(name)))
+                    appenders[name](frame)
         if not summary.estimated:
             folder.keep_earlier()
     with output_errors(folder.folder):
-        for name in set(ONLY_WITH_ROWS).intersection(names).difference(streams):
+        for name in set(only_with_rows).difference(appenders):
             folder.path(name).unlink(missing_ok=True)  # an earlier run's would mislead
     return summary

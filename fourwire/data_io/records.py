@@ -9,10 +9,11 @@ from typing import Any
 
 from fourwire.data_io import limits
 from fourwire.errors import Fault, InputError
+from fourwire.wording import some_names
 
 PLACEHOLDER_AMP = 1e4  # no line carries it; converted cases have 99999 kA
-LOW_VOLTAGE = 600  # to neutral
 # z0 / z1 where a file has none: a neutral like the phases, and a usual figure for earth return.
+LV_TO_NEUTRAL = 600  # volts: 1 kV between phases, and a margin
 ASSUMED_LV_RATIO, ASSUMED_MV_RATIO = 4, 3
 
 Assume = Callable[[str], None]
@@ -80,12 +81,15 @@ class Assumptions:
         return lambda text: self._names.setdefault((row.table, text), []).append(row.name)
 
     def notes(self) -> list[str]:
-        return [f"{table} {_listed(names)}: {text}" for (table, text), names in self._names.items()]
+        return [
+            f"{table} {some_names(names, 3)}: {text}"
+            for (table, text), names in self._names.items()
+        ]
 
 
 def assumed_zero_sequence(positive: complex, volt: float, assume: Assume) -> complex:
     """The zero-sequence impedance of a line that states none."""
-    ratio = ASSUMED_LV_RATIO if volt < LOW_VOLTAGE else ASSUMED_MV_RATIO
+    ratio = ASSUMED_LV_RATIO if volt < LV_TO_NEUTRAL else ASSUMED_MV_RATIO
     assume(f"no r0 and x0: taken as {ratio} times r and x, and c0 as c")
     return ratio * positive
 
@@ -109,7 +113,3 @@ def load_json(path: Path) -> dict[str, Any]:
 
 def label(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from fourwire.data_io.output.writing import output_errors
+from fourwire.data_io.output.whole_files import output_errors
 
 KEY = "\x1fkey"  # no table has a column of this name
 

@@ -9,8 +9,9 @@ from fourwire.grid.elements import PHASES, Load
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings
+from fourwire.grid.terms import PLUS
 
-POWERS = ("p", "q", "s")
+POWERS = ("p", "q")
 FLOWS = (*POWERS, "i")
 ROTATIONS, SWAPS = ("bca", "cab"), ("acb", "bac", "cba")  # the likelier kind first
 _CYCLIC = {"ba": "ab", "cb": "bc", "ac": "ca"}
@@ -86,7 +87,7 @@ class RecordedChannels:
     def _loads(network: Network, bus: str, element: str, phase: str) -> tuple[str, ...]:
         """The customers whose terminals a channel is on."""
         if element:
-            parts = [element] if network.find_elements(element) else element.split(" + ")
+            parts = [element] if network.find_elements(element) else element.split(PLUS)
             found = [x for part in parts for x in network.find_elements(part)[:1]]
             return tuple(x.name for x in found if isinstance(x, Load))
         wanted = set(phase) & set(PHASES)

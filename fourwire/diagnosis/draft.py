@@ -16,6 +16,7 @@ from fourwire.grid.elements import NEUTRAL, Branch, Bus, Load, Source
 from fourwire.grid.network import Network
 from fourwire.grid.opening import opened
 from fourwire.grid.readings import Readings, Snapshots
+from fourwire.grid.terms import PLUS
 
 
 class _Skewed(Source):
@@ -130,7 +131,7 @@ class Draft:
         buses = {load.bus for load in self.recorded.loads if load.name in self.moved}
         for k, loads in enumerate(channels.loads):
             if channels.bus[k] in buses and channels.kind[k] in FLOWS and not element[k]:
-                element[k] = " + ".join(loads)
+                element[k] = PLUS.join(loads)
         return self.labels | {"element": element}
 
     def _source(self, source: Source) -> Source:

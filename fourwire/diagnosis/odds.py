@@ -116,8 +116,7 @@ class Fit:
         sized = [x for x in case if isinstance(x, Sized)]
         sizes = np.array([case[x] for x in sized])
         tails, widths = _priors(sized, case)
-        posterior = self._information(sized) / noise_variance(squares, self.dof)
-        posterior += np.diag((tails + 1) / (tails * widths**2 + sizes**2))
+        posterior = self._posterior(sized, case, squares)
         freedom = np.linalg.slogdet(posterior)[1] - np.log((tails + 1) / tails / widths**2).sum()
         prior = ((tails + 1) * np.log1p((sizes / widths) ** 2 / tails)).sum()
         fixed = self.evidence.guess_freedom[0] + self.entries(case)
@@ -198,11 +197,7 @@ class Fit:
     @cached_property
     def covariance(self) -> Floats:
         """Of the sizes."""
-        sizes = np.array([self.case[x] for x in self.sized])
-        tails, widths = _priors(self.sized, self.case)
-        posterior = self._information(self.sized) / noise_variance(self.squares, self.dof)
-        posterior += np.diag((tails + 1) / (tails * widths**2 + sizes**2))
-        return _solve(posterior, np.eye(len(sizes)))
+        return _solve(self._posterior(self.sized, self.case, self.squares), np.eye(len(self.sized)))
 
     def rows(self, suspects: Sequence[Suspect]) -> Ints:
         return np.array([self.index[x] for x in suspects], int)
@@ -210,6 +205,13 @@ class Fit:
     def _information(self, sized: Sequence[Suspect]) -> Floats:
         rows = self.rows(sized)
         return np.asarray(self.evidence.information[np.ix_(rows, rows)])
+
+    def _posterior(self, sized: Sequence[Sized], case: Case, squares: float) -> Floats:
+        """The precision of the sizes, from the readings and from their priors."""
+        tails, widths = _priors(sized, case)
+        pull = (tails + 1) / (tails * widths**2 + np.array([case[x] for x in sized]) ** 2)
+        variance = noise_variance(squares, self.dof)
+        return np.asarray(self._information(sized) / variance + np.diag(pull))
 
     @property
     def _freed(self) -> int:

@@ -40,9 +40,12 @@ class Response:
     def zeros(self) -> Floats:
         return np.zeros(self._shape)
 
-    def rows_of(self, channels: Ints) -> Ints:
-        rows: Ints = self.row[channels]
-        return rows[rows >= 0]
+    def only(self, channels: Ints, of_rows: Floats | None = None) -> Floats:
+        """A column that is zero but in some channels' rows: there it is `of_rows`, or else 1."""
+        column, rows = self.zeros(), self.row[channels]
+        rows = rows[rows >= 0]
+        column[rows] = 1 if of_rows is None else of_rows[rows]
+        return column
 
     def effect(self, change: Complexes) -> Floats:
         """On every row, of a change in what is seen."""

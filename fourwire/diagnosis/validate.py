@@ -46,6 +46,7 @@ class Validation:
 
     @property
     def summary(self) -> dict[str, Any]:
+        """The count of the errors, their mean, 99th percentile and worst, and the verdict."""
         return score_errors(self.errors["error_percent"], self.tolerance_percent)
 
     @property
@@ -55,10 +56,12 @@ class Validation:
 
     @property
     def by_phase(self) -> pd.DataFrame:
+        """The figures of `summary` for each phase."""
         return self._by("phase")
 
     @property
     def by_station(self) -> pd.DataFrame:
+        """The figures of `summary` for each meter."""
         return self._by("bus", "meter")
 
     def _by(self, *columns: str) -> pd.DataFrame:

@@ -115,7 +115,7 @@ class Directions:
         release = kkt.solve(pull)  # where the estimate would go without these ammeters
         relief = pull @ release + (at.precisions * residuals**2)[channels].sum()
 
-        to_state = at.state_matrix if at.is_sparse else at.to_state(np.eye(len(solution.point)))
+        to_state = at.state_slopes()
         turned = dense(self._currents[is_open] @ to_state) / self._in_phase(at.state)[is_open, None]
         slopes = np.vstack([turned.real, turned.imag])
         responses = kkt.solve(slopes.T)

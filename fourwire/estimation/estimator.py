@@ -11,7 +11,7 @@ import pandas as pd
 from fourwire.analysis.assumptions import cost_of_assumptions
 from fourwire.analysis.idle_rows import idle_redundancy
 from fourwire.analysis.kkt import Kkt, factorize
-from fourwire.analysis.observability import anchors_in_use, diagnose
+from fourwire.analysis.observability import anchors_in_use, find_unobserved
 from fourwire.analysis.residuals import remaining_gain, whitened_residuals
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.errors import ModelError
@@ -69,7 +69,7 @@ class Estimator:
     ) -> None:
         """`model` is a user's own, which `build_model` made for the same network and channels."""
         network = part_to_estimate(network, options.root)
-        is_free = (options.source or network.default_source) == "free"
+        is_free = network.is_source_free(options.source)
         network = without_zero_sequence(with_one_ideal_source(network, is_free), channels)
         probes, self.inside = resolve_probes(network, channels)
         kept = channels.take(self.inside)
@@ -182,9 +182,7 @@ class Estimator:
                 "the angle reference is left out, since a balanced source fixes those angles; "
                 'it applies to a free source (`source="free"`)'
             )
-        options = problem.options
-        has_own_angles = options.reference_angles != Options().reference_angles
-        if has_own_angles and options.angle_reference == "none":
+        if problem.options.has_own_angles and problem.options.angle_reference == "none":
             notes.append(IDLE_ANGLES)
         if len(self._totals):
             notes.append(
@@ -323,7 +321,7 @@ class Estimator:
     def _explain(self, kkt: Kkt) -> str:
         if not kkt.channels.precisions.any():
             return "there are no readings"
-        unobserved = diagnose(kkt, self.problem.network)
+        unobserved = find_unobserved(kkt, self.problem.network)
         message = str(unobserved)
         if self.is_joint and (unobserved.customers or unobserved.buses):
             message += f" (at {self.model.times.at(unobserved.snapshot + 1)})"

@@ -10,7 +10,7 @@ from fourwire.analysis.kkt import factorize
 from fourwire.analysis.observability import unless_open
 from fourwire.data_io.inputs import Time
 from fourwire.errors import FourwireWarning, InputError, ModelError
-from fourwire.estimation.result import Result, Solved, snapshot_at
+from fourwire.estimation.result import Result, Solved, snapshot_at, solved_jointly
 from fourwire.options import NUMPY_SOLVERS
 from fourwire.solvers.engine import Solution
 
@@ -69,7 +69,7 @@ def covariance(
 
 def modelled_snapshot(result: Result, time: Any, what: str) -> tuple[Solved, int]:
     """The snapshot of a result that comes from one Pyomo model."""
-    is_joint = isinstance(result, Result) and any(x.joint for x in result.solved)
+    is_joint = solved_jointly(result)
     chosen = [(result.solved[0], 0)] if is_joint and time is None else snapshot_at(result, time)
     if len(chosen) > 1 or chosen[0][0].estimator.problem.options.solver in NUMPY_SOLVERS:
         raise InputError(f"{what} needs one Pyomo model: use `fw.build_model` and `fw.solve`")

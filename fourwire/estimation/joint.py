@@ -15,7 +15,8 @@ from fourwire.analysis.residuals import ResidualTest, whitened_residuals
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.result import concatenate
-from fourwire.estimation.tabulate import Analysed, Tabulated, Tabulator, user_tables
+from fourwire.estimation.solution_tables import Analysed, user_tables
+from fourwire.estimation.tabulate import Tabulated, Tabulator
 from fourwire.solvers.engine import Solution
 
 
@@ -31,7 +32,9 @@ class JointTabulator(Tabulator):
         states = np.zeros((0, size), complex) if kkt is None else kkt.linearization.state
         tabulated = self.tabulate(parts, times, states.reshape(-1, size))
         # What the snapshots share is listed once, without a time.
-        shared = user_tables([_own_part(whole, blocks, None)], times[:1].where([False]))
+        shared = user_tables(
+            [_own_part(whole, blocks, None)], times[:1].where([False]), self._uncertainty
+        )
         tables = dict(tabulated.tables)
         for name in shared.keys() & tables.keys():
             if len(shared[name]):

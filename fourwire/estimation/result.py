@@ -23,9 +23,10 @@ from fourwire.solvers.engine import CONVERGED, UNOBSERVABLE, Solution
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+USERS_TABLES = ("constraints", "variables")  # written only if they have rows, or were asked for
 TABLES = (
     *("voltages", "branches", "loads", "residuals", "snapshots"),
-    *("losses", "unbalance", "violations", "constraints", "variables"),
+    *("losses", "unbalance", "violations", *USERS_TABLES),
 )
 
 
@@ -150,30 +151,37 @@ class Result:
 
     @property
     def voltages(self) -> pd.DataFrame:
+        """The magnitude and angle of each conductor at each bus."""
         return self._table("voltages")
 
     @property
     def branches(self) -> pd.DataFrame:
+        """The power, current and loading of each conductor at each end of a branch."""
         return self._table("branches")
 
     @property
     def loads(self) -> pd.DataFrame:
+        """The power, current and voltage of each phase of each customer."""
         return self._table("loads")
 
     @property
     def residuals(self) -> pd.DataFrame:
+        """Each reading beside its estimate, in the order of the file."""
         return self._table("residuals")
 
     @property
     def snapshots(self) -> pd.DataFrame:
+        """The status, objective and fit of each time."""
         return self._table("snapshots")
 
     @property
     def losses(self) -> pd.DataFrame:
+        """The active and reactive loss of each branch."""
         return self._table("losses")
 
     @property
     def unbalance(self) -> pd.DataFrame:
+        """The negative and zero sequence of each three-phase bus, in percent of the positive."""
         return self._table("unbalance")
 
     @property
@@ -198,13 +206,18 @@ class Result:
             return
         time, status, message = (failed[name].iloc[0] for name in ("time", "status", "message"))
         error = UnobservableError if status == UNOBSERVABLE else ConvergenceError
-        is_timeless = pd.isna(time) or any(x.joint for x in self.solved)
+        is_timeless = pd.isna(time) or solved_jointly(self)
         raise error(message if is_timeless else f"{time}: {message}", self)
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
             raise InputError(f"the table '{name}' was not asked for: add it to `tables`")
         return self.tables[name]
+
+
+def solved_jointly(result: object) -> bool:
+    """Whether it is the result of one program for all snapshots."""
+    return isinstance(result, Result) and any(x.joint for x in result.solved)
 
 
 def snapshot_at(result: Result, time: Any) -> list[tuple[Solved, int]]:
@@ -218,15 +231,17 @@ def snapshot_at(result: Result, time: Any) -> list[tuple[Solved, int]]:
     return [(x, x.times.get_loc(time)) for x in result.solved if time in x.times]
 
 
-def choose_tables(names: str | Iterable[str] | None) -> tuple[str, ...]:
+def choose_tables(
+    names: str | Iterable[str] | None, among: tuple[str, ...] = TABLES
+) -> tuple[str, ...]:
     """None means all of them. `snapshots` is always made, since it says what failed."""
     if names is None:
-        return TABLES
+        return among
     listed = names.split(",") if isinstance(names, str) else names
     wanted = {name.strip().lower().removesuffix(".csv") for name in listed} - {""}
-    if unknown := sorted(wanted.difference(TABLES)):
-        raise InputError(f"unknown table {', '.join(unknown)}: use {', '.join(TABLES)}")
-    return tuple(name for name in TABLES if name in wanted or name == "snapshots")
+    if unknown := sorted(wanted.difference(among)):
+        raise InputError(f"unknown table {', '.join(unknown)}: use {', '.join(among)}")
+    return tuple(name for name in among if name in wanted or name == "snapshots")
 
 
 def join_times(results: Sequence[Result]) -> Result:

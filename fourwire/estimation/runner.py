@@ -26,8 +26,7 @@ from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings, Snapshots, group_snapshots
 from fourwire.grid.topology import dead_bus_notes, part_to_estimate, split_islands
 from fourwire.options import Options
-from fourwire.solvers.engine import CONVERGED, Solution
-from fourwire.wording import distinct
+from fourwire.solvers.engine import CONVERGED
 
 
 class Runner:
@@ -61,15 +60,6 @@ class Runner:
         columns = self._learn(snapshots.channels)
         values, sigmas = (self._spread(x, columns) for x in (snapshots.values, snapshots.sigmas))
         solutions = [part.estimator.solve(values, sigmas, snapshots.times) for part in self._parts]
-        result = self.result(readings, snapshots, solutions)
-        doubts = [x.estimator.doubt_reference(x.solutions) for x in result.solved]
-        return replace(result, warnings=distinct([*result.warnings, *filter(None, doubts)]))
-
-    def result(
-        self, readings: Readings, snapshots: Snapshots, solutions: Sequence[Sequence[Solution]]
-    ) -> Result:
-        """`solutions` has, for each island, one for each of the snapshots that `readings` form."""
-        columns = self._learn(snapshots.channels)
         row_column = columns[snapshots.row_channel]
         parts = [
             part(own, snapshots.times) for part, own in zip(self._parts, solutions, strict=True)
@@ -85,8 +75,7 @@ class Runner:
             tables["snapshots"] = _join_snapshots(
                 [_named(part.tables["snapshots"], x) for part, x in zip(parts, solved, strict=True)]
             )
-        given = [self._spread(x, columns) for x in (snapshots.values, snapshots.sigmas)]
-        is_used = np.any([part.estimator.uses(*given) for part in self._parts], axis=0)
+        is_used = np.any([part.estimator.uses(values, sigmas) for part in self._parts], axis=0)
         skipped = np.bincount(snapshots.row_snapshot) - is_used.sum(axis=1)
         tables["snapshots"].insert(len(tables["snapshots"].columns) - 1, "skipped", skipped)
         if "residuals" in self._tables:
@@ -95,10 +84,11 @@ class Runner:
         estimators = [part.estimator for part in self._parts]
         self._review = self._review or Review(self.network, self._channels, estimators)
         fit, evidence, warnings = self._review(
-            tables["snapshots"], [part.solutions for part in parts], *given
+            tables["snapshots"], [part.solutions for part in parts], values, sigmas
         )
         tables["snapshots"].insert(len(tables["snapshots"].columns) - 1, "fit", fit)
         warnings += [warning for part in parts for warning in part.warnings]
+        warnings += filter(None, (x.estimator.doubt_reference(x.solutions) for x in solved))
         said = restate(
             evidence,
             (*readings.notes, *self._notes(), *(x for part in parts for x in part.notes)),

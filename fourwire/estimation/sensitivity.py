@@ -11,7 +11,7 @@ import pandas as pd
 
 from fourwire.analysis.exact import ExactDerivative
 from fourwire.analysis.kkt import Kkt, factorize
-from fourwire.analysis.observability import diagnose, unless_open
+from fourwire.analysis.observability import find_unobserved, unless_open
 from fourwire.analysis.sensitivity import polar_changes, polar_sensitivity
 from fourwire.analysis.state_fit import fit_state, in_frame_of
 from fourwire.arrays import Complexes, Floats, Ints
@@ -26,7 +26,7 @@ from fourwire.estimation.expressions import (
     modelled_snapshot,
     optimum_of,
 )
-from fourwire.estimation.result import Result, Solved, snapshot_at
+from fourwire.estimation.result import Result, Solved, snapshot_at, solved_jointly
 from fourwire.grid.network import Network
 from fourwire.grid.readings import QUANTITY, Readings, find_time
 from fourwire.grid.state import State
@@ -87,7 +87,7 @@ def sensitivity(
     """
     if at is not None and (exact or to is not None):
         raise InputError("the exact derivative exists only at the estimate: leave out the state")
-    is_joint = isinstance(result, Result) and any(x.joint for x in result.solved)
+    is_joint = solved_jointly(result)
     if at is not None and is_joint:
         raise InputError("a joint model has its M_xz at the estimate only: leave out the state")
     if of is None and to is None and not is_joint:
@@ -157,7 +157,7 @@ class _View:
             solution = _nearest_to(state, engine, solution)
         kkt = factorize(engine.linearize(solution, exact=exact))
         if not kkt.is_observable:
-            raise UnobservableError(f"at this state, {diagnose(kkt, self._network)}")
+            raise UnobservableError(f"at this state, {find_unobserved(kkt, self._network)}")
         count, index = len(solution.values) + len(solution.added), self._index
         if of is None:
             by_channel = polar_sensitivity(kkt, self._nodes, count).reshape(len(index), count)

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.estimation.breaches import Breach, add_breaches, breaches, credible, vague_unbalance
+from fourwire.estimation.breaches import (
+    Breach,
+    add_breaches,
+    breaches,
+    credible,
+    place_name,
+    vague_unbalance,
+)
 from fourwire.estimation.result import Result
 from fourwire.estimation.verdict.evidence import Evidence
 from fourwire.estimation.verdict.judgement import Judgement
@@ -224,9 +231,9 @@ def _range_to_earth(voltages: pd.DataFrame) -> dict[str, Any]:
 
 
 def _place(row: pd.Series, column: str) -> str:
-    customer = f"{row['load']}, " if "load" in row else ""
+    place = place_name(row.get("load", ""), row["bus"], row["phase"])
     time = "" if pd.isna(row["time"]) else f", at {row['time']}"
-    return f"{row[column]:,.1f} V, {customer}bus {row['bus']}, phase {row['phase']}{time}"
+    return f"{row[column]:,.1f} V, {place}{time}"
 
 
 def _constraints(constraints: pd.DataFrame) -> dict[str, Any]:

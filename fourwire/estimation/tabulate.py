@@ -1,29 +1,35 @@
 """An estimator's solutions as the result tables."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from fourwire.analysis.impedances import Impedances
 from fourwire.analysis.kkt import Kkt
 from fourwire.analysis.observability import anchors_in_use
-from fourwire.analysis.residuals import ResidualTest, normalize_residuals, p_values
+from fourwire.analysis.residuals import normalize_residuals
 from fourwire.analysis.uncertainty import Deviations, variable_sigmas
-from fourwire.arrays import Bools, Complexes, Floats
+from fourwire.arrays import Complexes, Floats
 from fourwire.estimation.estimator import Estimator
-from fourwire.estimation.open_values import OpenCells, OpenValues, with_totals
+from fourwire.estimation.open_values import OpenValues, with_totals
+from fourwire.estimation.result import USERS_TABLES
+from fourwire.estimation.solution_tables import (
+    Analysed,
+    residual_columns,
+    snapshot_table,
+    user_tables,
+)
 from fourwire.grid import limits, quantities
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.quantities import Quantities
 from fourwire.grid.readings import IMBALANCES
 from fourwire.matrices import sum_squares
-from fourwire.solvers.engine import CONVERGED, AddedReading, ConstraintReport, ModelEngine, Solution
+from fourwire.solvers.engine import CONVERGED, ModelEngine, Solution
 from fourwire.wording import Message, distinct, some_names
 
 QUANTITIES: dict[str, Callable[[Network], Quantities]] = {
@@ -33,7 +39,6 @@ QUANTITIES: dict[str, Callable[[Network], Quantities]] = {
     "losses": quantities.loss_quantities,
     "unbalance": quantities.unbalance_quantities,
 }
-FALSE_ALARM = 0.01  # the chance that a clean snapshot has a reading flagged by its residual
 WEAK_ANGLE_DEG = 1.0
 
 
@@ -45,20 +50,6 @@ class Tabulated(NamedTuple):
     added: pd.DataFrame | None = None  # the residuals of `add_reading`
     joint: Solution | None = None
     notes: Sequence[str] = ()
-
-
-class Analysed(NamedTuple):
-    """A solution as judged, and what its KKT matrix tells, as far as that was asked for."""
-
-    solution: Solution
-    sigmas: Sequence[Floats] = ()  # of the tables' columns
-    test: ResidualTest | None = None  # of the problem's channels, and then the added readings
-    variable_sigmas: Floats | None = None
-    doubt: str = ""
-    open_cells: Sequence[OpenCells] = ()  # for each of its snapshots, if anchors are in use
-    # If the impedances are uncertain: each channel's share of χ², and which errors go together.
-    squares: Floats | None = None
-    together: str = ""
 
 
 class Tabulator:
@@ -174,7 +165,7 @@ class Tabulator:
         done = [k for k, solution in enumerate(judged) if solution.status == CONVERGED]
         sigmas = [analysed[k].sigmas for k in done]
         is_ours = self.estimator.problem.is_anchor | self.estimator.problem.is_origin
-        tables = {"snapshots": _snapshot_table(judged, times, is_ours)}
+        tables = {"snapshots": snapshot_table(judged, times, is_ours)}
         if self.estimator.problem.options.impedance_sigma_percent:
             place = len(tables["snapshots"].columns) - 1
             tables["snapshots"].insert(place, "impedance_errors", [x.together for x in analysed])
@@ -195,14 +186,12 @@ class Tabulator:
             tables["violations"] = limits.violation_table(self._gauges, tables, times[done])
         if "loads" in tables:
             tables["loads"] = with_totals(tables["loads"], cells, times[done])
-        if {"constraints", "variables"} & set(self._tables):
-            made = user_tables([analysed[k] for k in done], times[done])
-            if not self._uncertainty:
-                del made["variables"]["sigma"]
+        if set(USERS_TABLES).intersection(self._tables):
+            made = user_tables([analysed[k] for k in done], times[done], self._uncertainty)
             tables |= {name: table for name, table in made.items() if name in self._tables}
         by_channel, added = dict[str, Any](), None
         if "residuals" in self._tables:
-            by_channel, added = _residual_columns(analysed, times)
+            by_channel, added = residual_columns(analysed, times)
             by_channel |= self._replaced(judged)
         doubts = distinct(x.doubt for x in analysed if x.doubt)
         warnings = [*doubts, *self._weak_angles(tables)]
@@ -253,77 +242,3 @@ class Tabulator:
             "wiring of a supervisor, or an angle reference (`angle_reference`), would fix them"
         )
         return [Message(text, "weak angles")]
-
-
-def _snapshot_table(solutions: Sequence[Solution], times: pd.Index, is_ours: Bools) -> pd.DataFrame:
-    values, estimates, sigmas, weights = (
-        np.array([getattr(solution, name) for solution in solutions])
-        for name in ("values", "estimates", "sigmas", "weights")
-    )
-    is_done = np.array([solution.status == CONVERGED for solution in solutions], bool)
-    with np.errstate(all="ignore"):  # the last iterate of a failed solve may be anything
-        squares = np.where((weights > 0) & ~is_ours, (values - estimates) / sigmas, 0) ** 2
-        objective = np.where(is_done, np.nansum(squares, axis=1), np.nan)
-    whole = np.array([solution.chi_squared for solution in solutions], float)
-    chi_squared = np.where(np.isnan(whole), objective, whole)
-    free = np.array([solution.free_unknowns or 0 for solution in solutions])
-    dof = np.count_nonzero(weights, axis=1) - free
-    return pd.DataFrame(
-        {
-            "time": times,
-            "status": [solution.status for solution in solutions],
-            "objective": objective,
-            "dof": pd.arrays.IntegerArray(dof.astype(np.int64), ~is_done),
-            "iterations": [solution.iterations for solution in solutions],
-            "warm_up_steps": [solution.warm_up_steps for solution in solutions],
-            "chi_squared": chi_squared,
-            "p_value": p_values(chi_squared, dof),
-            "readings": (np.isfinite(values) & ~is_ours).sum(axis=1),
-            "message": ["" if x.status == CONVERGED else x.message for x in solutions],
-        }
-    )
-
-
-def user_tables(analysed: Sequence[Analysed], times: pd.Index) -> dict[str, pd.DataFrame]:
-    """`constraints` and `variables`, of snapshots that have an estimate."""
-    constraints, variables = [], []
-    for time, (solution, _, _, sigmas, *_) in zip(times, analysed, strict=True):
-        constraints += [(time, *astuple(x)) for x in solution.constraints]
-        sigmas = np.full(len(solution.variables), np.nan) if sigmas is None else sigmas
-        variables += [
-            (time, *x, y) for x, y in zip(solution.variables.items(), sigmas, strict=True)
-        ]
-    names = [item.name for item in fields(ConstraintReport)]
-    return {
-        "constraints": pd.DataFrame(constraints, columns=["time", *names]),
-        "variables": pd.DataFrame(variables, columns=["time", "name", "value", "sigma"]),
-    }
-
-
-def _residual_columns(
-    analysed: list[Analysed], times: pd.Index
-) -> tuple[dict[str, Any], pd.DataFrame | None]:
-    count = len(analysed[0].solution.values)
-    estimate, normalized = np.full((2, len(analysed), count), np.nan)
-    flagged, critical = np.zeros((2, len(analysed), count), bool)
-    added = []
-    for k, (solution, _, test, *_) in enumerate(analysed):
-        if test is None:
-            continue
-        estimate[k] = solution.estimates
-        normalized[k], critical[k] = test.normalized[:count], test.critical[:count]
-        tested = max(np.isfinite(test.normalized).sum(), 1)
-        outlying = np.abs(test.normalized) > -ndtri(FALSE_ALARM / 2 / tested)
-        flagged[k] = outlying[:count] if solution.flagged is None else solution.flagged
-        added += [
-            (times[k], *x, x.value - x.estimate, test.normalized[i], outlying[i], test.critical[i])
-            for i, x in enumerate(solution.added, count)
-        ]
-    columns = {
-        "estimate": estimate,
-        "normalized": normalized,
-        "flagged": flagged,
-        "critical": critical,
-    }
-    names = ["time", "meter", *AddedReading._fields[1:], "residual", *list(columns)[1:]]
-    return columns, pd.DataFrame(added, columns=names).assign(kind="added") if added else None

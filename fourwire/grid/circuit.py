@@ -48,9 +48,7 @@ class Circuit:
     ) -> None:
         self.layout = layout = network.layout
         nodes, feeds = len(layout.nodes), len(layout.feeds)
-        attached = layout.matrix(
-            [layout.across(*branch.terminals[k], "g") for branch, k in layout.terminals]
-        )[:, :nodes]
+        attached = layout.attached
         incidence = block_diagonal([branch.incidence for branch in network.branches])
         impedance = block_diagonal([branch.impedance for branch in network.branches])
         shunt = block_diagonal([branch.shunt for branch in network.branches]) @ attached

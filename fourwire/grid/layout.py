@@ -1,6 +1,6 @@
 """Where each phasor of a network stands in a state vector."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -75,6 +75,20 @@ class Layout:
         columns = np.array([position for form in forms for position, _ in form], int)
         values = np.array([coefficient for form in forms for _, coefficient in form]) + 0.0
         return sp.csr_array((values, columns, starts), shape=(len(forms), self.size))
+
+    def to_earth(self, nodes: Iterable[Node]) -> Sparse:
+        """From the node voltages alone to those of some nodes, which may be earth itself."""
+        return self.matrix([self.across(*node, EARTH) for node in nodes])[:, self.voltages]
+
+    def legs_of(self, load: Load) -> range:
+        """Where a load's legs stand among `legs`."""
+        first = self.first_current[load.name] - self.load_currents.start
+        return range(first, first + len(load.legs))
+
+    @cached_property
+    def attached(self) -> Sparse:
+        """From the node voltages to the voltage of each terminal."""
+        return self.to_earth(branch.terminals[k] for branch, k in self.terminals)
 
     @cached_property
     def leg_voltages(self) -> Sparse:

@@ -50,7 +50,7 @@ class Network:
 
         levels = Counter(f"{volt:,.0f} V" for volt in self.nominal_volt.values())
         phases = Counter(leg.label for load in self.loads for leg in load.legs)
-        power = sum(leg.power for load in self.loads for leg in load.legs) / 1e3
+        power = self.rated_powers.sum() / 1e3
         metres = sum(branch.length_m or 0 for branch in self.branches)
         rows = [
             (
@@ -74,12 +74,18 @@ class Network:
         """Leave the caches behind: a factorisation cannot be pickled."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
+    def is_source_free(self, source: str | None) -> bool:
+        """Under the option `source`, where None means this network's default."""
+        return (source or self.default_source) == "free"
+
     @cached_property
     def layout(self) -> Layout:
+        """Where each phasor stands in a state vector."""
         return Layout([bus.name for bus in self.buses], self.branches, self.loads, self.sources)
 
     @cached_property
     def circuit(self) -> Circuit:
+        """Its linear equations, factorised."""
         return Circuit(self)
 
     @cached_property
@@ -89,7 +95,18 @@ class Network:
         return tuple(group[0] for group in groups)
 
     @cached_property
+    def rated_powers(self) -> Complexes:
+        """What each load leg draws in the power flow, in VA."""
+        return np.array([leg.power for _, leg in self.layout.legs], complex)
+
+    @cached_property
+    def rated_emf(self) -> Complexes:
+        """The voltage of each source phase in the power flow."""
+        return np.concatenate([source.emf for source in self.sources])
+
+    @cached_property
     def nominal_emf(self) -> Complexes:
+        """The balanced nominal voltage of each source phase."""
         return np.concatenate([s.pattern * s.nominal_volt for s in self.sources])
 
     @cached_property
@@ -104,6 +121,7 @@ class Network:
 
     @cached_property
     def node_nominal_volt(self) -> Floats:
+        """The nominal phase voltage of each node of `layout`."""
         return np.array([self.nominal_volt[node.bus] for node in self.layout.nodes])
 
     @cached_property
@@ -156,6 +174,7 @@ class Network:
 
     @cached_property
     def loads_at(self) -> dict[str, list[Load]]:
+        """The customers of each bus."""
         loads: dict[str, list[Load]] = {bus.name: [] for bus in self.buses}
         for load in self.loads:
             loads[load.bus].append(load)
@@ -163,6 +182,7 @@ class Network:
 
     @cached_property
     def branches_at(self) -> dict[str, list[Branch]]:
+        """The branches that touch each bus."""
         branches: dict[str, list[Branch]] = {bus.name: [] for bus in self.buses}
         for branch in self.branches:
             for bus in branch.buses:

@@ -45,7 +45,7 @@ class Problem:
         Either way the first phase of each of `fixed_sources` keeps its angle; any other source
         has an unknown angle too.
         """
-        return (self.options.source or self.network.default_source) == "free"
+        return self.network.is_source_free(self.options.source)
 
     @cached_property
     def turning_sources(self) -> tuple[Source, ...]:
@@ -112,7 +112,7 @@ class Problem:
         """
         network = self.network
         turns = np.exp(1j * np.radians([0, *self.options.reference_angles]))
-        is_default = self.options.reference_angles == Options().reference_angles
+        is_default = not self.options.has_own_angles
         emf = [
             s.nominal_volt
             * (s.pattern if is_default or len(s.phases) != 3 else s.pattern[0] * turns)

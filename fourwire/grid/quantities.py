@@ -198,7 +198,7 @@ def _flow_columns(voltage: Sparse, current: Sparse) -> tuple[Column, ...]:
 def _loss_columns(network: Network) -> tuple[Column, ...]:
     layout = network.layout
     count = len(layout.terminals)
-    voltage = layout.matrix([layout.across(*b.terminals[k], EARTH) for b, k in layout.terminals])
+    voltage = layout.attached @ sp.eye_array(len(layout.nodes), layout.size, format="csr")
     current = sp.eye_array(count, layout.size, k=layout.terminal_currents.start, format="csr")
     sizes = [len(branch.terminals) for branch in network.branches]
     summation = sp.csr_array(

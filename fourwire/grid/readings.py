@@ -64,6 +64,7 @@ class Readings:
 
     @property
     def has_time(self) -> bool:
+        """Whether the rows have times, and so may form several snapshots."""
         return "time" in self.table
 
     @cached_property
@@ -80,6 +81,7 @@ class Readings:
 
     @property
     def sigmas(self) -> Floats:
+        """Each row's standard deviation in SI units."""
         return np.asarray(self.table["sigma"].to_numpy(float) * self.unit_size)
 
     def take(self, rows: Any) -> "Readings":

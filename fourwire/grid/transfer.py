@@ -37,8 +37,7 @@ class Transfer:
 
     def nodes(self, branch: Branch) -> Sparse:
         """From the circuit's unknowns to the voltages of a branch's terminals."""
-        forms = [self.layout.across(*node, EARTH) for node in branch.terminals]
-        voltages = self.layout.matrix(forms)[:, self.layout.voltages]
+        voltages = self.layout.to_earth(branch.terminals)
         return voltages @ sp.eye_array(voltages.shape[1], self.circuit.matrix.shape[0])
 
     def of_rows(self, rows: Ints, sources: Complexes) -> Complexes:

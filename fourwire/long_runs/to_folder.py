@@ -33,7 +33,14 @@ from fourwire.data_io.series import Chunk, Series
 from fourwire.data_io.tables.reader import TableSource, plain_frame
 from fourwire.errors import FourwireWarning
 from fourwire.estimation.estimate import batch_size
-from fourwire.estimation.result import TABLES, Result, choose_tables, in_file_order, join_times
+from fourwire.estimation.result import (
+    TABLES,
+    USERS_TABLES,
+    Result,
+    choose_tables,
+    in_file_order,
+    join_times,
+)
 from fourwire.estimation.runner import Runner
 from fourwire.estimation.summary import Summary
 from fourwire.estimation.tabulate import QUANTITIES
@@ -44,12 +51,12 @@ from fourwire.long_runs.fingerprint import network_digest, option_digests
 from fourwire.options import Options
 from fourwire.progress import Progress
 from fourwire.pseudo.unmetered import blocks_with_guesses
+from fourwire.wording import REPORT
 from fourwire.workers import check_jobs, ordered_map
 
 # Phasors in the states of one chunk, where tables of them are made: it bounds the memory.
 CHUNK_PHASORS = 65_536
 KEPT_PHASORS = 2_000_000  # in the states of a result that stays in memory
-USERS_TABLES = ("constraints", "variables")  # written only if they have rows, or were asked for
 
 
 @known_keywords()
@@ -227,7 +234,7 @@ class LongRun:
         folder = OutputFolder(
             out, inputs=inputs, format=self.format, names=self.tables, protected=protected
         )
-        folder.ledger.usual_names |= {"report.html", *(f"{x}.{y}" for x in TABLES for y in FORMATS)}
+        folder.ledger.usual_names |= {REPORT, *(f"{x}.{y}" for x in TABLES for y in FORMATS)}
         with (
             Series(
                 readings,

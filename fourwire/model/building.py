@@ -16,9 +16,7 @@ from fourwire.model.indexing import ReadingExpression, ReadingParam, TimeBlock
 from fourwire.model.named_expressions import add_named_expressions
 from fourwire.model.record import Record, SnapshotRecord
 from fourwire.model.variables import PhasorVariables, Shared
-
-# In standard deviations: where the loss turns from a square into an absolute value.
-KNEES = {"wlav": 0.05, "huber": 1.5}
+from fourwire.options import KNEES
 
 
 def single_model(problem: Problem, readings: Readings | None = None) -> pyo.ConcreteModel:

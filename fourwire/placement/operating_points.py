@@ -3,25 +3,20 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fourwire.arrays import Complexes
-from fourwire.data_io.profiles import read_profiles
 from fourwire.errors import InputError
 from fourwire.grid.circuit import Circuit
 from fourwire.grid.network import Network
 from fourwire.simulation.powerflow import PowerFlow
-from fourwire.simulation.scenarios import PROFILE_NAMES, make_scenario
+from fourwire.simulation.scenarios import choose_profiles, make_scenario
 
 MOST_INSTANTS = 2000  # of a long profile that are ranked
 
 
 def operating_points(network: Network, profiles: Any, count: int, seed: int) -> Complexes:
     """A state for each row: the power flow, or instants that span the profiles' total load."""
-    if profiles is None:
-        profiles = "rated"
-    elif isinstance(profiles, pd.DataFrame) or profiles not in PROFILE_NAMES:
-        profiles = read_profiles(profiles)
+    profiles = "rated" if profiles is None else choose_profiles(profiles)
     scenario = make_scenario(network, seed=seed, profiles=profiles)
     seconds = scenario.seconds
     if len(seconds) > MOST_INSTANTS:  # at random, since a stride could keep to one time of day

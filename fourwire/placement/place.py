@@ -20,6 +20,7 @@ from fourwire.data_io.inputs import (
 )
 from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keywords
 from fourwire.data_io.networks import read_network
+from fourwire.data_io.reading_blocks import NO_ROWS
 from fourwire.data_io.readings import read_plan
 from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import Fault, InputError
@@ -165,7 +166,7 @@ def place(
     check_jobs(jobs)
     whole = read_network(network, **dialect)
     part = part_to_estimate(whole, settings.root)
-    is_free = (settings.source or part.default_source) == "free"
+    is_free = part.is_source_free(settings.source)
     part = with_one_ideal_source(part, is_free)
     settings = replace(settings, root=None)
     names = [buses] if isinstance(buses, str | int) else buses
@@ -260,7 +261,7 @@ def existing_plan(read: Callable[[], Readings], source: Any) -> Readings:
     try:
         return plan_from_rows([]) if source is None else read()
     except InputError as error:
-        if [fault.cause for fault in error.faults] != ["the table has a header but no rows"]:
+        if [fault.cause for fault in error.faults] != [NO_ROWS]:
             raise
         return replace(plan_from_rows([]), file=error.faults[0].file)
 

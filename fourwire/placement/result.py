@@ -28,10 +28,12 @@ class Placement:
 
     @property
     def cost(self) -> float:
+        """Of all the chosen meters."""
         return float(self.meters["cost"].sum())
 
     @property
     def is_observable(self) -> bool:
+        """Whether the new plan determines the state."""
         return math.isfinite(self.sigma)
 
     def summary(self) -> str:
@@ -41,6 +43,7 @@ class Placement:
         return f"{self.target}: from {before} to {after} with {chosen}"
 
     def shown(self, sigma: float) -> str:
+        """A value of the target as text, with its unit."""
         volts = f" ({sigma * self.base_volt:.3g} V)" if self.base_volt else ""
         return f"{sigma:.4g} {self.unit}{volts}" if math.isfinite(sigma) else "unobservable"
 

@@ -38,14 +38,17 @@ class LoadChain:
 
     @property
     def step_seconds(self) -> int:
+        """The length of one step of the day."""
         return DAY // int(self.transitions.shape[1])
 
     @property
     def peak_kw(self) -> float:
+        """The power of the highest state."""
         return float(self.levels_kw[self._week.max(axis=0) > 0].max())
 
     @property
     def annual_kwh(self) -> float:
+        """The expected energy of a year."""
         return float(self._week.mean(axis=0) @ self.levels_kw * HOURS_A_YEAR)
 
     def scaled(

@@ -13,6 +13,7 @@ import pandas as pd
 
 from fourwire.arrays import Bools, Floats
 from fourwire.grid.busbars import parallel_legs
+from fourwire.grid.elements import LOW_VOLTAGE
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
@@ -28,7 +29,6 @@ Q_SCATTER, LEAST_Q_SCATTER = 0.25, 0.1  # of P
 STEADY = 0.25  # the part of the variance that does not grow with the level
 COMMON = 0.3  # how far errors that are common to many legs add up in a voltage
 LEAST_LEVEL = 0.02  # of the network's typical power
-LOW_VOLTAGE = 1e3
 OWN_READINGS = 4  # a leg with so many is guessed from its own, where it has a gap
 OFF = 1e3  # a sigma of so many typical powers, and far above the value, switches a reading off
 

@@ -10,7 +10,7 @@ from fourwire.estimation.breaches import LIKELY, as_percent, place_name, with_un
 from fourwire.estimation.verdict.judgement import GOOD, MEANINGS, POOR
 from fourwire.report.colours import KIND_NAMES
 from fourwire.report.extremes import CURRENT, Extremes
-from fourwire.report.page import BAD, DOUBT, FINE, PLAIN, Card
+from fourwire.report.page import BAD, DOUBT, FINE, FIT_STATES, PLAIN, Card
 from fourwire.report.subject import ReportSubject
 from fourwire.report.suspect_meters import reading_buses
 from fourwire.solvers.engine import CONVERGED
@@ -61,7 +61,7 @@ def _fit(subject: ReportSubject, snapshots: pd.DataFrame) -> Card:
         return Card("Fit", "no estimate", state=BAD, alarm="no estimate")
     objective = f"{done['objective'].mean():,.1f} for {done['dof'].mean():,.0f} degrees of freedom"
     details = [MEANINGS.get(subject.fit, ""), f"{'mean ' * (len(done) > 1)}objective {objective}"]
-    state = {GOOD: FINE, POOR: BAD}.get(subject.fit, DOUBT)
+    state = FIT_STATES.get(subject.fit, DOUBT)
     alarms = [f"{subject.fit} fit"] * (subject.fit != GOOD)
     if failed := len(snapshots) - len(done):
         alarms.append(f"{counted(failed, 'snapshot')} without an estimate")

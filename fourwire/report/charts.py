@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats, Ints
-from fourwire.report.colours import COLOURS, GREY, INK, KIND_COLOURS, KIND_NAMES, RED
+from fourwire.report.colours import COLOURS, GREY, INK, KIND_COLOURS, KIND_NAMES, PALE, RED
 from fourwire.report.extremes import CURRENT, Extremes
-from fourwire.report.selection import reading_names
+from fourwire.report.selection import USUAL_SIGMAS, kinds_shown, objective_ratios, reading_names
 from fourwire.report.subject import ReportSubject
 from fourwire.report.suspect_meters import BINS
 from fourwire.solvers.engine import CONVERGED
@@ -18,7 +18,6 @@ from fourwire.wording import shown
 
 MOST_TIMES = 1000  # a longer series is drawn as the worst of this many stretches
 MOST_READINGS, MOST_BARS = 2000, 10
-USUAL_SIGMAS = 3
 WITH_LEGEND = {"showlegend": True, "height": 320, "margin": {"t": 56}}
 
 Chart = dict[str, Any]
@@ -66,8 +65,7 @@ def over_time(subject: ReportSubject, extremes: Extremes) -> list[Chart]:
     if np.isfinite(extremes.loss_kw).any():
         charts.append(_chart("Losses", "kW", [line("losses", extremes.loss_kw, COLOURS[0])]))
     if subject.snapshots is not None:
-        dof = subject.snapshots["dof"].astype(float)
-        ratio = np.asarray(subject.snapshots["objective"].astype(float) / dof.where(dof > 0))
+        ratio = objective_ratios(subject.snapshots)
         failed = np.where(subject.snapshots["status"] != CONVERGED, 0, np.nan)
         crosses = {"mode": "markers", "marker": {"symbol": "x", "color": RED}, "cliponaxis": False}
         lines = [line("fit", ratio, COLOURS[0]), line("no estimate", failed, RED) | crosses]
@@ -82,8 +80,7 @@ def by_reading(title: str, channels: pd.DataFrame, values: Floats, top: float = 
     """A dot for each channel, in the order of the file; of very many, for the largest."""
     kept = np.sort(np.argsort(-np.nan_to_num(np.abs(values)), kind="stable")[:MOST_READINGS])
     names = np.array([text(name) for name in reading_names(channels.iloc[kept])], object)
-    kinds = channels["kind"].to_numpy(object)[kept]
-    kinds = np.where(np.isin(kinds, list(KIND_COLOURS)), kinds, "other")
+    kinds = kinds_shown(channels)[kept]
     traces = [
         {
             "x": (kept[own] + 1).tolist(),
@@ -120,7 +117,7 @@ def distribution(histogram: Floats) -> Chart:
             "x": x,
             "y": _numbers(density),
             "name": "residuals",
-            "marker": {"color": "#b8c1cc"},
+            "marker": {"color": PALE},
         },
         {
             "x": x,
@@ -140,9 +137,7 @@ def influence_bars(readings: pd.DataFrame, panels: Mapping[str, tuple[Floats, st
     for title, (moves, unit) in panels.items():
         top = np.argsort(-np.nan_to_num(np.abs(moves)), kind="stable")[:MOST_BARS][::-1]
         names = [text(name) for name in reading_names(readings.iloc[top])]
-        colours = [
-            KIND_COLOURS.get(kind, KIND_COLOURS["other"]) for kind in readings["kind"].iloc[top]
-        ]
+        colours = [KIND_COLOURS[kind] for kind in kinds_shown(readings)[top]]
         bars = {"type": "bar", "orientation": "h", "x": _numbers(moves[top]), "hoverinfo": "x"}
         chart = _chart(escape(title, quote=False), "", [bars | {"marker": {"color": colours}}])
         chart["layout"] |= {

@@ -1,6 +1,6 @@
 """The colours of every figure and page."""
 
-INK, GREY, FAINT = "#1f2933", "#7b8794", "#e4e7eb"
+INK, GREY, PALE, FAINT = "#1f2933", "#7b8794", "#b8c1cc", "#e4e7eb"
 RED = "#c62828"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

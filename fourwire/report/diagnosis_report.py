@@ -10,13 +10,14 @@ import pandas as pd
 from fourwire.diagnosis.result import Diagnosis
 from fourwire.diagnosis.suspects.base import FIELD_CAUSES
 from fourwire.estimation.breaches import place_name
-from fourwire.estimation.verdict.judgement import GOOD, POOR
+from fourwire.estimation.verdict.judgement import GOOD
 from fourwire.grid.elements import Branch
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL
 from fourwire.report import charts
 from fourwire.report.explorer import Explorer, residual_stops
-from fourwire.report.page import BAD, DOUBT, FINE, Card, Page, Wording, network_size
+from fourwire.report.page import BAD, DOUBT, FINE, FIT_STATES, Card, Page, Wording, network_size
+from fourwire.report.selection import USUAL_SIGMAS
 from fourwire.report.suspect_meters import largest_at_buses, reading_buses
 from fourwire.wording import counted, shown
 
@@ -79,7 +80,7 @@ def findings_page(
         page.table(table, formats={"score": ",.0f", "sigma": ".2g"})
     if channels is not None and channels[list(STAGES)].notna().any(axis=None):
         page.heading("Residuals before and after the mending", for_charts=True)
-        top = 1.1 * max(channels[list(STAGES)].abs().max(axis=None), charts.USUAL_SIGMAS)
+        top = 1.1 * max(channels[list(STAGES)].abs().max(axis=None), USUAL_SIGMAS)
         page.charts(
             [charts.by_reading(x.title(), channels, channels[x].to_numpy(), top) for x in STAGES]
         )
@@ -113,7 +114,7 @@ def _fit_cards(fit: pd.DataFrame) -> list[Card]:
         f"{row.stage}: objective {row.objective:,.0f} for {row.dof:,.0f} degrees of freedom"
         for row in fit.itertuples()
     ]
-    state = {GOOD: FINE, POOR: BAD}.get(verdicts[-1], DOUBT)
+    state = FIT_STATES.get(verdicts[-1], DOUBT)
     return [Card("Fit, before and after the mending", " → ".join(verdicts), "", details, state)]
 
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from fourwire.data_io.inputs import Time
 from fourwire.estimation.result import Result
 from fourwire.report.reading_figures import draw_fit, draw_residuals, draw_sensitivities
-from fourwire.report.selection import chosen_snapshot, influences, readings_at
+from fourwire.report.selection import chosen_snapshot, readings_at, sigma_moves
 from fourwire.report.style import add_legend, new_figure, plain, time_axis
 
 
@@ -58,7 +58,7 @@ def sensitivity_figure(
     >>> result = fw.estimate("four-bus", "four-bus:synthetic")
     >>> fw.report.figures.sensitivity_figure(result, bus="4").savefig("sensitivity.png")
     """
-    readings, moves = influences(result, time, bus, phase)
+    readings, moves = sigma_moves(result, time, bus, phase)
     panels = {plain(title, 120): own for title, own in moves.items()}
     return draw_sensitivities(readings, panels)
 

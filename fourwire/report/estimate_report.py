@@ -14,11 +14,12 @@ from fourwire.report import attention, charts
 from fourwire.report.explorer import Explorer
 from fourwire.report.extremes import CURRENT, Extremes
 from fourwire.report.page import Page, Wording, network_size
-from fourwire.report.selection import influences
+from fourwire.report.selection import sigma_moves
 from fourwire.report.state_explorer import choose_frames, state_explorer
 from fourwire.report.subject import ReportSubject
 from fourwire.report.suspect_meters import ChannelFits
 from fourwire.solvers.engine import CONVERGED
+from fourwire.wording import sentence
 
 ROWS = 10
 ROWS_A_LIMIT = 8
@@ -42,7 +43,7 @@ def state_page(subject: ReportSubject, time: Any = None, worded: Wording = str) 
     page.banner(*attention.headline(cards, subject, extremes))
     page.cards(cards)
     for warning in subject.warnings:
-        page.warning(f"{warning[0].upper()}{warning[1:]}.")
+        page.warning(sentence(warning))
     if subject.snapshots is not None:
         _add_failures(page, subject.snapshots, worded)
 
@@ -168,7 +169,7 @@ def _add_sensitivities(page: Page, subject: ReportSubject, result: Result, start
         page.caption("On so large a grid M_xz takes long: `fw.sensitivity` gives it.")
         return
     try:
-        found = influences(result, None if len(subject.times) == 1 else subject.times[start])
+        found = sigma_moves(result, None if len(subject.times) == 1 else subject.times[start])
     except FourwireError as error:
         page.caption(f"M_xz is not available: {error}.")
         return

@@ -16,7 +16,7 @@ from fourwire.data_io.networks import read_network
 from fourwire.grid.connectivity import joined_buses
 from fourwire.grid.network import Network
 from fourwire.report.bus_layout import BusLayout, Point, bus_layout
-from fourwire.report.colours import COLOURS, GREY, INK
+from fourwire.report.colours import COLOURS, GREY, INK, PALE
 from fourwire.report.style import add_legend, new_figure, plain
 
 MOST_NAMES = 45
@@ -129,7 +129,7 @@ def draw_network(
         for other in others
         if layout.parents.get(other) != first and layout.parents.get(first) != other
     ]
-    base = {"colors": "#b8c1cc" if len(known) else GREY, "linewidths": 0.7 * width}
+    base = {"colors": PALE if len(known) else GREY, "linewidths": 0.7 * width}
     axes.add_collection(LineCollection(paths, **base))  # type: ignore[arg-type]
     axes.add_collection(LineCollection(ties, linestyles="dashed", **base))  # type: ignore[arg-type]
     x, y = np.array(list(points.values())).T

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from fourwire.estimation.verdict.judgement import GOOD, POOR
 from fourwire.grid.network import Network
 from fourwire.wording import counted
 
@@ -24,6 +25,7 @@ POLICY = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'"
 BAD, DOUBT, FINE, PLAIN = "bad", "doubt", "fine", "plain"
 SIGNS = {BAD: "✕ ", DOUBT: "! ", FINE: "✓ ", PLAIN: ""}  # so that no state rests on colour alone
 
+FIT_STATES = {GOOD: FINE, POOR: BAD}  # any other verdict is a doubt
 Wording = Callable[[str], str]  # a command names flags where a message has Python's keywords
 
 

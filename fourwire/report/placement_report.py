@@ -12,6 +12,7 @@ from fourwire.report.colours import COLOURS, FAINT, GREY, INK
 from fourwire.report.network_map import network_map
 from fourwire.report.page import Page
 from fourwire.report.style import label_axes, new_figure
+from fourwire.wording import sentence
 
 MOST_NUMBERS = 25  # of the points on the curve
 LOSSES_SHOWN = 30
@@ -31,7 +32,7 @@ def placement_report(placement: Placement) -> str:
         }
     )
     for note in placement.notes:
-        page.warning(f"{note[0].upper()}{note[1:]}.")
+        page.warning(sentence(note))
 
     page.heading("What each meter buys")
     if placement.is_observable:

@@ -8,8 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fourwire.arrays import Floats
-from fourwire.report.colours import COLOURS, GREY, INK, KIND_COLOURS, KIND_NAMES
-from fourwire.report.selection import reading_names, scaled_residuals
+from fourwire.report.colours import COLOURS, GREY, INK, KIND_COLOURS, KIND_NAMES, PALE
+from fourwire.report.selection import (
+    USUAL_SIGMAS,
+    kinds_shown,
+    objective_ratios,
+    reading_names,
+    scaled_residuals,
+)
 from fourwire.report.style import (
     add_legend,
     label_axes,
@@ -18,7 +24,6 @@ from fourwire.report.style import (
 )
 from fourwire.solvers.engine import CONVERGED
 
-USUAL_SIGMAS = 3
 LINEAR_SIGMAS = 8  # beyond it the axis turns logarithmic, so that a gross error hides nothing
 MOST_LABELS = 4
 MOST_TICKS = 45
@@ -43,7 +48,7 @@ def draw_residuals(snapshot: pd.DataFrame, everything: pd.DataFrame) -> Figure:
     pooled = np.clip(pooled[np.isfinite(pooled)], -5, 5)
     if len(pooled):
         bins = np.linspace(-5, 5, int(np.clip(2 * np.sqrt(len(pooled)), 13, 61)) // 2 * 2 + 2)
-        right.hist(pooled, list(bins), density=True, color="#b8c1cc")
+        right.hist(pooled, list(bins), density=True, color=PALE)
     z = np.linspace(-5, 5, 200)
     right.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), c=INK, lw=1, label="standard normal")
     right.set_yticks([])
@@ -68,9 +73,8 @@ def draw_by_reading(
     axes: Axes, readings: pd.DataFrame, values: Floats, *, stems: bool = True
 ) -> None:
     """A mark for each reading, coloured by its kind. Few readings are named along the axis."""
-    x, kinds = np.arange(1, len(readings) + 1), readings["kind"].to_numpy(object)
+    x, kinds = np.arange(1, len(readings) + 1), kinds_shown(readings)
     width = float(np.clip(330 / max(len(x), 1), 0.8, 9))
-    kinds = np.where(np.isin(kinds, list(KIND_COLOURS)), kinds, "other")
     for kind, colour in KIND_COLOURS.items():
         own, label = kinds == kind, KIND_NAMES[kind]
         if own.any() and stems:
@@ -115,8 +119,7 @@ def name_readings(axes: Axes, readings: pd.DataFrame, values: Floats, rank: Floa
 
 def draw_fit(axes: Axes, x: Floats, snapshots: pd.DataFrame) -> None:
     """The objective over its degrees of freedom at each of `x`, and the failed snapshots."""
-    dof = snapshots["dof"].astype(float)
-    ratio = np.asarray(snapshots["objective"].astype(float) / dof.where(dof > 0), float)
+    ratio = objective_ratios(snapshots)
     axes.plot(x, ratio, ".", ms=5 if len(x) < 200 else 2, c=COLOURS[0])
     axes.axhline(1, color=INK, linewidth=0.8)
     if np.nanmax(ratio, initial=0) > 10:

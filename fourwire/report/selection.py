@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fourwire.arrays import Floats
 from fourwire.data_io.inputs import HasVoltages
@@ -14,6 +15,9 @@ from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.elements import PHASES
 from fourwire.grid.network import Network
 from fourwire.grid.readings import find_time
+from fourwire.report.colours import KIND_COLOURS
+
+USUAL_SIGMAS = 3  # residuals within it are drawn as noise
 
 
 def phase_voltages(network: Network, voltages: pd.DataFrame) -> pd.DataFrame:
@@ -52,6 +56,18 @@ def reading_names(readings: pd.DataFrame) -> list[str]:
     ]
 
 
+def objective_ratios(snapshots: pd.DataFrame) -> Floats:
+    """Each objective over its degrees of freedom."""
+    dof = snapshots["dof"].astype(float)
+    return np.asarray(snapshots["objective"].astype(float) / dof.where(dof > 0), float)
+
+
+def kinds_shown(readings: pd.DataFrame) -> NDArray[Any]:
+    """Each reading's kind, or `other` where that has no colour."""
+    kinds = readings["kind"].to_numpy(object)
+    return np.where(np.isin(kinds, list(KIND_COLOURS)), kinds, "other")
+
+
 def scaled_residuals(residuals: pd.DataFrame) -> tuple[Floats, str]:
     """Normalised residuals where they were computed, else residuals over sigma; and which it is."""
     if "normalized" in residuals and residuals["normalized"].notna().any():
@@ -65,7 +81,7 @@ def readings_at(result: Result, voltages: pd.DataFrame) -> pd.DataFrame:
     return residuals if pd.isna(time) else residuals[residuals["time"] == time]
 
 
-def influences(
+def sigma_moves(
     result: Result, time: Any, bus: str | None = None, phase: str | None = None
 ) -> tuple[pd.DataFrame, dict[str, tuple[Floats, str]]]:
     """A snapshot's readings, and how far one sigma of each moves a magnitude and an angle.

@@ -17,7 +17,7 @@ from fourwire.grid.network import Network
 from fourwire.grid.terms import PLUS
 from fourwire.grid.topology import dead_bus_notes
 from fourwire.options import Limits
-from fourwire.simulation.powerflow import PowerFlowResult
+from fourwire.simulation.powerflow_result import PowerFlowResult
 
 Blocks = Callable[[], Iterable[pd.DataFrame]]  # a table from its start, in parts of any size
 Cells = dict[str, Floats]  # by column: snapshots by the table's rows

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from fourwire.arrays import Floats, Ints
-from fourwire.estimation.tabulate import FALSE_ALARM
+from fourwire.estimation.solution_tables import FALSE_ALARM
 from fourwire.estimation.verdict.judgement import POOR
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
@@ -71,7 +71,7 @@ class ChannelFits:
         if snapshots is not None and "oldest_age_s" in snapshots:  # loads jump between readings
             is_gross &= self._subject.fit == POOR
         table = table.assign(
-            name=meter_names(table),
+            name=_shown_names(table),
             mean=mean,
             is_steady=is_steady & (count > 1) & (mean**2 > table["squares"] / count / 2),
             is_suspect=is_gross | is_usual | (is_steady & (self._subject.fit == POOR)),
@@ -89,7 +89,7 @@ def signed_residuals(block: pd.DataFrame) -> Floats:
     return np.where(np.isnan(scaled) & block["flagged"].isin([True]).to_numpy(), plain, scaled)
 
 
-def meter_names(readings: pd.DataFrame) -> pd.Series:
+def _shown_names(readings: pd.DataFrame) -> pd.Series:
     meter, element, bus = (readings[name].astype(object) for name in ("meter", "element", "bus"))
     return meter.where(meter != "", element.where(element != "", "at bus " + bus))
 

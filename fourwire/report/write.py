@@ -17,13 +17,12 @@ from fourwire.report.estimate_report import state_page
 from fourwire.report.page import Wording
 from fourwire.report.saved_run import SavedRun
 from fourwire.report.subject import ReportSubject
-from fourwire.simulation.powerflow import PowerFlowResult
+from fourwire.simulation.powerflow_result import PowerFlowResult
+from fourwire.wording import REPORT
 
 if TYPE_CHECKING:
     from fourwire.diagnosis.result import Diagnosis
     from fourwire.placement.result import Placement
-
-REPORT = "report.html"
 
 
 def write_report(

@@ -13,7 +13,7 @@ from fourwire.data_io.readings import read_plan
 from fourwire.errors import InputError
 from fourwire.grid.assembly import ENERGISED_SHARE
 from fourwire.grid.connectivity import joined_buses
-from fourwire.grid.elements import PHASES, Branch, Load, Node, Source
+from fourwire.grid.elements import LOW_VOLTAGE, PHASES, Branch, Load, Node, Source
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL, Readings
 from fourwire.grid.terms import parse_conductors
@@ -27,7 +27,6 @@ VOLTAGE_SIGMA_VOLT = 0.35
 SMART_METER_VA, INJECTION_SIGMA_KW = 12e3, 0.06
 SUPERVISOR_VA, FLOW_SIGMA_KW, CURRENT_SIGMA_AMP = 15e3, 0.075, 0.1
 SUPERVISOR_OVERRANGE = 2.0  # the paper's own supervisor reads 77 A on a scale of 50 A
-LOW_VOLTAGE_LIMIT = 1e3
 
 Row = tuple[str, str, str, str, str, str, float, str]  # `CHANNEL`, sigma and unit
 
@@ -40,20 +39,19 @@ class Meters:
         layout = network.layout
         across = layout.leg_voltages @ network.no_load
         self._leg_volt = np.abs(across)
-        rated = np.array([leg.power for _, leg in layout.legs], complex)
         # One linear sweep sizes a supervisor well enough, and cannot fail as a power flow can.
-        self._loaded = network.circuit.solve(network.nominal_emf, (rated / across).conj())
+        currents = (network.rated_powers / across).conj()
+        self._loaded = network.circuit.solve(network.nominal_emf, currents)
 
     def smart_meter(self, load: Load, name: str | None = None) -> list[Row]:
         """Voltage, P and Q of each leg of a customer."""
         layout, name = self.network.layout, name or load.name
-        first = layout.first_current[load.name] - layout.load_currents.start
         peak = 0.0
         if load.shape is not None:
             peak = np.hypot(load.shape.p_watt, load.shape.q_var).max(initial=0) / len(load.legs)
         rows: list[Row] = []
-        for k, leg in enumerate(load.legs):
-            volt, phase = float(self._leg_volt[first + k]), load.phase_of(leg)
+        for k, leg in zip(layout.legs_of(load), load.legs, strict=True):
+            volt, phase = float(self._leg_volt[k]), load.phase_of(leg)
             smallest = _level(volt)
             size = smallest * _size(max(abs(leg.power), peak) / (smallest * SMART_METER_VA))
             sigma = _rounded(size * INJECTION_SIGMA_KW)
@@ -256,7 +254,7 @@ def _voltage_row(meter: str, bus: str, element: str, phase: str, volt: float) ->
 
 def _level(volt: float) -> float:
     """Above low voltage, the smallest meter keeps its current range, so its power range grows."""
-    return 1.0 if volt <= LOW_VOLTAGE_LIMIT else volt / TABLE_VOLT
+    return 1.0 if volt <= LOW_VOLTAGE else volt / TABLE_VOLT
 
 
 def _size(needed: float) -> float:

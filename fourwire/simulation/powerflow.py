@@ -1,11 +1,9 @@
 """The unbalanced power flow, for one operating point or many at once."""
 
 import warnings
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from fourwire.arrays import Bools, Complexes, Floats, Ints
@@ -13,23 +11,10 @@ from fourwire.data_io.inputs import NetworkSource
 from fourwire.data_io.networks import read_network
 from fourwire.errors import ConvergenceError, FourwireWarning, InputError
 from fourwire.grid.circuit import Circuit
-from fourwire.grid.limits import (
-    CHECKED_TABLES,
-    gauges,
-    rated_amperes,
-    violation_table,
-    with_loading,
-)
 from fourwire.grid.load_laws import VoltageLaw
 from fourwire.grid.network import Network
-from fourwire.grid.quantities import (
-    branch_quantities,
-    load_quantities,
-    loss_quantities,
-    unbalance_quantities,
-    voltage_quantities,
-)
 from fourwire.options import Limits
+from fourwire.simulation.powerflow_result import PowerFlowResult
 
 TOLERANCE = 1e-12  # of a load's rated voltage
 ROUNDING_FLOOR = 1e-8  # accepted where rounding stops Newton's method short of the tolerance
@@ -37,7 +22,6 @@ SWEEPS = 60
 NEWTON_STEPS = 30
 SMALLEST_LOAD_STEP = 1 / 256
 DENSE_ENTRIES = 4_000_000  # of the matrix from load currents to the state
-PLAUSIBLE_PU = (0.5, 1.25)  # across a load; constant power has collapsed below the first
 BATCH_ENTRIES = 1_000_000  # of the states that one sparse solve takes
 
 
@@ -58,8 +42,7 @@ class PowerFlow:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._layout = layout = network.layout
-        self.rated_powers: Complexes = np.array([leg.power for _, leg in layout.legs], complex)
-        self.rated_emf: Complexes = np.concatenate([source.emf for source in network.sources])
+        self.rated_powers, self.rated_emf = network.rated_powers, network.rated_emf
         no_load = np.abs(layout.leg_voltages @ network.no_load)
         given = np.array([load.rated_volt or 0.0 for load, _ in layout.legs])
         self._rated_volt: Floats = np.where(given > 0, given, no_load)
@@ -247,64 +230,6 @@ def _rows(given: Complexes | None, default: Complexes, name: str) -> Complexes:
     if rows.shape[1:] != default.shape or not np.isfinite(rows).all():
         raise InputError(f"{name} must be rows of {len(default)} finite numbers")
     return rows
-
-
-@dataclass(frozen=True, eq=False)
-class PowerFlowResult:
-    """One operating point. The tables have the columns of an estimate's, without sigmas."""
-
-    network: Network
-    state: Complexes
-    limits: Limits = field(default_factory=Limits)
-
-    def __repr__(self) -> str:
-        return f"<PowerFlowResult of {self.network.name}>"
-
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        """The equations have several solutions, and the one found may be none that a grid takes."""
-        layout = self.network.layout
-        per_unit = np.abs(layout.leg_voltages @ self.state) / self.network.leg_nominal_volt
-        low, high = PLAUSIBLE_PU
-        draws = np.abs(self.state[layout.load_currents]) > 0
-        excess = np.maximum(low - per_unit, per_unit - high) * draws
-        if excess.max(initial=0) <= 0:
-            return ()
-        load, leg = layout.legs[worst := int(excess.argmax())]
-        return (
-            f"the power flow is implausible: {load.name} (bus {load.bus}, phase {leg.label}) has "
-            f"{per_unit[worst]:.2f} pu. It may lie on another branch of solutions than the grid's "
-            "own, as where generators should hold their voltages, since each keeps its P and Q "
-            "here. Check also the neutral, the taps and the nominal voltages",
-        )
-
-    @cached_property
-    def voltages(self) -> pd.DataFrame:
-        return voltage_quantities(self.network).frame(self.state[None], [None])
-
-    @cached_property
-    def branches(self) -> pd.DataFrame:
-        table = branch_quantities(self.network).frame(self.state[None], [None])
-        return with_loading(table, rated_amperes(self.network, table))
-
-    @cached_property
-    def loads(self) -> pd.DataFrame:
-        return load_quantities(self.network).frame(self.state[None], [None])
-
-    @cached_property
-    def losses(self) -> pd.DataFrame:
-        return loss_quantities(self.network).frame(self.state[None], [None])
-
-    @cached_property
-    def unbalance(self) -> pd.DataFrame:
-        return unbalance_quantities(self.network).frame(self.state[None], [None])
-
-    @cached_property
-    def violations(self) -> pd.DataFrame:
-        """What is past one of `limits`. Nothing is uncertain here, so each probability is 1."""
-        tables = {name: getattr(self, name) for name in CHECKED_TABLES}
-        checks = gauges(self.network, self.limits, tables)
-        return violation_table(checks, tables, pd.Index([None])).assign(probability=1.0)
 
 
 def powerflow(

@@ -64,7 +64,7 @@ def make_scenario(
     else:
         span_s, natural_step_s = 0.0, DEFAULT_STEP_S
         if profiles == "rated":
-            powers = _constant(_rated(network))
+            powers = _constant(network.rated_powers)
         elif profiles == "generated":
             powers, span_s = _generated_powers(network, seed), DAY
         elif profiles == "shapes":
@@ -129,10 +129,6 @@ def _clock(start: Any, step_s: float, count: int) -> tuple[pd.Index, Floats]:
     return times, since_midnight_s + step_s * np.arange(count, dtype=float)
 
 
-def _rated(network: Network) -> Complexes:
-    return np.array([leg.power for _, leg in network.layout.legs], complex)
-
-
 def _constant(row: Complexes) -> Signal:
     return lambda seconds: np.tile(row, (len(seconds), 1))
 
@@ -147,7 +143,7 @@ def _leg_scale(network: Network, scale: float | Mapping[str, float]) -> Floats:
 
 def _generated_powers(network: Network, seed: int) -> Signal:
     """Households for consumers, sunshine for solar plants; other generators stay as rated."""
-    legs, rated = network.layout.legs, _rated(network)
+    legs, rated = network.layout.legs, network.rated_powers
     is_load = np.array([load.kind == "load" for load, _ in legs], bool)
     is_unrated = np.array([not any(x.power for x in load.legs) for load, _ in legs], bool)
     is_solar = np.array([load.kind == "pvsystem" for load, _ in legs], bool)
@@ -174,7 +170,7 @@ def _shape_powers(network: Network) -> tuple[Signal, float, float]:
     shaped = [(x, x.shape) for x in network.loads if x.shape is not None and len(x.shape.seconds)]
     if not shaped:
         raise InputError(f"no load of {network.name} has a load shape: use generated profiles")
-    rated, spans = _rated(network), [_span(shape) for _, shape in shaped]
+    rated, spans = network.rated_powers, [_span(shape) for _, shape in shaped]
 
     def powers(seconds: Floats) -> Complexes:
         rows = _constant(rated)(seconds)
@@ -182,7 +178,7 @@ def _shape_powers(network: Network) -> tuple[Signal, float, float]:
             within = (seconds + 1e-6) % span + shape.seconds[0]  # rounding must not lose a step
             at = np.searchsorted(shape.seconds, within, "right") - 1
             whole = shape.p_watt[at] + 1j * shape.q_var[at]
-            rows[:, _legs_of(network, load)] = whole[:, None] / len(load.legs)
+            rows[:, network.layout.legs_of(load)] = whole[:, None] / len(load.legs)
         return rows
 
     return powers, max(spans), min(_step(shape) for _, shape in shaped)
@@ -196,11 +192,6 @@ def _span(shape: LoadShape) -> float:
     return float(shape.seconds[-1] - shape.seconds[0]) + _step(shape)
 
 
-def _legs_of(network: Network, load: Load) -> list[int]:
-    first = network.layout.first_current[load.name] - network.layout.load_currents.start
-    return list(range(first, first + len(load.legs)))
-
-
 def _table_powers(
     network: Network, profiles: pd.DataFrame, snapshots: int | None
 ) -> tuple[pd.Index, Floats, Signal]:
@@ -208,7 +199,7 @@ def _table_powers(
     instant, times = pd.factorize(profiles["time"], sort=True)
     if not len(times) or (snapshots or 0) > len(times):
         raise InputError(f"the profiles have {len(times)} times, too few for this simulation")
-    rated = _rated(network)
+    rated = network.rated_powers
     table = np.full((2, len(times), len(rated)), np.nan)
     given = 1e3 * profiles[["p_kw", "q_kvar"]].to_numpy(float).T
     faults = []
@@ -248,7 +239,7 @@ def _profile_legs(network: Network, name: str, phase: str) -> list[int]:
     if len(loads) != 1:
         options = " or ".join(load.name for load in loads)
         raise InputError(f"load '{name}' may be {options}" if loads else f"unknown load '{name}'")
-    legs = _legs_of(network, loads[0])
+    legs = list(network.layout.legs_of(loads[0]))
     if phase in ("", "abc"):
         return legs
     wanted = parse_conductors(phase) or ()
@@ -265,7 +256,7 @@ def _profile_legs(network: Network, name: str, phase: str) -> list[int]:
 
 def _source_signal(network: Network, seed: int, drift_percent: float, degrees: float) -> Signal:
     """All magnitudes drift together. Each source's first phase keeps its angle: the reference."""
-    rated = np.concatenate([source.emf for source in network.sources])
+    rated = network.rated_emf
     if not (drift_percent or degrees):
         return _constant(rated)
     place = np.concatenate([np.arange(len(source.phases)) % 3 for source in network.sources])

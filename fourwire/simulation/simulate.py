@@ -69,6 +69,7 @@ class Instruments:
         return np.where(is_magnitude, np.maximum(values, 0), values), sigmas
 
     def readings(self, values: Floats, sigmas: Floats, times: pd.Index) -> Readings:
+        """What the meters read, as `estimate` takes it."""
         """The long table: the plan's rows once for each time."""
         spent = ["time", "accuracy_percent", "sigma_floor"]
         plan = self.plan.table.drop(columns=spent, errors="ignore")

@@ -166,6 +166,12 @@ class Linearization:
     def is_sparse(self) -> bool:
         return bool(sp.issparse(self.jacobian))
 
+    def state_slopes(self) -> Matrix:
+        """`to_state` as a matrix, which is sparse if the others are."""
+        return (
+            self.state_matrix if self.is_sparse else self.to_state(np.eye(self.jacobian.shape[1]))
+        )
+
 
 class Engine(Protocol):
     """A solver set up for one problem, to be used for any number of snapshots."""

@@ -8,7 +8,6 @@ from fourwire.arrays import Bools, Complexes, Floats, Ints, Sparse
 from fourwire.grid.circuit import block_diagonal
 from fourwire.grid.elements import Source
 from fourwire.grid.problem import Problem
-from fourwire.options import Options
 
 COLUMNS_AT_ONCE = 64  # keeps the states of a large grid out of memory
 
@@ -137,7 +136,7 @@ def _source_directions(problem: Problem, source: Source) -> tuple[Complexes, Flo
         magnitudes = helmert(count, full=True).T * np.sqrt(count)
         angles = np.eye(count)[:, int(is_reference) :]
         reference = problem.options.reference_angles
-        if count == 3 and reference != Options().reference_angles:
+        if count == 3 and problem.options.has_own_angles:
             wanted *= np.exp(1j * np.radians([0, *reference])) * source.pattern[0] / source.pattern
     shapes = np.hstack([magnitudes, 1j * angles])
     nominal = (shapes.conj().T @ wanted).real / (np.abs(shapes) ** 2).sum(axis=0)

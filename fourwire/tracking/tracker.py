@@ -343,7 +343,7 @@ def _method_options(network: Network, method: str, keywords: Mapping[str, Any]) 
             f"criterion '{given.criterion}' goes with the method wls"
         )
     chosen = {**keywords, "criterion": "wls"}
-    is_free = (given.source or ("free" if given.root else network.default_source)) == "free"
+    is_free = part_to_estimate(network, given.root).is_source_free(given.source)
     if method.startswith("deweight") and is_free and keywords.get("angle_reference") is None:
         chosen["angle_reference"] = "mean"  # eq. 9 is part of the paper's method
     if method == "filter":

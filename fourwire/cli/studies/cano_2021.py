@@ -1,6 +1,5 @@
 """`fourwire study four-bus` and `fourwire study lv-day`"""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,6 +9,7 @@ from fourwire.cli.console import progress_bar, say
 from fourwire.cli.studies.output import study_folder, write_study
 
 if TYPE_CHECKING:
+    from fourwire.data_io.output.writing import OutputFolder
     from fourwire.studies.cano_2021.comparison import Study
 
 FIXED_BY_THE_PAPER = ("balance_sigma_kw", "base_kva", "tp", "y", "unmetered")
@@ -28,13 +28,12 @@ def study_four_bus(
     """Cano et al. 2021, case I: standard and synthetic readings on the four-bus benchmark."""
     from fourwire.studies.cano_2021.four_bus import four_bus_study
 
-    inputs = [options.get("extend")]
-    study_folder(out, inputs)
+    folder = study_folder(out, [options.get("extend")])
     with progress_bar("estimates") as progress:
         study = four_bus_study(
             draws=snapshots, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress, **options
         )
-    _finish(study, out, inputs)
+    _finish(study, folder)
 
 
 @common.shared_options(*FIXED_BY_THE_PAPER)
@@ -66,8 +65,7 @@ def study_lv_day(
     from fourwire.studies.cano_2021.lv_day import lv_day_study
 
     grid = read_network(network, **dialect)
-    inputs = [grid, profiles, options.get("extend")]
-    study_folder(out, inputs)
+    folder = study_folder(out, [grid, profiles, options.get("extend")])
     with progress_bar("estimates") as progress:
         study = lv_day_study(
             grid,
@@ -80,11 +78,11 @@ def study_lv_day(
             progress=progress,
             **options,
         )
-    _finish(study, out, inputs)
+    _finish(study, folder)
 
 
-def _finish(study: "Study", out: Path, inputs: list[Any]) -> None:
+def _finish(study: "Study", folder: "OutputFolder") -> None:
     for line in study.summary:
         say(line)
-    write_study(out, study.results, study.page, inputs=inputs)
+    write_study(folder, study.results, study.page)
     raise typer.Exit(0 if study.is_complete else 1)

@@ -27,8 +27,7 @@ def study_mv_pseudo(
     from fourwire.studies.gross_mv.page import mv_report
     from fourwire.studies.gross_mv.study import SCENARIOS, mv_study
 
-    inputs = [options.get("extend")]
-    study_folder(out, inputs)
+    folder = study_folder(out, [options.get("extend")])
     with progress_bar("snapshots") as progress:
         study = mv_study(
             snapshots=snapshots,
@@ -48,5 +47,5 @@ def study_mv_pseudo(
         )
         failed = results[name]["failed_snapshots"]
         say(line.format(name=name, **results[name]) + f", {failed:,} failed" * bool(failed))
-    write_study(out, results, mv_report(study), inputs=inputs)
+    write_study(folder, results, mv_report(study))
     raise typer.Exit(int(any(outcome.failed for outcome in study.outcomes.values())))

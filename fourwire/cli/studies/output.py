@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fourwire.cli.console import say
+from fourwire.wording import REPORT
 
 if TYPE_CHECKING:
     from fourwire.data_io.output.writing import OutputFolder
@@ -15,11 +16,10 @@ def study_folder(out: Path, inputs: Iterable[object] = ()) -> "OutputFolder":
     """Call it before the work, so that a folder that will not do is refused at once."""
     from fourwire.data_io.output.writing import OutputFolder
 
-    return OutputFolder(out, inputs=inputs, names=["results.json", "report.html"])
+    return OutputFolder(out, inputs=inputs, names=["results.json", REPORT])
 
 
-def write_study(out: Path, results: object, page: "Page", *, inputs: Iterable[object] = ()) -> None:
-    folder = study_folder(out, inputs)
+def write_study(folder: "OutputFolder", results: object, page: "Page") -> None:
     folder.write_json("results.json", results)
-    folder.write_text("report.html", page.html())
-    say(f"results.json and report.html written to {out}")
+    folder.write_text(REPORT, page.html())
+    say(f"results.json and {REPORT} written to {folder.folder}")

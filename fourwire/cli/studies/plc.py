@@ -44,8 +44,7 @@ def study_plc(
     from fourwire.studies.ahmed_2022.study import plc_study
 
     grid = read_network(network, **dialect)
-    inputs = [grid, profiles, options.get("extend")]
-    study_folder(out, inputs)
+    folder = study_folder(out, [grid, profiles, options.get("extend")])
     turns = common.split_names(order) if "," in order else order
     setting = Setting(grid, snapshots, seed, choose_profiles(profiles, **dialect), options, turns)
     names = common.split_names(scenarios)
@@ -55,6 +54,6 @@ def study_plc(
         )
     for line in results["findings"]:
         say(line)
-    write_study(out, results, study_page(results), inputs=inputs)
+    write_study(folder, results, study_page(results))
     runs = [run for scenario in results["scenarios"].values() for run in scenario.values()]
     raise typer.Exit(int(any(run["failed"] for run in runs)))

@@ -19,7 +19,8 @@ from fourwire.data_io.network_tables.branch_rows import (
 from fourwire.data_io.network_tables.files import SCHEMAS, table_named
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.opendss.laws import RampedLaw
-from fourwire.data_io.output.writing import StrPath, output_errors, whole_file, write_table
+from fourwire.data_io.output.whole_files import output_errors, whole_file
+from fourwire.data_io.output.writing import StrPath, write_table
 from fourwire.errors import Fault, InputError
 from fourwire.grid.assembly import parts_of
 from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Load, Source

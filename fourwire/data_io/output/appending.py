@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from fourwire.data_io.output.writing import arrow_table, csv_header, csv_rows, whole_file
+from fourwire.data_io.output.whole_files import whole_file
+from fourwire.data_io.output.writing import arrow_table, csv_header, csv_rows
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from fourwire.data_io.output.writing import whole_file
+from fourwire.data_io.output.whole_files import whole_file
 
 DENSE_ORDER = 3000  # of the largest matrix; an .npz file has no sparse type
 

@@ -15,8 +15,7 @@ import pyarrow.compute as pc
 from fourwire.data_io.names import FORMULA
 from fourwire.data_io.network_tables.files import is_network_folder, table_named
 from fourwire.data_io.output.ledger import current_ledger
-from fourwire.data_io.output.whole_files import output_errors as output_errors
-from fourwire.data_io.output.whole_files import whole_file as whole_file
+from fourwire.data_io.output.whole_files import output_errors, whole_file
 from fourwire.data_io.tables.cells import TYPED, Column, cell_text
 from fourwire.errors import Fault, InputError, OutputError
 

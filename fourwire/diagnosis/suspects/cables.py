@@ -11,12 +11,11 @@ from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.draft import Draft, return_path
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Crowd, Finding, Passing, Sized, Suspect, factor_finding
-from fourwire.grid.elements import NEUTRAL
+from fourwire.grid.elements import LOW_VOLTAGE, NEUTRAL
 from fourwire.grid.network import Network
 from fourwire.grid.runs import Runs
 from fourwire.grid.transfer import Transfer
 
-LOW_VOLTAGE = 1000.0
 IMPEDANCES = Crowd("impedances")
 UNTYPED = "lines of no type"
 

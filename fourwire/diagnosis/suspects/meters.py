@@ -43,9 +43,7 @@ class Sign(_OfMeter):
         draft.gain[self._channels(draft, self.kinds)] *= -1
 
     def column(self, at: Response) -> Floats:
-        column, rows = at.zeros(), at.rows_of(self._channels(at.draft, self.kinds))
-        column[rows] = 2 * at.values[rows]
-        return column
+        return at.only(self._channels(at.draft, self.kinds), at.values) * 2
 
     def findings(self, size: float, sigma: float) -> list[Finding]:
         finding = Finding(self.cause, size=-1.0, sigma=0.0, unit="factor")
@@ -73,9 +71,7 @@ class MeterGain(_OfMeter, Sized):
         draft.gain[self._channels(draft, self.kinds)] *= math.exp(size)
 
     def column(self, at: Response) -> Floats:
-        column, rows = at.zeros(), at.rows_of(self._channels(at.draft, self.kinds))
-        column[rows] = at.estimates[rows]
-        return column
+        return at.only(self._channels(at.draft, self.kinds), at.estimates)
 
     def advanced(self, size: float, step: float) -> float:
         return size + min(max(step, -1.0), 1.0)
@@ -108,9 +104,7 @@ class Offset(_OfMeter, Sized):
         draft.offset[self._channels(draft, ("v",))] += size
 
     def column(self, at: Response) -> Floats:
-        column = at.zeros()
-        column[at.rows_of(self._channels(at.draft, ("v",)))] = 1
-        return column
+        return at.only(self._channels(at.draft, ("v",)))
 
     def findings(self, size: float, sigma: float) -> list[Finding]:
         finding = Finding(self.cause, size=size, sigma=sigma, unit="V")
@@ -140,9 +134,7 @@ class GuessBias(Sized):
         draft.offset[draft.channels.of(self.device, (self.kind,), self.phase)] += size
 
     def column(self, at: Response) -> Floats:
-        column = at.zeros()
-        column[at.rows_of(at.draft.channels.of(self.device, (self.kind,), self.phase))] = 1
-        return column
+        return at.only(at.draft.channels.of(self.device, (self.kind,), self.phase))
 
 
 @dataclass(frozen=True)

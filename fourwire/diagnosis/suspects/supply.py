@@ -11,7 +11,7 @@ from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.draft import Draft, negative_sequence
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Crowd, Finding, Passing, Sized, Suspect, factor_finding
-from fourwire.grid.elements import Branch
+from fourwire.grid.elements import EARTH, Branch
 from fourwire.grid.network import Network
 from fourwire.grid.runs import Run, Runs
 from fourwire.grid.topology import feeding_buses
@@ -226,4 +226,4 @@ def _weakest(run: Run) -> str:
 
 
 def _earths(branch: Branch) -> set[tuple[str, str]]:
-    return {node for node in branch.terminals if node.phase == "g"}
+    return {node for node in branch.terminals if node.phase == EARTH}

@@ -10,8 +10,7 @@ from fourwire.diagnosis.channels import FLOWS, RecordedChannels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Finding, Passing, Sized
-from fourwire.diagnosis.suspects.cables import LOW_VOLTAGE
-from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Bus, Leg, Load, Node
+from fourwire.grid.elements import EARTH, LOW_VOLTAGE, NEUTRAL, PHASES, Bus, Leg, Load, Node
 from fourwire.grid.equipment import line
 from fourwire.grid.network import Network
 from fourwire.grid.runs import Runs
@@ -110,9 +109,7 @@ class Level(Sized):
         return len(draft.channels) + keys.index(own)
 
     def column(self, at: Response) -> Floats:
-        column = at.zeros()
-        column[at.rows_of(np.array([self.channel(at.draft)]))] = -1e3
-        return column
+        return -1e3 * at.only(np.array([self.channel(at.draft)]))
 
 
 def unmetered_suspects(

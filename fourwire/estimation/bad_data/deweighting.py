@@ -1,7 +1,5 @@
 """The criterion `ps`: de-weighting by projection statistics (Ahmed et al. 2022, eq. 12 to 17)."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fourwire.arrays import Floats
@@ -11,7 +9,7 @@ from fourwire.estimation.bad_data.snapshot import (
     LIGHTEST,
     LinearFit,
     Snapshot,
-    standardized,
+    with_far_flagged,
     worst_in_set,
 )
 from fourwire.grid.meters import reading_sets
@@ -22,7 +20,6 @@ PAPER_Y = 0.5
 # Short cables make most customers' powers leverage points, with ω down to 0.001. Without a floor
 # they are all de-weighted until they no longer count.
 LOWEST_OMEGA = 0.3
-FLAG_SIGMAS = 4.0
 MOST_SOLVES, MOST_STEPS = 8, 200
 
 
@@ -71,8 +68,7 @@ class Deweighting:
                 break
             weights = lighter
             solution = snapshot.solve(weights, solution.point)
-        is_far = np.abs(standardized(solution)) > FLAG_SIGMAS
-        return replace(solution, flagged=is_far & (solution.status == CONVERGED))
+        return with_far_flagged(solution)
 
     def _steps(
         self, engine: Engine, solution: Solution, weights: Floats, limits: Floats, y: float

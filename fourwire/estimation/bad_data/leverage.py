@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from fourwire.arrays import Floats, Ints, Sparse
 from fourwire.grid.circuit import block_diagonal
-from fourwire.grid.elements import EARTH, Node
+from fourwire.grid.elements import Node
 from fourwire.grid.network import Network
 from fourwire.grid.problem import Problem
 
@@ -101,8 +101,7 @@ def flat_jacobian(problem: Problem) -> Sparse:
 def _state_from_voltages(network: Network) -> Sparse:
     """The admittance form: a customer or source has all the current that its node's lines bring."""
     layout = network.layout
-    nodes = len(layout.nodes)
-    attached = _node_rows(network, [branch.terminals[k] for branch, k in layout.terminals])
+    nodes, attached = len(layout.nodes), layout.attached
     blocks = []
     for branch in network.branches:
         impedance = branch.impedance.copy()
@@ -112,8 +111,8 @@ def _state_from_voltages(network: Network) -> Sparse:
         blocks.append(branch.incidence.T @ series @ branch.incidence + branch.shunt)
     terminals = block_diagonal(blocks) @ attached
     leaving = attached.T @ terminals
-    legs = _node_rows(network, [Node(load.bus, leg.phase) for load, leg in layout.legs])
-    feeds = _node_rows(network, [Node(source.bus, phase) for source, phase in layout.feeds])
+    legs = layout.to_earth([Node(load.bus, leg.phase) for load, leg in layout.legs])
+    feeds = layout.to_earth([Node(source.bus, phase) for source, phase in layout.feeds])
     return sp.vstack([sp.eye_array(nodes), terminals, -legs @ leaving, feeds @ leaving], "csr")
 
 
@@ -123,9 +122,4 @@ def state_directions(network: Network) -> Sparse:
     nodes = [*layout.nodes, *(branch.terminals[k] for branch, k in layout.terminals)]
     nodes += [Node(load.bus, leg.phase) for load, leg in layout.legs]
     nodes += [Node(source.bus, phase) for source, phase in layout.feeds]
-    return _node_rows(network, nodes) @ network.no_load[layout.voltages]
-
-
-def _node_rows(network: Network, nodes: list[Node]) -> Sparse:
-    layout = network.layout
-    return layout.matrix([layout.across(*node, EARTH) for node in nodes])[:, : len(layout.nodes)]
+    return layout.to_earth(nodes) @ network.no_load[layout.voltages]

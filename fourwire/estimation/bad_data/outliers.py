@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fourwire.analysis.residuals import CRITICAL_SHARE
 from fourwire.arrays import Floats
 
-CRITICAL = 1e-6  # a residual with less than this share of its reading's variance shows nothing
 MOST_PASSES = 5
 
 # Of removing each reading, given those already removed and the residuals' variances without them.
@@ -38,8 +38,8 @@ class Residuals:
             values = values - values[removed] @ shares
             variances = variances - (columns * shares).sum(axis=0)
             prices = prices + prices[removed] @ shares**2
-        is_open = (variances > CRITICAL) & ~np.isin(np.arange(len(values)), removed)
-        floored = np.maximum(variances, CRITICAL)
+        is_open = (variances > CRITICAL_SHARE) & ~np.isin(np.arange(len(values)), removed)
+        floored = np.maximum(variances, CRITICAL_SHARE)
         return Remainder(
             np.where(is_open, values**2 / floored, -np.inf), variances, prices / floored
         )

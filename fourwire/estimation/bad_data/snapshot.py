@@ -11,6 +11,7 @@ from fourwire.estimation.bad_data.outliers import Residuals
 from fourwire.matrices import dense
 from fourwire.solvers.engine import CONVERGED, Engine, Solution
 
+FLAG_SIGMAS = 4.0
 GROSS_SIGMAS = 10.0
 WILD_POWER = 10.0  # times the median of the powers read, and above the network's typical power
 RESISTANT_ROUNDS = 3
@@ -153,6 +154,12 @@ def standardized(solution: Solution) -> Floats:
     """Residuals over their readings' sigmas, and 0 where there is no reading."""
     ratios = np.nan_to_num((solution.values - solution.estimates) / solution.sigmas)
     return np.clip(ratios, -1e50, 1e50)
+
+
+def with_far_flagged(solution: Solution) -> Solution:
+    """For a criterion that removes nothing."""
+    is_far = np.abs(standardized(solution)) > FLAG_SIGMAS
+    return replace(solution, flagged=is_far & (solution.status == CONVERGED))
 
 
 def worst_in_set(sizes: Floats, sets: Ints) -> Floats:

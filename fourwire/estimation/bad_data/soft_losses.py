@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from fourwire.arrays import Bools, Floats
-from fourwire.estimation.bad_data.deweighting import FLAG_SIGMAS, LeverageWeights
-from fourwire.estimation.bad_data.snapshot import Snapshot, standardized
+from fourwire.estimation.bad_data.deweighting import LeverageWeights
+from fourwire.estimation.bad_data.snapshot import Snapshot, standardized, with_far_flagged
+from fourwire.options import KNEES
 from fourwire.solvers.engine import CONVERGED, ITERATION_LIMIT, Engine, ModelEngine, Solution
 
-WLAV_KNEE = 0.05  # sigmas; as in the model's objective
 SHARPENING = (400.0, 20.0, 1.0)  # a sharp knee is approached through blunter ones
 MOST_SOLVES = 100
 ROOM = 0.1  # a pull keeps this share of its distance from ±1, in each step
@@ -31,12 +31,11 @@ class SoftLoss:
         self._is_magnitude = engine.problem.probes.kinds == "i"
 
     def solve(self, snapshot: Snapshot) -> Solution:
-        knees = np.full(len(snapshot.values), WLAV_KNEE)
+        knees = np.full(len(snapshot.values), KNEES["wlav"])
         if self._leverage:  # Schweppe's form: a leverage point leaves the square sooner
             knees = self._options.tp * self._leverage(snapshot.values, snapshot.sigmas)
         solution = (self._direct if self._modelled else self._reweighted)(snapshot, knees)
-        is_far = np.abs(standardized(solution)) > FLAG_SIGMAS
-        return replace(solution, flagged=is_far & (solution.status == CONVERGED))
+        return with_far_flagged(solution)
 
     def least_squares(self, snapshot: Snapshot, weights: Floats | None, start: Floats) -> Solution:
         self._set_knees(SQUARE)

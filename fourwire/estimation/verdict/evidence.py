@@ -72,8 +72,7 @@ class Counts:
     phase_gain: float = 0.0  # how far the squares would fall if each source phase were free
     removed_squares: float = 0.0
     removed_phase_gain: float = 0.0  # how far those would, where several voltages were removed
-    pairs: float = 0.0  # of meters that lost readings in the same snapshot
-    near_pairs: float = 0.0
+    near_pairs: float = 0.0  # of neighbouring meters that lost readings in the same snapshot
     near_by_chance: float = 0.0
     explained_dof: float = 0.0  # taken by errors of the impedances, where those are allowed for
 

@@ -301,6 +301,6 @@ def _island_residuals(
         relief[k] = np.fmin(solution.squares_before - kept[k] @ kept[k], own**2 @ is_removed[k])
         is_tame = (values[k] * plain >= 0) & (np.abs(values[k]) < WILD_RATIO * np.abs(plain))
         is_unbalanced[k] = is_removed[k] & (kinds == "p") & is_tame
-    is_skewed = np.isin(kinds, ("v", "i", "s")) & (estimates < SKEWED_SIGMAS * sigmas)
+    is_skewed = np.isin(kinds, ("v", "i")) & (estimates < SKEWED_SIGMAS * sigmas)
     marks = is_kept, is_removed, is_unbalanced, is_skewed
     return _Residuals(kept, removed, *marks, sigmas, surplus, surplus_dof, relief)

@@ -65,7 +65,7 @@ class WeakPowers:
             return np.zeros(len(wanted)), np.ones(len(wanted))
         columns = [self._loads[name] for _, name, _ in POWERS]
         slopes = sp.vstack([column.gradient(at.state) for column in columns], "csr")[wanted]
-        to_state = at.state_matrix if at.is_sparse else at.to_state(np.eye(at.jacobian.shape[1]))
+        to_state = at.state_slopes()
         sigmas = np.sqrt(kkt.variances((slopes @ to_state).real))
         p, q = (column.values(at.state[None])[0] for column in columns)
         # The mean is fixed by the supply's meter even where the shares are noise.

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from fourwire.arrays import Complexes, Floats, Matrix, Sparse
 from fourwire.grid.problem import Problem
+from fourwire.matrices import interleaved
 from fourwire.solvers.newton.unknowns import Unknowns
 
 # Measured: a dense step costs the cube of the load legs, and a sparse one grows with the nodes.
@@ -89,7 +90,7 @@ class FullSpace:
 
         inner = sp.kron(sp.diags_array(self._base), np.array([[1, 1j]]), format="csr")
         laws = sp.hstack([self._circuit.matrix @ inner, -self._given], format="csr")
-        self.laws: Matrix = split(
+        self.laws: Matrix = interleaved(
             sp.diags_array(1 / abs(laws).max(axis=1).toarray().ravel()) @ laws
         )
         direct = (
@@ -116,13 +117,4 @@ class FullSpace:
         return np.asarray(self.state_matrix @ points)
 
     def basis(self, forms: Sparse) -> Matrix:
-        return split(forms @ self.state_matrix)
-
-
-def split(matrix: Sparse) -> Sparse:
-    """The real and the imaginary part of each row, in turn."""
-    rows = matrix.shape[0]
-    stacked = sp.vstack([matrix.real, matrix.imag], format="csr")
-    parts = stacked[np.arange(2 * rows).reshape(2, rows).T.ravel()]
-    parts.eliminate_zeros()
-    return parts
+        return interleaved(forms @ self.state_matrix)

@@ -11,6 +11,7 @@ from fourwire.report.page import Page, grouped_columns
 from fourwire.report.style import add_legend, label_axes, new_figure, plain
 from fourwire.solvers.engine import CONVERGED
 from fourwire.studies.ahmed_2022.delays import QUANTITIES
+from fourwire.wording import sentence
 
 NAMES = {
     "wls": "Classic WLS",
@@ -66,7 +67,7 @@ def study_page(results: dict[str, Any]) -> Page:
         f"{source['drift_percent']}% and its angles by {source['unbalance_deg']}° (RMS). A failed "
         "estimate is counted, and enters the errors with the last estimate before it."
     )
-    page.bullets(line[0].upper() + line[1:] + "." for line in results["findings"])
+    page.bullets(map(sentence, results["findings"]))
     for name, scenario in results["scenarios"].items():
         page.heading(TITLES[name])
         caption = "The maximum (MAE) and average (AAE) absolute errors. The paper's are to earth."

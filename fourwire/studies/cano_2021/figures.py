@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fourwire.report.colours import COLOURS
+from fourwire.report.colours import COLOURS, GREY
 from fourwire.report.page import Page
 from fourwire.report.reading_figures import draw_by_reading, name_readings
 from fourwire.report.style import add_legend, label_axes, new_figure, plain, time_axis
@@ -66,7 +66,7 @@ def day_figure(errors: Mapping[str, Errors], bus: str, load_kw: pd.Series) -> Fi
         upper.plot(x, size.to_numpy(float).clip(1e-2), ".", **style)
     upper.set(yscale="log", ylim=(0.8e-2, 250))
     label_axes(upper, title=f"Absolute angle error at bus {plain(bus)}, phase b", y="degrees")
-    lower.plot(x, load_kw.to_numpy(), c="#52606d", lw=0.9)
+    lower.plot(x, load_kw.to_numpy(), c=GREY, lw=0.9)
     label_axes(lower, title="Total load", y="kW")
     add_legend(figure)
     return figure

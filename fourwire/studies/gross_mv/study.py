@@ -13,7 +13,7 @@ from fourwire.data_io.readings import read_plan
 from fourwire.diagnosis.validate import score_errors
 from fourwire.errors import InputError
 from fourwire.estimation.estimator import Estimator
-from fourwire.grid.elements import PHASES
+from fourwire.grid.elements import LOW_VOLTAGE, PHASES
 from fourwire.grid.quantities import branch_quantities, voltage_quantities
 from fourwire.grid.readings import CHANNEL, Readings, group_snapshots
 from fourwire.options import Options
@@ -203,7 +203,7 @@ class _Scorer:
         senders = {x.name: x.buses[0] for x in network.branches if x.kind == "line"}
         is_sent = (branches.labels["element"].map(senders) == branches.labels["bus"]).to_numpy()
         nodes = voltages.labels[is_phase].reset_index(drop=True)
-        self.nodes = nodes.assign(is_lv=nodes["bus"].map(network.nominal_volt) < 1000)
+        self.nodes = nodes.assign(is_lv=nodes["bus"].map(network.nominal_volt) < LOW_VOLTAGE)
         self.conductors = branches.labels[is_sent].reset_index(drop=True)
         volts, amps = voltages["v_pn_volt"], branches["i_amp"]
         self.volts = replace(volts, first=volts.first[np.flatnonzero(is_phase)]).values
@@ -264,7 +264,9 @@ def _station_meters(names: list[str]) -> pd.DataFrame:
 
 def _power_meters(places: list[tuple[str, str]]) -> pd.DataFrame:
     nominal = mv_feeder().nominal_volt
-    floors = {bus: STATION_FLOOR_KW if nominal[bus] < 1000 else MV_FLOOR_KW for _, bus in places}
+    floors = {
+        bus: STATION_FLOOR_KW if nominal[bus] < LOW_VOLTAGE else MV_FLOOR_KW for _, bus in places
+    }
     rows = [
         (element, kind, bus, element, phase, unit, floors[bus])
         for element, bus in places
