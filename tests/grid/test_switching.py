@@ -47,3 +47,26 @@ def test_an_open_line_keeps_its_impedance_in_tables(tmp_path):
     tables = fw.network_tables(switched(fw.read_network(tmp_path / "ring.dss"), [], ["tie"]))
     voltages = fw.powerflow(switched(fw.read_network(tables), ["tie"])).voltages
     assert Reference(tmp_path / "ring.dss").errors(voltages)["volt"].max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("commands", "closing"),
+    [
+        ("open line.spur 1\nopen line.spur 2\n", ["spur"]),
+        ("open line.spur 2\n", ["spur"]),
+        ("open line.l2 1\nopen line.tie 2\n", ["l2", "tie"]),
+        ("disable line.tie\n", ["tie"]),
+        ("disable line.spur\n", ["spur"]),
+    ],
+)
+def test_what_is_dead_or_disabled_survives_tables_and_can_be_closed(tmp_path, commands, closing):
+    (tmp_path / "closed.dss").write_text(RING)
+    (tmp_path / "open.dss").write_text(RING + commands)
+    given = fw.read_network(tmp_path / "open.dss")
+    fw.write_network(given, tmp_path / "tables")
+    network = fw.read_network(tmp_path / "tables")
+    assert set(network.dead_buses) == set(given.dead_buses)
+    as_written, as_given = (fw.powerflow(x).voltages["v_volt"] for x in (network, given))
+    assert as_written.tolist() == pytest.approx(as_given.tolist(), abs=1e-6)
+    voltages = fw.powerflow(switched(network, closing)).voltages
+    assert Reference(tmp_path / "closed.dss").errors(voltages)["volt"].max() < 1e-3

@@ -127,3 +127,9 @@ def test_a_clone_shares_nothing_with_its_original():
 def test_an_extension_for_one_snapshot_is_told_where_its_components_are():
     with pytest.raises(fw.ModelError, match="has v_pu in each snapshot"):
         fw.build_model(benchmark.network(), series(2), joint=True, extend=lambda m: m.v_pu)
+
+
+def test_without_uncertainty_a_shared_variable_has_no_sigma():
+    model = fw.build_model(with_scaled_cable(0.75), series(2), joint=True)
+    model.impedance_scale["L2-3"].unfix()
+    assert list(fw.solve(model, uncertainty=False).variables) == ["time", "name", "value"]
