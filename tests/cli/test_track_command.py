@@ -39,3 +39,11 @@ def test_exit_status_tells_failures_from_bad_usage(files, tmp_path, capsys):
     assert len(pd.read_csv(tmp_path / "snapshots.csv")) == 36
     assert main([*common, "--method", "filter"]) == 2
     assert "ipopt or cyipopt" in capsys.readouterr().err
+
+
+def test_an_empty_table_of_constraints_is_written_only_if_asked_for(files, tmp_path):
+    common = ["track", *files, "--method", "wls", "--solver", "newton", "--out", tmp_path]
+    run_command(*common, "--tables", "constraints")
+    assert pd.read_csv(tmp_path / "constraints.csv").empty
+    run_command(*common)
+    assert not (tmp_path / "constraints.csv").exists()
