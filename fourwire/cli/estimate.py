@@ -31,7 +31,7 @@ def estimate(
     from fourwire.cli.summary import exit_status, summarize
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.long_runs.to_folder import LongRun
+    from fourwire.long_runs.long_run import LongRun
     from fourwire.solvers.engine import UNOBSERVABLE
 
     run = LongRun.from_keywords(tables, not no_uncertainty, format, resume, options | dialect)

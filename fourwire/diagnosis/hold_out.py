@@ -121,9 +121,9 @@ class _Predictor:
         values, sigmas, times = piece
         found = Predictions(np.full(values.shape, np.nan), np.full(values.shape, "", object))
         for estimator in self._estimators:
-            groups = [group[estimator.inside[group]] for group in self._groups]
+            groups = [group[estimator.arrangement.inside[group]] for group in self._groups]
             is_due = np.array([np.isfinite(values[:, group]).any(axis=1) for group in groups]).T
-            position = estimator.position
+            position = estimator.arrangement.position
             is_partial = estimator.problem.options.unmetered == "partial"
             if self._is_linear and not is_partial:
                 rows = np.flatnonzero(is_due.any(axis=1))

@@ -117,7 +117,7 @@ class _Posed:
         estimator = self.estimator
         if starts is None or self.has_model:
             return estimator.solve(values, sigmas, times)
-        warm = estimator.engine.solve(*estimator.arrange(values, sigmas), None, starts)
+        warm = estimator.engine.solve(*estimator.arrangement(values, sigmas), None, starts)
         return [
             x if x.status == CONVERGED else estimator.solve(values[[k]], sigmas[[k]])[0]
             for k, x in enumerate(warm)
@@ -173,7 +173,7 @@ class _Tally:
     ) -> None:
         self._posed, estimator, draft = posed, posed.estimator, posed.draft
         self._estimator, self._draft, self._request = estimator, draft, request
-        self._inside = np.flatnonzero(estimator.inside)
+        self._inside = np.flatnonzero(estimator.arrangement.inside)
         count, (times, channels) = len(request.suspects), values.shape
         network = estimator.problem.network
         # A meter on a dead bus should read nothing.
@@ -181,7 +181,7 @@ class _Tally:
         given, dead = draft.channels, {bus.lower() for bus in network.dead_buses}
         is_dead[: len(given)] = [bus.lower() in dead for bus in given.bus]
         is_dead[: len(given)] &= np.isin(given.kind, ("v", *FLOWS)) & ~given.is_guess
-        should_be_zero = is_dead & ~estimator.inside & np.isfinite(values + sigmas)
+        should_be_zero = is_dead & ~estimator.arrangement.inside & np.isfinite(values + sigmas)
         self._is_guess = is_pseudo(draft.all_channels.table)
         self.evidence = TrialSums(
             np.where(should_be_zero, values / sigmas, 0),
@@ -225,7 +225,12 @@ class _Tally:
             np.array([getattr(solutions[k], x) for k in own]).T for x in ("estimates", "values")
         )
         response = Response(
-            transfer, self._draft, self._estimator.position, states[:, own], gradients, *read
+            transfer,
+            self._draft,
+            self._estimator.arrangement.position,
+            states[:, own],
+            gradients,
+            *read,
         )
         if request.suspects:
             columns = np.empty((len(kept), len(request.suspects), gradients[0].shape[0]))

@@ -13,20 +13,14 @@ from fourwire.analysis.idle_rows import idle_redundancy
 from fourwire.analysis.kkt import Kkt, factorize
 from fourwire.analysis.observability import anchors_in_use, find_unobserved
 from fourwire.analysis.residuals import remaining_gain, whitened_residuals
-from fourwire.arrays import Bools, Floats, Ints
+from fourwire.arrays import Floats
 from fourwire.errors import ModelError
-from fourwire.estimation.anchors import Anchors
-from fourwire.estimation.angle_readings import AngleReadings
+from fourwire.estimation.arrangement import Arrangement
 from fourwire.estimation.bad_data.criteria import Criterion
-from fourwire.estimation.balance import balance_channels, own_splits, without_zero_sequence
 from fourwire.estimation.extension import apply_extension
-from fourwire.estimation.tight_readings import solve_tight, usual_sizes, widest_sigmas
-from fourwire.grid.busbars import with_one_ideal_source
+from fourwire.estimation.tight_readings import solve_tight, usual_sizes
 from fourwire.grid.network import Network
-from fourwire.grid.probes import resolve_probes
-from fourwire.grid.problem import Problem
 from fourwire.grid.readings import Readings, Snapshots, group_snapshots
-from fourwire.grid.topology import part_to_estimate
 from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.solvers.engine import (
     CONVERGED,
@@ -47,16 +41,10 @@ OTHER_WAYS = (
     '; or else `unmetered="pseudo"` fills in pseudo-measurements for them, and '
     '`unmetered="partial"` gives only what is determined'
 )
-IDLE_ANGLES = 'the reference angles hold nothing without `angle_reference="mean"` or band'
 
 
 class Estimator:
-    """`channels` are the quantities that may be read. Arrays of values have a column for each.
-
-    The problem leaves out those beyond the root or in a dead part, and adds the pseudo-readings of
-    the balance assumption, the origins of angles and the anchors; `arrange` goes from the one order
-    to the other.
-    """
+    """`channels` are the quantities that may be read. Arrays of values have a column for each."""
 
     def __init__(
         self,
@@ -68,34 +56,8 @@ class Estimator:
         anchored: bool = True,
     ) -> None:
         """`model` is a user's own, which `build_model` made for the same network and channels."""
-        network = part_to_estimate(network, options.root)
-        is_free = network.is_source_free(options.source)
-        network = without_zero_sequence(with_one_ideal_source(network, is_free), channels)
-        probes, self.inside = resolve_probes(network, channels)
-        kept = channels.take(self.inside)
-        self._widest = np.zeros(len(channels))
-        self._widest[self.inside] = widest_sigmas(network, kept)
-        if (is_off := kept.sigmas >= self._widest[self.inside]).any():
-            blanked = {name: kept.table[name].mask(is_off) for name in ("value", "sigma")}
-            kept = replace(kept, table=kept.table.assign(**blanked))
-        self._totals: Ints = np.zeros(0, int)
-        if options.balance_sigma_kw is not None:
-            added, self._totals = balance_channels(kept, probes, options.balance_sigma_kw)
-            self._splits = own_splits(kept, self._totals)
-            if len(added):
-                kept = replace(kept, table=pd.concat([kept.table, added.table]))
-                probes, _ = resolve_probes(network, kept)
-        self.problem = Problem(network, kept, probes, options)
-        self.angles = AngleReadings(self.problem)
-        if probes.is_angle.any():
-            kept = self.angles.channels
-            self.problem = Problem(network, kept, resolve_probes(network, kept)[0], options)
-        self.anchors = Anchors(self.problem) if anchored else None
-        if self.anchors:
-            kept = replace(kept, table=pd.concat([kept.table, self.anchors.channels.table]))
-            probes, _ = resolve_probes(network, kept)
-            self.problem = Problem(network, kept, probes, options, len(self.anchors))
-        self.position = np.where(self.inside, np.cumsum(self.inside) - 1, -1)  # in the problem
+        self.arrangement = Arrangement(network, channels, options, anchored)
+        self.problem = self.arrangement.problem
         self._given_model = model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -124,7 +86,7 @@ class Estimator:
         if joint is None:
             values, model = problem.channels.values[None], single_model(problem, readings)
         else:
-            values, sigmas = self.arrange(joint.values, joint.sigmas)
+            values, sigmas = self.arrangement(joint.values, joint.sigmas)
             model = joint_model(problem, readings, joint.times, values, sigmas)
         for block, emf, currents in zip(
             snapshots_of(model), *ColdStart(problem)(values), strict=True
@@ -170,50 +132,6 @@ class Estimator:
     def _sizes(self) -> Floats:
         return usual_sizes(self.problem.network, self.problem.channels)
 
-    @property
-    def notes(self) -> list[str]:
-        problem = self.problem
-        notes = [
-            f"nothing sees the zero sequence of source {source.name}, so it is taken as 0 V"
-            for source in problem.pinned_sources
-        ]
-        if problem.options.angle_reference != "none" and not problem.has_free_source:
-            notes.append(
-                "the angle reference is left out, since a balanced source fixes those angles; "
-                'it applies to a free source (`source="free"`)'
-            )
-        if problem.options.has_own_angles and problem.options.angle_reference == "none":
-            notes.append(IDLE_ANGLES)
-        if len(self._totals):
-            notes.append(
-                f"{len(self._totals) // 2} three-phase totals are assumed balanced to within "
-                f"{problem.options.balance_sigma_kw:g} kW or kvar a phase, "
-                "unless their phases are read"
-            )
-        return notes
-
-    def uses(self, values: Floats, sigmas: Floats) -> Bools:
-        """In rows over the given channels: what is read, inside, and not off or faint."""
-        is_used = np.isfinite(values) & (sigmas < self._widest)
-        if self.problem.probes.is_angle.any():
-            is_used &= np.isfinite(self.arrange(values, sigmas)[0][:, self.position])
-        return is_used
-
-    def arrange(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
-        """Rows over the given channels, as rows over the problem's."""
-        if (is_off := sigmas >= self._widest).any():
-            values, sigmas = np.where(is_off, np.nan, values), np.where(is_off, np.nan, sigmas)
-        if not self.inside.all():
-            values, sigmas = values[:, self.inside], sigmas[:, self.inside]
-        if len(self._totals):
-            is_split = np.isfinite(values) @ self._splits.T
-            zeros = np.where(is_split, np.nan, 0 * values[:, self._totals])
-            spread = self.problem.channels.sigmas[values.shape[1] :][: len(self._totals)]
-            values = np.hstack([values, zeros])
-            sigmas = np.hstack([sigmas, np.broadcast_to(spread, zeros.shape)])
-        values, sigmas = self.angles(values, sigmas)
-        return self.anchors(values, sigmas) if self.anchors else (values, sigmas)
-
     def solve(
         self, values: Floats, sigmas: Floats, times: Sequence[Any] | pd.Index | None = None
     ) -> list[Solution]:
@@ -222,7 +140,7 @@ class Estimator:
         Without `times`, a user's Params that vary keep the values that they have. A joint model
         gives one solution for all the rows.
         """
-        values, sigmas = self.arrange(values, sigmas)
+        values, sigmas = self.arrangement(values, sigmas)
         if self.is_joint:
             return self.engine.solve(values.reshape(1, -1), sigmas.reshape(1, -1))
         if times is None or not self._follows_time:

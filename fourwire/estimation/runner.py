@@ -66,7 +66,7 @@ class Runner:
         ]
         solved = []
         for tabulator, part in zip(self._parts, parts, strict=True):
-            row_channel = tabulator.estimator.position[row_column]
+            row_channel = tabulator.estimator.arrangement.position[row_column]
             where = (snapshots.row_snapshot, row_channel, readings, part.joint)
             solved.append(Solved(tabulator.estimator, snapshots.times, part.solutions, *where))
 
@@ -75,7 +75,9 @@ class Runner:
             tables["snapshots"] = _join_snapshots(
                 [_named(part.tables["snapshots"], x) for part, x in zip(parts, solved, strict=True)]
             )
-        is_used = np.any([part.estimator.uses(values, sigmas) for part in self._parts], axis=0)
+        is_used = np.any(
+            [part.estimator.arrangement.uses(values, sigmas) for part in self._parts], axis=0
+        )
         skipped = np.bincount(snapshots.row_snapshot) - is_used.sum(axis=1)
         tables["snapshots"].insert(len(tables["snapshots"].columns) - 1, "skipped", skipped)
         if "residuals" in self._tables:
@@ -125,7 +127,9 @@ class Runner:
         notes = [*self.network.notes, *dead_bus_notes(self.network)]
         if len(self._parts) > 1:
             notes.append(f"the network has {len(self._parts)} islands, each estimated on its own")
-        return tuple(notes + [note for part in self._parts for note in part.estimator.notes])
+        return tuple(
+            notes + [note for part in self._parts for note in part.estimator.arrangement.notes]
+        )
 
 
 def _keys(channels: Readings) -> list[tuple[Any, ...]]:

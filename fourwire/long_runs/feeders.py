@@ -36,7 +36,7 @@ from fourwire.errors import (
 )
 from fourwire.estimation.summary import Summary
 from fourwire.estimation.verdict.judgement import POOR
-from fourwire.long_runs.to_folder import LongRun
+from fourwire.long_runs.long_run import LongRun
 from fourwire.progress import Progress
 from fourwire.wording import some_names
 from fourwire.workers import check_jobs, ordered_map

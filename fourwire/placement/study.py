@@ -171,15 +171,17 @@ class PlanLinearizer:
         if self._estimator is None:
             read = self._channels.readings(values[None], sigmas[None], pd.Index([None]))
             self._estimator = Estimator(self._network, read, self._options)
-            self._notes |= dict.fromkeys(self._estimator.notes)
+            self._notes |= dict.fromkeys(self._estimator.arrangement.notes)
         values[self._plan_rows :] = np.nan
         engine, voltages = self._estimator.engine, state[self._network.layout.voltages]
-        values, sigmas = (rows[0] for rows in self._estimator.angles(values[None], sigmas[None]))
+        values, sigmas = (
+            rows[0] for rows in self._estimator.arrangement.angles(values[None], sigmas[None])
+        )
         # Without its last angle a plan loses its frame, and nothing else.
         is_idle = self._estimator.problem.is_origin[: len(values)] & np.isnan(values)
         values[is_idle] = self._estimator.problem.probes.evaluate(state)[: len(values)][is_idle]
         sigmas[is_idle] = UNREAD_FRAME_RAD
-        if anchors := self._estimator.anchors:
+        if anchors := self._estimator.arrangement.anchors:
             offered = self._offer.probes if self._offer else Probes(self._network.layout, [])
             is_kept = anchors.to_keep(np.isfinite(values), offered)
             values, sigmas = (rows[0] for rows in anchors(values[None], sigmas[None]))

@@ -44,7 +44,7 @@ class StreamVerdict:
         count = self.so_far.counts.snapshots + len(snapshots)
         if count >= self._next_search:  # ever more seldom, since it costs several estimates
             self._next_search = 2 * count
-            latest = np.vstack(self._estimator.arrange(values[:1], sigmas[:1]))
+            latest = np.vstack(self._estimator.arrangement(values[:1], sigmas[:1]))
             reviewed = self._review.with_causes(reviewed, [solutions], latest)
         if self._method == "filter":  # its prior determines every power
             reviewed = reviewed._replace(evidence=replace(reviewed.evidence, weak_powers={}))

@@ -23,7 +23,8 @@ from fourwire.data_io.readings import read_plan, read_readings
 from fourwire.data_io.tables.reader import TableSource
 from fourwire.errors import Fault, InputError
 from fourwire.estimation.anchors import Anchors
-from fourwire.estimation.estimator import IDLE_ANGLES, Estimator
+from fourwire.estimation.arrangement import IDLE_ANGLES
+from fourwire.estimation.estimator import Estimator
 from fourwire.estimation.result import Result, choose_tables
 from fourwire.estimation.tabulate import Tabulator
 from fourwire.estimation.verdict.statements import restate
@@ -160,10 +161,13 @@ class Tracker:
             self._guesses = StreamGuesses(part_to_estimate(network, chosen.root), channels, chosen)
             channels = self._guesses.channels
         estimator = Estimator(network, channels, chosen, anchored=method != "filter")
-        self._estimator, inside = estimator, estimator.inside[: len(self._index.channels)]
+        self._estimator, inside = (
+            estimator,
+            estimator.arrangement.inside[: len(self._index.channels)],
+        )
         if not inside.any():
             raise InputError("no meter of the plan is in the part of the network to estimate")
-        self._column = estimator.position
+        self._column = estimator.arrangement.position
         meters = meter_names(self._index.channels)[inside]
         self._triggers = np.array([trigger is None or x.lower() == trigger.lower() for x in meters])
         if not self._triggers.any():
@@ -252,16 +256,16 @@ class Tracker:
         estimator.set_time(batch.time)
         _, seconds, columns, *numbers, _ = (list(x) for x in zip(*batch.arrivals, strict=True))
         self._read_s[columns] = seconds
-        given = np.full((2, 1, len(estimator.inside)), np.nan)
-        given[:, 0, np.flatnonzero(estimator.inside)[columns]] = numbers
+        given = np.full((2, 1, len(estimator.arrangement.inside)), np.nan)
+        given[:, 0, np.flatnonzero(estimator.arrangement.inside)[columns]] = numbers
         if self._guesses is not None:
             count = len(self._index.channels)
             latest = np.where(np.isfinite(given[0]), given, self._latest)[:, 0, :count]
             given[:, 0, count:] = self._guesses(latest, learn=batch.is_due)
         self._latest = np.where(np.isfinite(given[0]), given, self._latest)
-        values, sigmas = arranged = np.vstack(estimator.arrange(*given))
+        values, sigmas = arranged = np.vstack(estimator.arrangement(*given))
         if held := estimator.problem.anchors:  # what is open depends on all the latest readings
-            arranged[:, -held:] = np.vstack(estimator.arrange(*self._latest))[:, -held:]
+            arranged[:, -held:] = np.vstack(estimator.arrangement(*self._latest))[:, -held:]
         assumed = len(values) - len(self._read_s)  # guesses and assumptions, after the others
         read_s = np.pad(self._read_s, (0, assumed), constant_values=batch.seconds)
         return Step(batch.seconds, values, sigmas, read_s, np.pad(batch.is_silent, (0, assumed)))
@@ -310,7 +314,11 @@ class Tracker:
         return pd.DataFrame({**given, **found, "row": used["row"]})
 
     def _notes(self) -> list[str]:
-        method, problem, notes = self._method, self._estimator.problem, self._estimator.notes
+        method, problem, notes = (
+            self._method,
+            self._estimator.problem,
+            self._estimator.arrangement.notes,
+        )
         is_held = isinstance(method, Filter) or problem.options.angle_reference != "none"
         if problem.has_free_source and is_held:
             notes = [note for note in notes if note != IDLE_ANGLES]

@@ -10,7 +10,7 @@ from support.pages import cards_of, map_data, text_of
 import fourwire as fw
 from fourwire.cli import main
 from fourwire.data_io.output.run_record import read_runs
-from fourwire.long_runs import to_folder
+from fourwire.long_runs import long_run
 from fourwire.report import saved_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
@@ -65,7 +65,7 @@ def test_a_folder_gives_the_page_that_the_run_would_have(more, monkeypatch, caps
 
 
 def test_a_long_run_is_reported_from_its_files(monkeypatch):
-    monkeypatch.setattr(to_folder, "KEPT_PHASORS", 10)
+    monkeypatch.setattr(long_run, "KEPT_PHASORS", 10)
     assert run(f"{ESTIMATE} --report") == 0
     assert "Needs attention: poor fit, meter 007" in page()
     assert "Which readings matter most" not in page()

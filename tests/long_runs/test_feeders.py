@@ -5,7 +5,7 @@ import pytest
 from support.commands import run_command
 
 import fourwire as fw
-from fourwire.long_runs import to_folder as long_run
+from fourwire.long_runs import long_run
 
 
 def test_a_refused_feeder_stops_no_other_and_resume_skips_what_is_done(

@@ -22,7 +22,7 @@ from fourwire.data_io.output.growing_output import JOURNAL, UNFINISHED
 from fourwire.data_io.output.run_record import RECORD
 from fourwire.data_io.output.writing import write_table
 from fourwire.errors import OutputError
-from fourwire.long_runs import to_folder as long_run
+from fourwire.long_runs import long_run
 
 SNAPSHOTS, CHUNK = 11, 3
 NEWTON = ("--solver", "newton")

@@ -114,7 +114,7 @@ def test_a_long_file_gives_the_same_in_any_pieces(day, tmp_path, monkeypatch):
     options = {"unmetered": "pseudo", "solver": "newton", "tables": ["loads", "residuals"]}
     whole = fw.estimate(GRID, tmp_path / "day.csv", **options)
     monkeypatch.setattr(unmetered, "CHUNK_VALUES", 250)
-    monkeypatch.setattr("fourwire.long_runs.to_folder.CHUNK_PHASORS", 1000)
+    monkeypatch.setattr("fourwire.long_runs.long_run.CHUNK_PHASORS", 1000)
     summary = fw.estimate_to_folder(GRID, tmp_path / "day.csv", tmp_path / "out", **options)
     assert summary.notes == list(whole.notes)
     for name in options["tables"]:

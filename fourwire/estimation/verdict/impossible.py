@@ -41,8 +41,12 @@ class ImpossibleReadings:
         is_dead = table["bus"].astype(str).str.lower().isin(dead).to_numpy()
         has_no_load = np.zeros(len(table), bool)
         for estimator in estimators:
-            probes = estimator.problem.probes.probes[: np.count_nonzero(estimator.inside)]
-            has_no_load[estimator.inside] = [probe.terms == (((), ()),) for probe in probes]
+            probes = estimator.problem.probes.probes[
+                : np.count_nonzero(estimator.arrangement.inside)
+            ]
+            has_no_load[estimator.arrangement.inside] = [
+                probe.terms == (((), ()),) for probe in probes
+            ]
         has_size = ~table["kind"].isin(ANGLES).to_numpy()
         self._causes = {
             DEAD: np.flatnonzero(is_dead & has_size),
