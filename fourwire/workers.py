@@ -67,6 +67,18 @@ def worker_pool(
         yield partial(_map_on, pool)
 
 
+def collected(
+    answers: Iterable[Answer], progress: Callable[[int, int], object] | None, size: int, total: int
+) -> list[Answer]:
+    """All of them, reporting progress. Each but the last stands for `size` of the `total`."""
+    done = []
+    for answer in answers:
+        done.append(answer)
+        if progress is not None:
+            progress(min(len(done) * size, total), total)
+    return done
+
+
 def check_jobs(jobs: int) -> None:
     if not hasattr(jobs, "__index__") or not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"`jobs` must be a whole number from 1 to {MAX_JOBS}, not {jobs}")

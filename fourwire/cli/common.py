@@ -16,6 +16,7 @@ from fourwire.wording import REPORT
 if TYPE_CHECKING:
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.grid.network import Network
+    from fourwire.grid.readings import Readings
 
 NetworkArgument = Annotated[
     str,
@@ -229,6 +230,16 @@ def network_notes(network: "Network", uses_rated_powers: bool = True) -> list[st
     if uses_rated_powers and not network.rated_powers.any():
         notes.append("no customer has a power (p_kw, q_kvar), so the grid is idle")
     return notes
+
+
+def read_inputs(
+    network: str, readings: str, dialect: dict[str, Any]
+) -> tuple["Network", "Readings"]:
+    from fourwire.data_io.networks import read_network
+    from fourwire.data_io.readings import read_readings
+
+    grid = read_network(network, **dialect)
+    return grid, read_readings(readings, network=grid, **dialect)
 
 
 def write_report(folder: "OutputFolder", result: object) -> None:

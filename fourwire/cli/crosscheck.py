@@ -57,14 +57,11 @@ def crosscheck(
 ) -> None:
     """Compare IPOPT with the independent Newton solver, audit a state, and export H, C and R."""
     from fourwire.audit.crosscheck import crosscheck as run
-    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.matrix_files import write_mat, write_npz
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.data_io.readings import read_readings
     from fourwire.data_io.states import read_iterates, read_state
 
-    grid = read_network(network, **dialect)
-    table = read_readings(readings, network=grid, **dialect)
+    grid, table = common.read_inputs(network, readings, dialect)
     given = None if state is None else read_state(state, **dialect)
     names = [*FILES, *(f"audit_{name}" for name in AUDIT_TABLES if given)]
     first, theirs = (x and read_iterates(x, **dialect) for x in (start, iterates))

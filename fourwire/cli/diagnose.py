@@ -31,13 +31,10 @@ def diagnose(
 ) -> None:
     """Find what is wrong with the records or the meters, and mend it."""
     from fourwire.data_io.network_tables.writer import write_network
-    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.data_io.readings import read_readings
     from fourwire.diagnosis.diagnose import diagnose as run
 
-    grid = read_network(network, **dialect)
-    table = read_readings(readings, network=grid, **dialect)
+    grid, table = common.read_inputs(network, readings, dialect)
     inputs = [grid, table, options.get("extend")]
     folder = OutputFolder(out, inputs=inputs, names=["findings", "readings", *[REPORT] * report])
     with progress_bar("snapshots solved") as progress:

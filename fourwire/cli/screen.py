@@ -22,13 +22,10 @@ def screen(
     dialect: dict[str, Any],
 ) -> None:
     """Find dead, stuck and reversed meters, wrong units, and powers that disagree with V·I."""
-    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.data_io.readings import read_readings
     from fourwire.diagnosis.screening import screen_readings
 
-    grid = read_network(network, **dialect)
-    table = read_readings(readings, network=grid, **dialect)
+    grid, table = common.read_inputs(network, readings, dialect)
     folder = OutputFolder(out, inputs=[grid, table], names=["screening", "readings"])
     screening = screen_readings(grid, table, two_way=common.split_names(two_way))
     folder.write("screening", screening.findings)

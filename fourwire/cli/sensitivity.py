@@ -32,9 +32,7 @@ def sensitivity(
 ) -> None:
     """Write M_xz, how each voltage follows each reading, and name those that matter most."""
     from fourwire.cli.summary import summarize
-    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.data_io.readings import read_readings
     from fourwire.data_io.states import read_state
     from fourwire.estimation.estimate import estimate
     from fourwire.estimation.influences import influences
@@ -43,8 +41,7 @@ def sensitivity(
     from fourwire.options import Options
     from fourwire.pseudo.unmetered import with_guesses
 
-    grid = read_network(network, **dialect)
-    given = read_readings(readings, network=grid, **dialect)
+    grid, given = common.read_inputs(network, readings, dialect)
     table = one_snapshot(with_guesses(grid, given, Options.from_keywords(options)), time)
     state = None if at is None else read_state(at, **dialect)
     folder = OutputFolder(out, inputs=[grid, table, state, options.get("extend")], names=["mxz"])

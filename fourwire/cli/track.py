@@ -62,16 +62,13 @@ def track(
 ) -> None:
     """Follow a stream of readings that are taken one after another."""
     from fourwire.cli.summary import exit_status, summarize
-    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.data_io.readings import read_readings
     from fourwire.estimation.result import USERS_TABLES, choose_tables, join_times
     from fourwire.tracking.history import read_history
     from fourwire.tracking.replay import Replay
 
     names = [*choose_tables(tables), "events"]
-    grid = read_network(network, **dialect)
-    table = read_readings(readings, network=grid, **dialect)
+    grid, table = common.read_inputs(network, readings, dialect)
     inputs = [grid, table, history, options.get("extend")]
     folder = OutputFolder(out, inputs=inputs, names=[*names, *[REPORT] * report])
     replay = Replay(

@@ -33,13 +33,10 @@ def validate(
     dialect: dict[str, Any],
 ) -> None:
     """Hide each station's voltage readings, and see how well the others predict them."""
-    from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
-    from fourwire.data_io.readings import read_readings
     from fourwire.diagnosis.validate import validate as run
 
-    grid = read_network(network, **dialect)
-    table = read_readings(readings, network=grid, **dialect)
+    grid, table = common.read_inputs(network, readings, dialect)
     tables = ["errors", "by_phase", "by_station"]
     inputs = [grid, table, options.get("extend")]
     folder = OutputFolder(out, inputs=inputs, names=[*tables, "summary.json"])

@@ -23,7 +23,7 @@ from fourwire.matrices import dense
 from fourwire.options import Options
 from fourwire.progress import Progress
 from fourwire.solvers.engine import CONVERGED, Solution
-from fourwire.workers import ordered_map
+from fourwire.workers import collected, ordered_map
 
 # Of a station's information, what the other readings must supply for the update to be trusted.
 LEAST_REDUNDANCY = 1e-3
@@ -95,11 +95,8 @@ def predict(
         for first in range(0, total, size)
     )
     setup = partial(_Predictor, network, snapshots.channels, groups, options, is_linear)
-    parts = []
-    for part in ordered_map(_Predictor.run, pieces, setup=setup, jobs=jobs, scheduler=scheduler):
-        parts.append(part)
-        if progress is not None:
-            progress(min(len(parts) * size, total), total)
+    work = ordered_map(_Predictor.run, pieces, setup=setup, jobs=jobs, scheduler=scheduler)
+    parts = collected(work, progress, size, total)
     return Predictions(*map(np.vstack, zip(*parts, strict=True)))
 
 

@@ -32,7 +32,7 @@ from fourwire.options import NUMPY_SOLVERS, Options
 from fourwire.progress import Progress
 from fourwire.pseudo.unmetered import with_guesses
 from fourwire.solvers.engine import CONVERGED
-from fourwire.workers import ordered_map
+from fourwire.workers import collected, ordered_map
 
 if TYPE_CHECKING:
     from pyomo.environ import ConcreteModel
@@ -374,11 +374,8 @@ def _run(
     order = np.argsort(snapshot // size, kind="stable")
     batches = np.split(order, np.flatnonzero(np.diff(snapshot[order] // size)) + 1)
     pieces = (readings.take(rows) for rows in batches) if len(batches) > 1 else [readings]
-    results = []
-    for result in ordered_map(Runner.run, pieces, setup=setup, jobs=jobs, scheduler=scheduler):
-        results.append(result)
-        if progress is not None:
-            progress(min(len(results) * size, total), total)
+    work = ordered_map(Runner.run, pieces, setup=setup, jobs=jobs, scheduler=scheduler)
+    results = collected(work, progress, size, total)
     joined = join_times(results)
     if len(results) > 1 and "residuals" in joined.tables:
         in_order = in_file_order(joined.residuals, np.argsort(order))

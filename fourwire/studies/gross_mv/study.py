@@ -24,7 +24,7 @@ from fourwire.simulation.powerflow import PowerFlow
 from fourwire.simulation.simulate import Instruments
 from fourwire.solvers.engine import CONVERGED
 from fourwire.studies.gross_mv.week import MINUTES, Week, mv_week
-from fourwire.workers import ordered_map
+from fourwire.workers import collected, ordered_map
 
 SCENARIOS = ("baseline", "pseudo", "placed")
 VOLTAGE_ACCURACY, POWER_ACCURACY = 2.0, 3.0  # percent, for eq. 6 (section V.B)
@@ -114,11 +114,8 @@ def mv_study(
     minutes = _spread(snapshots, seed)
     batches = np.split(minutes, range(BATCH, len(minutes), BATCH))
     setup = partial(_Bench, inputs, plans, chosen)
-    parts = []
-    for part in ordered_map(_Bench.run, batches, setup=setup, jobs=jobs, scheduler=scheduler):
-        parts.append(part)
-        if progress is not None:
-            progress(min(len(parts) * BATCH, snapshots), snapshots)
+    work = ordered_map(_Bench.run, batches, setup=setup, jobs=jobs, scheduler=scheduler)
+    parts = collected(work, progress, BATCH, snapshots)
     joined = {key: np.vstack([part[key] for part in parts]) for key in parts[0]}
     outcomes = {
         name: PlanErrors(joined[name, "volt"], joined[name, "amp"], plan["meter"].nunique() - 1)
