@@ -78,7 +78,7 @@ def test_oberrhein_has_two_islands_and_pandapowers_voltages(oberrhein):
     assert len(network.reference_sources) == 2
     assert network.default_source == "balanced"
     assert worst_error(oberrhein, powerflow(network).voltages) < 1e-6
-    assert any("180 more: no r0 and x0" in note for note in network.notes)
+    assert any("178 more: no r0 and x0" in note for note in network.notes)
     assert any("no vector_group" in note for note in network.notes)
     assert (network.buses[0].x, network.buses[0].y) == pytest.approx((7.76523, 48.41092), abs=1e-5)
 
