@@ -28,7 +28,7 @@ def powerflow(
     from fourwire.data_io.networks import read_network
     from fourwire.data_io.output.writing import OutputFolder
     from fourwire.estimation.result import choose_tables
-    from fourwire.estimation.summary import Summary, customer_voltage_range, limit_checks
+    from fourwire.estimation.summary import Summary
     from fourwire.simulation.powerflow import powerflow as run
 
     names = choose_tables(tables, TABLES)
@@ -41,9 +41,7 @@ def powerflow(
     if report:
         common.write_report(folder, result)
 
-    extremes = customer_voltage_range(grid, {"loads": result.loads, "voltages": result.voltages})
-    checks = limit_checks(grid, {"violations": result.violations}, result.limits)
-    summary = Summary(customers=len(grid.loads), **extremes, **checks)
+    summary = Summary.of_power_flow(result)
     say_limits(summary)
     say_size(grid.name, len(grid.buses), len(grid.loads))
     load, losses = result.loads["p_kw"].sum(), result.losses["loss_kw"].sum()

@@ -19,11 +19,13 @@ from fourwire.estimation.result import Result
 from fourwire.estimation.verdict.evidence import Evidence
 from fourwire.estimation.verdict.judgement import Judgement
 from fourwire.estimation.verdict.statements import restate
+from fourwire.grid.customer_voltages import unlike_their_customers
 from fourwire.grid.elements import LIVE_PU, PHASES, Node
 from fourwire.grid.limits import unrated_note
 from fourwire.grid.network import Network
 from fourwire.grid.readings import first_rows, row_codes
 from fourwire.options import Limits
+from fourwire.simulation.powerflow_result import PowerFlowResult
 from fourwire.solvers.engine import CONVERGED
 from fourwire.wording import Message, topic_of
 
@@ -94,13 +96,26 @@ class Summary:
             warnings=list(result.warnings),
             evidence=result.evidence,
             **(
-                limit_checks(result.network, tables, result.limits)
+                _limit_checks(result.network, tables, result.limits)
                 if "violations" in tables
                 else {}
             ),
             **(_range_to_earth(tables["voltages"]) if "voltages" in tables else {}),
-            **customer_voltage_range(result.network, tables),
+            **_customer_range(result.network, tables),
             **(_constraints(tables["constraints"]) if "constraints" in tables else {}),
+        )
+
+    @classmethod
+    def of_power_flow(cls, flow: PowerFlowResult) -> "Summary":
+        """Nothing is uncertain in it, so its violations are given no probability."""
+        network, violations = flow.network, flow.violations.assign(probability=np.nan)
+        return cls(
+            network=network.name,
+            buses=len(network.buses),
+            customers=len(network.loads),
+            warnings=list(flow.warnings),
+            **_limit_checks(network, {"violations": violations}, flow.limits),
+            **_customer_range(network, {"loads": flow.loads, "voltages": flow.voltages}),
         )
 
     def outcome(self) -> dict[str, Any]:
@@ -171,7 +186,7 @@ def failure_lines(snapshots: pd.DataFrame) -> list[str]:
     ]
 
 
-def limit_checks(
+def _limit_checks(
     network: Network, tables: Mapping[str, pd.DataFrame], limits: Limits
 ) -> dict[str, Any]:
     """The fields of a `Summary` for the violations."""
@@ -191,7 +206,7 @@ def limit_checks(
     }
 
 
-def customer_voltage_range(network: Network, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+def _customer_range(network: Network, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
     """The fields of a `Summary` for the lowest and highest voltage across a customer."""
     legs = network.layout.legs
     if legs and "loads" in tables:
@@ -202,7 +217,10 @@ def customer_voltage_range(network: Network, tables: Mapping[str, pd.DataFrame])
     elif "voltages" in tables:  # to the neutral, on the phases that have customers
         table, column = tables["voltages"], "v_pn_volt"
         nodes = [Node(load.bus, leg.phase) for load, leg in legs] or network.layout.nodes
-        nominal = {node: network.nominal_volt[node.bus] for node in nodes if node.phase in PHASES}
+        odd = unlike_their_customers(network)
+        nominal = {
+            x: network.nominal_volt[x.bus] for x in nodes if x.phase in PHASES and x.bus not in odd
+        }
         names = ["bus", "phase"]
     else:
         return {}

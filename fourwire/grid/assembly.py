@@ -1,5 +1,6 @@
 """From a reader's elements to a `Network`: unique names, no dead parts, a base for every bus."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -20,6 +21,7 @@ MAX_BUSES = 500_000
 # Shares the current among parallel conductors of zero impedance, which would leave it open.
 LOOP_OHM = 1e-9
 # Of the highest no-load voltage on the same level; below it a conductor is not energised.
+SMALLEST_TAP = 1e-3
 ENERGISED_SHARE = 0.2
 LOOSE = "loose_"  # begins the name of what holds a conductor that touches nothing
 
@@ -240,6 +242,9 @@ def _settle_voltages(network: Network) -> Network:
         level_highest[levels.find(name)] = max(level_highest.get(levels.find(name), 0), volt)
     given = {levels.find(b.name): b.nominal_volt for b in network.buses[::-1] if b.nominal_volt}
     given |= {levels.find(s.bus): s.nominal_volt for s in network.sources[::-1] if s.nominal_volt}
+    for level, volt in _by_ratings(network, levels, given).items():
+        if not math.isclose(volt, level_highest[level], rel_tol=SMALLEST_TAP):
+            given[level] = volt
     nominal = {
         bus.name: bus.nominal_volt
         or given.get(levels.find(bus.name))
@@ -269,6 +274,26 @@ def _settle_voltages(network: Network) -> Network:
         notes=tuple(notes),
         omitted_elements=frozenset(omitted),
     )
+
+
+def _by_ratings(network: Network, levels: Groups[str], given: dict[str, float]) -> dict[str, float]:
+    """The nominal voltages of further levels, by the transformers' ratios without their taps."""
+    known = dict(given)
+    waiting = [
+        {
+            levels.find(x.bus): b.rating_volt[side]
+            for x, side in zip(b.terminals, b.sides, strict=True)
+            if x.phase != EARTH
+        }
+        for b in network.branches
+        if b.rating_volt and b.when_closed is None
+    ]
+    while ready := [rated for rated in waiting if not known.keys().isdisjoint(rated)]:
+        for rated in ready:
+            waiting.remove(rated)
+            share = next(known[level] / volt for level, volt in rated.items() if level in known)
+            known = {level: share * volt for level, volt in rated.items()} | known
+    return {level: volt for level, volt in known.items() if level not in given}
 
 
 def _earth_loose_conductors(network: Network) -> Network:

@@ -43,7 +43,7 @@ class Node(NamedTuple):
 @dataclass(frozen=True)
 class Bus:
     name: str
-    nominal_volt: float | None = None  # phase to neutral; None: derived from the no-load voltage
+    nominal_volt: float | None = None  # phase to neutral; None: derived from the transformers'
     x: float | None = None
     y: float | None = None
 

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import chndtr, ndtr
 
 from fourwire.arrays import Floats, Ints
-from fourwire.grid.elements import LIVE_PU, NEUTRAL, Branch
+from fourwire.grid.customer_voltages import live_terminals
+from fourwire.grid.elements import Branch
 from fourwire.grid.network import Network
 from fourwire.options import Limits
 
@@ -21,7 +22,8 @@ UNITS = {
     "neutral": "V",
     "unbalance": "%",
 }
-CHECKED_TABLES = ("loads", "branches", "voltages", "unbalance")
+TABLE_OF = dict(zip(UNITS, ("loads", "loads", "branches", "voltages", "unbalance"), strict=True))
+CHECKED_TABLES = tuple(dict.fromkeys(TABLE_OF.values()))
 PLACE = ["bus", "element", "phase"]
 LEAST_PROBABILITY = 0.05
 REACH_SIGMAS = 2.5  # further inside its limit, a value cannot have that probability
@@ -85,38 +87,30 @@ class Gauge:
         }
 
 
+def thresholds(limits: Limits) -> dict[str, float]:
+    others = limits.loading_limit, limits.neutral_limit, limits.unbalance_limit
+    return dict(zip(UNITS, (*limits.voltage_limits, *others), strict=True))
+
+
 def gauges(network: Network, limits: Limits, labels: Mapping[str, pd.DataFrame]) -> Iterator[Gauge]:
     """`labels` has the rows of one snapshot, for each table that is at hand."""
-    for table in CHECKED_TABLES:
-        if table in labels:
-            yield from _gauges(network, limits, table, labels[table])
-
-
-def _gauges(network: Network, limits: Limits, table: str, labels: pd.DataFrame) -> Iterator[Gauge]:
-    places = labels.rename(columns={"load": "element"}).reindex(columns=PLACE, fill_value="")
-    every, ones = np.arange(len(labels))[None], np.ones(len(labels))
-    if table == "loads":
-        own = (table, "v_volt", "v_sigma_volt", every, 1 / network.leg_nominal_volt, places)
-        yield Gauge("undervoltage", *own, limits.voltage_limits[0])
-        yield Gauge("overvoltage", *own, limits.voltage_limits[1])
-    elif table == "branches":
-        scale = 100 / rated_amperes(network, labels)
-        own = (
-            table,
-            "i_amp",
-            "i_sigma_amp",
-            row_groups(labels[["element", "phase"]], scale),
-            scale,
-            places,
-        )
-        yield Gauge("overload", *own, limits.loading_limit)
-    elif table == "voltages":
-        neutrals = every[:, (labels["phase"] == NEUTRAL).to_numpy()]
-        own = (table, "v_volt", "v_sigma_volt", neutrals, ones, places)
-        yield Gauge("neutral", *own, limits.neutral_limit)
-    elif table == "unbalance":
-        own = (table, "negative_percent", "negative_sigma_percent", every, ones, places)
-        yield Gauge("unbalance", *own, limits.unbalance_limit)
+    for limit, threshold in thresholds(limits).items():
+        if (table := TABLE_OF[limit]) not in labels:
+            continue
+        own = labels[table]
+        places = own.rename(columns={"load": "element"}).reindex(columns=PLACE, fill_value="")
+        rows, scale = np.arange(len(own))[None], np.ones(len(own))
+        columns = "v_volt", "v_sigma_volt"
+        if table == "loads":
+            scale = 1 / network.leg_nominal_volt
+        elif table == "branches":
+            columns, scale = ("i_amp", "i_sigma_amp"), 100 / rated_amperes(network, own)
+            rows = row_groups(own[["element", "phase"]], scale)
+        elif table == "voltages":
+            rows = rows[:, network.is_neutral]
+        else:
+            columns = "negative_percent", "negative_sigma_percent"
+        yield Gauge(limit, table, *columns, rows, scale, places, threshold)
 
 
 def violation_table(
@@ -171,15 +165,17 @@ def unrated_note(network: Network) -> str:
 
 def _winding_amperes(network: Network, branch: Branch) -> dict[tuple[str, str, str], float]:
     """The current of each live terminal at the rated power and voltage, as in IEC 60076-1."""
-    index, idle, nominal = network.layout.node_index, network.no_load, network.nominal_volt
     total: dict[tuple[str, str, str], float] = {}
     for side, va in enumerate(branch.rating_va):
-        nodes = [x for x, own in zip(branch.terminals, branch.sides, strict=True) if own == side]
-        live = {x for x in nodes if x in index and abs(idle[index[x]]) > LIVE_PU * nominal[x.bus]}
-        is_one_coil = len(live) == len(set(nodes)) == 2  # between two phases
+        live, is_one_coil = live_terminals(network, branch, side)
         phases = math.sqrt(3) if is_one_coil else len(live)
+        if phases == 2:  # 60° apart, they are two corners of a delta whose third is earthed
+            first, second = (network.no_load[network.layout.node_index[x]] for x in live)
+            phases += (first / second).real > 0
         for node in live:
-            volt = branch.rating_volt[side] if branch.rating_volt else nominal[node.bus]
+            volt = (
+                branch.rating_volt[side] if branch.rating_volt else network.nominal_volt[node.bus]
+            )
             key = (branch.name, *node)
             total[key] = total.get(key, 0) + va / (phases * volt)
     return total

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from fourwire.arrays import Complexes, Floats
+from fourwire.arrays import Bools, Complexes, Floats
 from fourwire.grid.circuit import Circuit
 from fourwire.grid.connectivity import Groups, floating_groups, joined_buses
-from fourwire.grid.elements import LIVE_PU, Branch, Bus, Element, Load, Node, Source
+from fourwire.grid.customer_voltages import across_legs
+from fourwire.grid.elements import LIVE_PU, PHASES, Branch, Bus, Element, Load, Node, Source
 from fourwire.grid.layout import Layout
 from fourwire.wording import counted, html_summary, some_names
 
@@ -134,9 +135,14 @@ class Network:
     @cached_property
     def leg_nominal_volt(self) -> Floats:
         """The nominal voltage across each load leg: what its customer should see."""
-        across = np.abs(self.layout.leg_voltages[:, self.layout.voltages] @ self.nominal_phasors)
-        of_bus = np.array([self.nominal_volt[load.bus] for load, _ in self.layout.legs])
-        return np.asarray(np.where(across > LIVE_PU * of_bus, across, of_bus))
+        return across_legs(self)
+
+    @cached_property
+    def is_neutral(self) -> Bools:
+        """The nodes that are idle at no load, and are no phase or carry a customer's return."""
+        returns = {Node(load.bus, leg.returns) for load, leg in self.layout.legs}
+        may_be = [node.phase not in PHASES or node in returns for node in self.layout.nodes]
+        return np.asarray(np.array(may_be, bool) & (self.nominal_phasors == 0))
 
     @cached_property
     def typical_va(self) -> float:

@@ -146,14 +146,20 @@ def find_time(times: pd.Index, time: Any) -> int:
         if len(times) > 1:
             raise InputError(f"there are {len(times)} snapshots: choose a time, like {times[0]}")
         return 0
+    clock = times
     try:
         if isinstance(times, pd.DatetimeIndex):
             time = pd.Timestamp(time)
-            time = time.tz_localize(times.tz) if time.tz is None else time
+            clock = times.tz_localize(None) if time.tz is None else times
         elif isinstance(times, pd.TimedeltaIndex):
             time = pd.Timedelta(time)
         elif pd.api.types.is_numeric_dtype(times):
             time = float(time)
-        return int(np.flatnonzero(times == time)[0])
-    except (IndexError, TypeError, ValueError):
+        first, *others = np.flatnonzero(clock == time).tolist()
+    except (TypeError, ValueError):
         raise InputError(f"no snapshot has the time {time}; the first is {times[0]}") from None
+    if others and times[others[0]] != times[first]:
+        raise InputError(
+            f"the clocks show {time} twice: choose {times[first]} or {times[others[0]]}"
+        )
+    return int(first)

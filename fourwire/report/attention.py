@@ -44,13 +44,16 @@ def cards(subject: ReportSubject, extremes: Extremes, meters: pd.DataFrame | Non
 def headline(found: list[Card], subject: ReportSubject, extremes: Extremes) -> tuple[str, str]:
     """One sentence, and its state."""
     alarms = [card.alarm for card in found if card.alarm]
+    missing = f" Not checked: {', '.join(extremes.missing)}." * bool(extremes.missing)
     if alarms:
         state = BAD if any(card.state == BAD for card in found) else DOUBT
-        return f"Needs attention: {', '.join(alarms)}.", state
-    if not any(card.title in TITLES.values() for card in found):
+        return f"Needs attention: {', '.join(alarms)}.{missing}", state
+    if len(extremes.missing) == len(TITLES):
         return "The limits were not checked: this run has no table to check them on.", PLAIN
     if subject.warnings:
-        return "No violation was found, but see the warning below.", DOUBT
+        return f"No violation was found, but see the warning below.{missing}", DOUBT
+    if missing:
+        return f"No violation was found.{missing}", DOUBT
     is_partial = extremes.unchecked() or any(x.unknown for x in extremes.of.values())
     return f"No violation was found{' in what could be checked' * bool(is_partial)}.", FINE
 
@@ -123,12 +126,13 @@ def _limit(subject: ReportSubject, extremes: Extremes, limit: str) -> Card:
             details.append(f"not checked at {counted(unknown, 'place')}, for want of an estimate")
         state = PLAIN if unknown or subject.fit == POOR else FINE
         return Card(TITLES[limit], value, place, details, state, target=target)
-    details[-1] = f"{'below' if limit == 'undervoltage' else 'above'} {bound}"
+    is_likely = breach.probability is None or breach.probability >= LIKELY
+    side = "below" if limit == "undervoltage" else "above"
+    details[-1] = "may be " * (not is_likely) + f"{side} {bound}"
     if breach.probability is not None and subject.snapshots is not None:
         details[-1] += f", probability {as_percent(breach.probability)}"
     is_series = len(subject.times) > 1
     details.append(breach.extent(is_series))
-    is_likely = breach.probability is None or breach.probability >= LIKELY
     alarm = "possible " * (not is_likely) + limit.replace("neutral", "neutral voltage")
     if worst["element"]:
         reach = ("down to " if limit == "undervoltage" else "up to ") * is_series

@@ -7,7 +7,15 @@ import pandas as pd
 
 from fourwire.arrays import Floats, Ints
 from fourwire.estimation.breaches import Breach, add_breaches, breaches, credible, vague_unbalance
-from fourwire.grid.limits import CHECKED_TABLES, Gauge, gauges, row_groups, unrated_note
+from fourwire.grid.limits import (
+    CHECKED_TABLES,
+    TABLE_OF,
+    UNITS,
+    Gauge,
+    gauges,
+    row_groups,
+    unrated_note,
+)
 from fourwire.report.subject import Cells, ReportSubject
 
 CURRENT = "current"  # a gauge with no limit, for the branches that have no rating too
@@ -61,8 +69,11 @@ class Extremes:
         for table in filter(subject.has, CHECKED_TABLES):
             self._read(table)
         self._read_losses()
-        for block in subject.blocks("violations") if "violations" in subject.tables else ():
-            self._add_violations(block)
+        saved = list(filter(subject.is_saved, UNITS))
+        for block in subject.blocks("violations") if saved else ():
+            self._add_violations(block[block["limit"].isin(saved)])
+        # The limits that nothing in this run's tables can check.
+        self.missing = [x for x in UNITS if x not in saved and not subject.has(TABLE_OF[x])]
         self.of = {name: x for name, x in self.of.items() if not np.isnan(x.by_time).all()}
 
     def unchecked(self) -> dict[str, str]:
@@ -71,6 +82,9 @@ class Extremes:
         notes = {
             "overload": unrated_note(self._subject.network),
             "unbalance": vague_unbalance(sigma, self._subject.limits.unbalance_limit),
+        }
+        notes |= {
+            x: f"{x} is not checked: the run has no table {TABLE_OF[x]}" for x in self.missing
         }
         return {limit: note for limit, note in notes.items() if note}
 
@@ -95,7 +109,7 @@ class Extremes:
     def _see(self, gauge: Gauge, times: Ints, cells: Cells) -> None:
         values, sigmas = cells[gauge.column], cells.get(gauge.sigma_column)
         self.of[gauge.limit].see(times, values, sigmas)
-        if "violations" not in self._subject.tables and gauge.limit != CURRENT:
+        if gauge.limit != CURRENT and not self._subject.is_saved(gauge.limit):
             found = gauge.violations(values, sigmas)
             self._add_violations(pd.DataFrame(found | {"time": times[found["time"]]}))
 

@@ -6,6 +6,7 @@ from fourwire.errors import InputError
 from fourwire.estimation.result import Result
 from fourwire.estimation.summary import Summary
 from fourwire.estimation.verdict.judgement import MEANINGS
+from fourwire.simulation.powerflow_result import PowerFlowResult
 from fourwire.wording import html_summary
 
 if TYPE_CHECKING:
@@ -25,22 +26,40 @@ PLOTS = {
 
 def result_summary(result: Result) -> str:
     summary = Summary.of(result)
-    is_series = summary.snapshots > 1
-    low, high = summary.lowest_customer_pu, summary.highest_customer_pu
-    found = [(x.limit, f"{x.extent(is_series)}; worst {x}") for x in summary.breaches.values()]
     rows = [
         ("fit", summary.fit and f"{summary.fit} ({MEANINGS[summary.fit]})"),
-        *(found or [("violations", "none" * (summary.checks_limits and summary.estimated > 0))]),
-        ("lowest voltage", f"{low:.4f} pu ({summary.lowest_at})" if low else ""),
-        ("highest voltage", f"{high:.4f} pu ({summary.highest_at})" if high else ""),
+        *(_limit_rows(summary) if summary.estimated else ()),
         ("snapshots", f"{summary.estimated:,} of {summary.snapshots:,} estimated"),
         ("readings", f"{summary.readings:,} used, {summary.flagged:,} flagged"),
-        *(("failure", failure) for failure in summary.failures),
-        *(("warning", warning) for warning in summary.warnings),
-        *(("note", note) for note in [*summary.notes, *summary.unchecked.values()]),
+        *_message_rows(summary),
         ("tables", ", ".join(f"{name} ({len(x):,})" for name, x in result.tables.items())),
     ]
     return html_summary(f"Estimate of {summary.network}", rows)
+
+
+def power_flow_summary(flow: PowerFlowResult) -> str:
+    summary = Summary.of_power_flow(flow)
+    rows = [*_limit_rows(summary), *_message_rows(summary)]
+    return html_summary(f"Power flow of {summary.network}", rows)
+
+
+def _limit_rows(summary: Summary) -> list[tuple[str, str]]:
+    is_series = summary.snapshots > 1
+    low, high = summary.lowest_customer_pu, summary.highest_customer_pu
+    found = [(x.limit, f"{x.extent(is_series)}; worst {x}") for x in summary.breaches.values()]
+    return [
+        *(found or [("violations", "none" * summary.checks_limits)]),
+        ("lowest voltage", f"{low:.4f} pu ({summary.lowest_at})" if low else ""),
+        ("highest voltage", f"{high:.4f} pu ({summary.highest_at})" if high else ""),
+    ]
+
+
+def _message_rows(summary: Summary) -> list[tuple[str, str]]:
+    return [
+        *(("failure", failure) for failure in summary.failures),
+        *(("warning", warning) for warning in summary.warnings),
+        *(("note", note) for note in [*summary.notes, *summary.unchecked.values()]),
+    ]
 
 
 def plot(result: Result, kind: str, **choices: Any) -> "Figure":

@@ -23,6 +23,7 @@ from fourwire.data_io.output.writing import FORMATS
 from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.estimation.result import TABLES
 from fourwire.estimation.verdict.judgement import GOOD, POOR, SERIES_LEVEL, UNCHECKED
+from fourwire.grid.limits import UNITS
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL
 from fourwire.grid.topology import part_to_estimate
@@ -68,12 +69,19 @@ class SavedRun:
             raise InputError(Fault("is not a folder of results", str(folder)))
         runs = [run for run in read_runs(folder) if run.command in COMMANDS]
         run = runs[-1] if runs else None
-        paths = {f"{name}.{suffix}": name for name in NEEDED for suffix in reversed(FORMATS)}
-        files = {
-            name: folder / file
-            for file, name in paths.items()
-            if (folder / file).is_file() and (run is None or file in run.files)
+        by_format = {
+            suffix: {
+                name: path
+                for name in NEEDED
+                if (path := folder / f"{name}.{suffix}").is_file()
+                and (run is None or path.name in run.files)
+            }
+            for suffix in FORMATS
         }
+        # A run that was repeated in another format has both, whose times are written differently.
+        files = by_format.get(str(run and run.arguments.get("format"))) or max(
+            by_format.values(), key=len
+        )
         if not files:
             raise InputError(Fault(_why_empty(folder), str(folder)))
         return cls(folder, run, files)
@@ -122,7 +130,19 @@ class SavedRun:
             snapshots=snapshots,
             fit=outcome.get("fit", "" if snapshots is None else _rough_fit(snapshots)),
             notes=outcome.get("notes", network.notes),
-            warnings=outcome.get("warnings", ()),
+            warnings=(*outcome.get("warnings", ()), *self._edit_warnings()),
+            saved_limits=frozenset(UNITS if self.run else ()),
+        )
+
+    def _edit_warnings(self) -> list[str]:
+        written = self.run.files if self.run else {}
+        edited = [
+            x.name
+            for x in self.files.values()
+            if x.name in written and written[x.name] != checksum(x)
+        ]
+        return [f"{', '.join(edited)} changed after the run, so this page may be wrong"] * bool(
+            edited
         )
 
     def table(self, name: str) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fourwire.arrays import Floats, Ints
 from fourwire.grid.assembly import ENERGISED_SHARE
+from fourwire.grid.customer_voltages import unlike_their_customers
 from fourwire.grid.elements import NEUTRAL, PHASES
 from fourwire.grid.quantities import wrap_degrees
 from fourwire.report.charts import time_positions
@@ -80,8 +81,9 @@ def state_explorer(
 def _add_voltages(explorer: Explorer, subject: ReportSubject, frames: Ints) -> None:
     network, limits, count = subject.network, subject.limits, len(subject.network.buses)
     across = _cells(subject, "loads", ["v_volt"], frames).get("v_volt")
-    explorer.add_array("leg", None if across is None else across / network.leg_nominal_volt)
-    columns = ["v_pn_volt", "v_pn_sigma_volt", "angle_deg", "angle_sigma_deg"]
+    across = None if across is None else across / network.leg_nominal_volt
+    explorer.add_array("leg", across)
+    columns = ["v_volt", "v_pn_volt", "v_pn_sigma_volt", "angle_deg", "angle_sigma_deg"]
     if not (cells := _cells(subject, "voltages", columns, frames)):
         return
     nodes, nominal = network.layout.nodes, network.node_nominal_volt
@@ -104,14 +106,23 @@ def _add_voltages(explorer: Explorer, subject: ReportSubject, frames: Ints) -> N
             "angleSigma", np.where(is_live, cells["angle_sigma_deg"].clip(max=90), np.nan)
         )
 
-    high, low = (largest(x * per_unit[:, is_live], buses[is_live], count) for x in (1, -1))
+    is_odd = pd.Index(explorer.bus_index).isin(unlike_their_customers(network))
+    is_shown = is_live & ~is_odd[buses]
+    values, owners = per_unit[:, is_shown], buses[is_shown]
+    if across is not None:
+        legs = np.array([explorer.bus_index[load.bus] for load, _ in network.layout.legs], int)
+        values, owners = (
+            np.hstack([values, across[:, is_odd[legs]]]),
+            np.append(owners, legs[is_odd[legs]]),
+        )
+    high, low = (largest(x * values, owners, count) for x in (1, -1))
     assert high is not None and low is not None
     middle = sum(np.minimum(limits.voltage_limits, 2)) / 2
     furthest = np.where(high - middle > middle + low, high, -low)
     stops = voltage_stops(*limits.voltage_limits, furthest)
     explorer.add_layer("voltage", furthest, "pu", stops, limits=limits.voltage_limits)
-    is_neutral, limit = phases == NEUTRAL, limits.neutral_limit
-    neutral = largest(cells["v_pn_volt"][:, is_neutral], buses[is_neutral], count)
+    is_neutral, limit = network.is_neutral, limits.neutral_limit
+    neutral = largest(cells["v_volt"][:, is_neutral], buses[is_neutral], count)
     explorer.add_layer("neutral", neutral, "V", limit_stops(limit, neutral), limits=[limit])
 
 

@@ -12,7 +12,7 @@ from fourwire.arrays import Bools, Floats, Ints
 from fourwire.errors import InputError
 from fourwire.estimation.result import Result
 from fourwire.estimation.tabulate import QUANTITIES
-from fourwire.grid.limits import CHECKED_TABLES
+from fourwire.grid.limits import CHECKED_TABLES, TABLE_OF, UNITS, thresholds
 from fourwire.grid.network import Network
 from fourwire.grid.terms import PLUS
 from fourwire.grid.topology import dead_bus_notes
@@ -34,6 +34,8 @@ class ReportSubject:
     fit: str = ""
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    # The limits for which `violations` holds. It serves only where their own table is missing.
+    saved_limits: frozenset[str] = frozenset(UNITS)
     result: Result | None = None  # where its solutions are still at hand
     _labels: dict[str, pd.DataFrame] = field(default_factory=dict, init=False)
 
@@ -54,12 +56,16 @@ class ReportSubject:
 
     def with_limits(self, limits: Limits) -> "ReportSubject":
         """Under other limits, the violations are found anew from the other tables."""
-        if limits == self.limits:
-            return self
-        tables = {name: blocks for name, blocks in self.tables.items() if name != "violations"}
-        if not set(tables).intersection(CHECKED_TABLES):
+        old, new = thresholds(self.limits), thresholds(limits)
+        changed = {name for name in UNITS if old[name] != new[name]}
+        if changed and not any(map(self.has, CHECKED_TABLES)):
             raise InputError("other limits need the voltages or branches, which this run lacks")
-        return replace(self, limits=limits, tables=tables)
+        return replace(self, limits=limits, saved_limits=self.saved_limits - changed)
+
+    def is_saved(self, limit: str) -> bool:
+        """Whether a limit's violations must be taken as the run wrote them."""
+        has_rows = "violations" in self.tables and limit in self.saved_limits
+        return has_rows and TABLE_OF[limit] not in self.tables
 
     @cached_property
     def times(self) -> pd.Index:
@@ -97,7 +103,10 @@ class ReportSubject:
             if rest is not None:
                 block = pd.concat([rest, block], ignore_index=True)
             if block["time"].min() < 0 or not block["time"].is_monotonic_increasing:
-                raise InputError(f"the table {table} does not follow the times of snapshots")
+                raise InputError(
+                    f"the table {table} does not follow the times of snapshots: if it was sorted "
+                    "or saved by another program, repeat the run"
+                )
             is_last = (block["time"] == block["time"].iloc[-1]).to_numpy()
             if not is_last.all():
                 yield block[~is_last]

@@ -38,6 +38,11 @@ class PowerFlowResult:
     def __repr__(self) -> str:
         return f"<PowerFlowResult of {self.network.name}>"
 
+    def _repr_html_(self) -> str:
+        from fourwire.report.notebook import power_flow_summary
+
+        return power_flow_summary(self)
+
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """The equations have several solutions, and the one found may be none that a grid takes."""

@@ -144,3 +144,44 @@ def test_a_folder_that_cannot_be_reported_says_why(damage, message, capsys):
     damage()
     assert run("report out") == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_headline_names_the_limits_that_no_table_can_check():
+    run(f"{ESTIMATE} --voltage-limits 0.9,1.1 --tables loads")
+    assert run("report out") == 0
+    assert ". Not checked: overload, neutral, unbalance." in page()
+
+
+def test_a_saved_violation_stays_when_another_limit_changes():
+    run(f"{ESTIMATE} --loading-limit 0.01 --tables voltages,violations")
+    assert run("report out --neutral-limit 20") == 0
+    assert "above 0.01%" in cards_of(page())["Highest loading"]
+    assert run("report out --loading-limit 50") == 0
+    assert "Not checked: overload." in page()
+
+
+def test_violations_follow_the_values_and_an_edit_is_named():
+    run(ESTIMATE)
+    pd.read_csv("out/violations.csv").head(0).to_csv("out/violations.csv", index=False)
+    assert run("report out") == 0
+    assert "below 0.999 pu" in cards_of(page())["Lowest customer voltage"]
+    assert "iolations.csv changed after the run" in page()
+
+
+def test_a_run_that_was_repeated_in_another_format_has_its_report():
+    run(ESTIMATE)
+    run("powerflow grid --out out")
+    run(f"{ESTIMATE} --format parquet")
+    assert run("report out") == 0
+    assert cards_of(page())["Suspect meter"].startswith("007")
+
+
+def test_a_time_that_the_clocks_show_twice_needs_its_offset(capsys):
+    start = pd.Timestamp("2026-10-25 01:00", tz="Europe/Madrid")
+    day = fw.simulate("grid", snapshots=4, step_s=3600, start=start)
+    day.readings.table.to_csv("day.csv", index=False)
+    run(f"{ESTIMATE} --timezone Europe/Madrid")
+    assert run("report out --time 2026-10-25T02:00") == 2
+    assert "02:00:00+02:00 or 2026-10-25 02:00:00+01:00" in capsys.readouterr().err
+    assert run("report out --time 2026-10-25T02:00+01:00") == 0
+    assert map_data(page())["start"] == 2

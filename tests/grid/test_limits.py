@@ -213,3 +213,8 @@ def test_the_summary_leads_with_the_verdict_and_the_violations(tmp_path, capsys)
 def test_a_limit_that_makes_no_sense_is_refused(limits):
     with pytest.raises(fw.InputError, match=next(iter(limits))):
         fw.powerflow("four-bus", **limits)
+
+
+def test_a_power_flow_shows_its_violations_in_a_notebook():
+    shown = fw.powerflow("four-bus")._repr_html_()
+    assert "undervoltage" in shown and "SM3, bus 3, phase b" in shown and "probability" not in shown

@@ -9,6 +9,7 @@ import numpy as np
 from fourwire.arrays import Complexes
 from fourwire.data_io.names import clean_phase, conductors_of
 from fourwire.data_io.network_tables.rows import NetworkRows, TableRow
+from fourwire.data_io.records import PLACEHOLDER_AMP
 from fourwire.errors import InputError
 from fourwire.grid import equipment
 from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Branch, Node
@@ -277,8 +278,9 @@ def _side_ratings(terminals: Sequence[TableRow], sides: list[int], unit: str) ->
 
 
 def _rating(row: TableRow, unit: str) -> float | None:
-    """Exports write zero for a rating that is not known."""
-    return row.number(f"rating_{unit}", 0, least=0) or None
+    """Exports write zero, or a current that no line carries, for a rating that is not known."""
+    rating = row.number(f"rating_{unit}", 0, least=0)
+    return None if not rating or (unit == "amp" and rating >= PLACEHOLDER_AMP) else rating
 
 
 def _tap(row: TableRow, name: str) -> float:

@@ -60,6 +60,8 @@ class OtherColumns:
         parallel = np.where(parallel > 0, parallel, 1)
         cause = "r_ohm may be that of one parallel circuit: give that of all, and no count"
         table.fault((parallel != 1) & ~np.isnan(self._get("r_ohm")), cause, most=0)
+        if ((parallel != 1) & (self._get("rating_amp") > 0)).any():
+            self._note("rating_amp is taken for all parallel circuits; call that of one ampacity")
         for name, quantity in sorted(found, key=lambda item: item[1].is_per_length):
             is_open = np.isnan(self._get(quantity.column))
             if not is_open.any() or not self._holds_numbers(name):

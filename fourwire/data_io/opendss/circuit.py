@@ -24,6 +24,7 @@ from fourwire.data_io.opendss.isolation import Contents
 from fourwire.data_io.opendss.ratings import (
     cable_type,
     line_rating_amp,
+    reactor_rating_amp,
     winding_ratings_va,
 )
 from fourwire.data_io.opendss.script import Script
@@ -275,6 +276,8 @@ class _Circuit:
             )
         elif self._dss.CktElement.NumTerminals() == 2:
             branch = two_ended(kind, name, element.terminals(), element.admittance())
+            if kind == "reactor":
+                branch = replace(branch, rating_amp=reactor_rating_amp(self._dss, element))
         else:
             branch = shunt(name, element.terminals(), element.admittance(), kind)
         positions = self._open.get((kind, name))

@@ -23,16 +23,21 @@ def line_rating_amp(dss: Dss) -> float | None:
     return amp if amp > 0 else None
 
 
+def reactor_rating_amp(dss: Dss, element: ActiveElement) -> float | None:
+    amp = float(element.text("normamps"))
+    return amp if amp > 0 and _is_given("normamps", dss.Element.ToJSON()) else None
+
+
 def winding_ratings_va(dss: Dss, element: ActiveElement) -> tuple[float, ...]:
-    """Those of the active transformer."""
+    """Those of the active transformer: its nameplate's, unless its NormHkVA is less."""
     kvas = [float(kva) for kva in element.words("kvas")]
     if min(kvas) <= 0 or (set(kvas) == {DEFAULT_KVA} and not _is_kva_given(dss, element)):
         return ()
-    return tuple(kva * 1e3 for kva in kvas)
+    derating = min(float(element.text("normhkva")) / kvas[0], 1) or 1  # its default is 110%
+    return tuple(kva * 1e3 * derating for kva in kvas)
 
 
 def _is_kva_given(dss: Dss, element: ActiveElement) -> bool:
-    """The engine's JSON holds only the properties that were set."""
     given = dss.Element.ToJSON()
     if element.identity()[0] == "transformer" and (code := element.text("xfmrcode")):
         name = dss.CktElement.Name()
@@ -40,4 +45,9 @@ def _is_kva_given(dss: Dss, element: ActiveElement) -> bool:
         dss.ActiveClass.Name(code)
         given += dss.Element.ToJSON()
         dss.Circuit.SetActiveElement(name)
-    return re.search(r'"kvas?"\s*:', given, re.IGNORECASE) is not None
+    return _is_given("kvas?", given)
+
+
+def _is_given(pattern: str, json: str) -> bool:
+    """The engine's JSON holds only the properties that were set."""
+    return re.search(rf'"{pattern}"\s*:', json, re.IGNORECASE) is not None
