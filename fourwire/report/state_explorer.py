@@ -5,15 +5,16 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from fourwire.arrays import Floats, Ints
+from fourwire.arrays import Bools, Floats, Ints
 from fourwire.grid.assembly import ENERGISED_SHARE
-from fourwire.grid.customer_voltages import unlike_their_customers
+from fourwire.grid.customer_voltages import odd_secondaries
 from fourwire.grid.elements import NEUTRAL, PHASES
+from fourwire.grid.network import Network
 from fourwire.grid.quantities import wrap_degrees
 from fourwire.report.charts import time_positions
 from fourwire.report.explorer import Explorer, largest, limit_stops, residual_stops, voltage_stops
 from fourwire.report.extremes import CURRENT, Extremes
-from fourwire.report.subject import Cells, ReportSubject
+from fourwire.report.subject import Cells, ReportSubject, phasors_of
 from fourwire.report.suspect_meters import largest_at_buses, signed_residuals
 
 MOST_FRAMES = 400
@@ -86,35 +87,17 @@ def _add_voltages(explorer: Explorer, subject: ReportSubject, frames: Ints) -> N
     columns = ["v_volt", "v_pn_volt", "v_pn_sigma_volt", "angle_deg", "angle_sigma_deg"]
     if not (cells := _cells(subject, "voltages", columns, frames)):
         return
-    nodes, nominal = network.layout.nodes, network.node_nominal_volt
-    buses = np.array([explorer.bus_index[node.bus] for node in nodes])
-    phases = np.array([node.phase for node in nodes])
-    idle = network.no_load[network.layout.voltages]
-    is_live = np.isin(phases, PHASES) & (np.abs(idle) > ENERGISED_SHARE * nominal)
-    explorer.data |= {
-        "nodeBuses": buses.tolist(),
-        "nodePhases": np.where(is_live | (phases == NEUTRAL), phases, "").tolist(),
-        "nominal": [round(network.nominal_volt[bus.name], 3) for bus in network.buses],
-    }
-    per_unit = cells["v_pn_volt"] / nominal
-    explorer.add_array("node", per_unit)
-    turned = wrap_degrees(cells["angle_deg"] - np.angle(idle, deg=True))
-    explorer.add_array("angle", np.where(is_live, turned, np.nan))
-    if "v_pn_sigma_volt" in cells:
-        explorer.add_array("nodeSigma", cells["v_pn_sigma_volt"] / nominal)
-        explorer.add_array(
-            "angleSigma", np.where(is_live, cells["angle_sigma_deg"].clip(max=90), np.nan)
-        )
+    buses = np.array([explorer.bus_index[node.bus] for node in network.layout.nodes])
+    per_unit, is_live = _add_nodes(explorer, network, cells, buses)
 
-    is_odd = pd.Index(explorer.bus_index).isin(unlike_their_customers(network))
+    # On a delta secondary, a phase's voltage to earth says nothing of what customers see.
+    is_odd = pd.Index(explorer.bus_index).isin(odd_secondaries(network))
     is_shown = is_live & ~is_odd[buses]
     values, owners = per_unit[:, is_shown], buses[is_shown]
     if across is not None:
         legs = np.array([explorer.bus_index[load.bus] for load, _ in network.layout.legs], int)
-        values, owners = (
-            np.hstack([values, across[:, is_odd[legs]]]),
-            np.append(owners, legs[is_odd[legs]]),
-        )
+        values = np.hstack([values, across[:, is_odd[legs]]])
+        owners = np.append(owners, legs[is_odd[legs]])
     high, low = (largest(x * values, owners, count) for x in (1, -1))
     assert high is not None and low is not None
     middle = sum(np.minimum(limits.voltage_limits, 2)) / 2
@@ -124,6 +107,39 @@ def _add_voltages(explorer: Explorer, subject: ReportSubject, frames: Ints) -> N
     is_neutral, limit = network.is_neutral, limits.neutral_limit
     neutral = largest(cells["v_volt"][:, is_neutral], buses[is_neutral], count)
     explorer.add_layer("neutral", neutral, "V", limit_stops(limit, neutral), limits=[limit])
+
+
+def _add_nodes(
+    explorer: Explorer, network: Network, cells: Cells, buses: Ints
+) -> tuple[Floats, Bools]:
+    """Returns their voltages to the neutral in per unit, and which are live phases.
+
+    A bus's first neutral is shown as `n`, whatever its number.
+    """
+    nominal, idle = network.node_nominal_volt, network.no_load[network.layout.voltages]
+    phases = np.array([node.phase for node in network.layout.nodes])
+    is_live = np.isin(phases, PHASES) & (np.abs(idle) > ENERGISED_SHARE * nominal)
+    neutrals, of_bus = np.flatnonzero(network.is_neutral)[::-1], np.full(len(network.buses), -1)
+    of_bus[buses[neutrals]] = neutrals
+    neutral = of_bus[buses]
+    names = np.select([neutral == np.arange(len(buses)), is_live], [NEUTRAL, phases], "")
+    explorer.data |= {
+        "nodeBuses": buses.tolist(),
+        "nodePhases": names.tolist(),
+        "nominal": [round(network.nominal_volt[bus.name], 3) for bus in network.buses],
+    }
+    volts = cells["v_pn_volt"].copy()
+    if (is_to_earth := is_live & (neutral >= 0) & (phases[neutral] != NEUTRAL)).any():
+        phasors = phasors_of(cells)
+        volts[:, is_to_earth] = np.abs(phasors - phasors[:, neutral])[:, is_to_earth]
+    explorer.add_array("node", volts / nominal)
+    turned = wrap_degrees(cells["angle_deg"] - np.angle(idle, deg=True))
+    explorer.add_array("angle", np.where(is_live, turned, np.nan))
+    if "v_pn_sigma_volt" in cells:
+        sigmas = cells["angle_sigma_deg"].clip(max=90)
+        explorer.add_array("nodeSigma", cells["v_pn_sigma_volt"] / nominal)
+        explorer.add_array("angleSigma", np.where(is_live, sigmas, np.nan))
+    return volts / nominal, is_live
 
 
 def _cells(subject: ReportSubject, table: str, columns: Sequence[str], frames: Ints) -> Cells:

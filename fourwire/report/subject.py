@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.arrays import Bools, Floats, Ints
+from fourwire.arrays import Bools, Complexes, Floats, Ints
 from fourwire.errors import InputError
 from fourwire.estimation.result import Result
 from fourwire.estimation.tabulate import QUANTITIES
@@ -142,15 +142,13 @@ class ReportSubject:
         second = None if column.second is None else column.second[:, nodes]
         column = replace(column, first=column.first[:, nodes], second=second)
         for times, cells in self.cells("voltages", ["v_volt", "angle_deg"], at):
-            angles = np.where(cells["v_volt"] < 1e-6, 0, np.radians(cells["angle_deg"]))
-            yield (
-                times,
-                {
-                    column.name: column.values(
-                        np.asarray(cells["v_volt"] * np.exp(1j * angles), complex)
-                    )
-                },
-            )
+            yield times, {column.name: column.values(phasors_of(cells))}
+
+
+def phasors_of(cells: Cells) -> Complexes:
+    """From the columns of `voltages`, in which a phasor of zero has no angle."""
+    angles = np.where(cells["v_volt"] < 1e-6, 0, np.radians(cells["angle_deg"]))
+    return np.asarray(cells["v_volt"] * np.exp(1j * angles), complex)
 
 
 def _is_total(block: pd.DataFrame, legs: pd.DataFrame) -> Bools:

@@ -125,3 +125,16 @@ def test_a_diagnosis_marks_its_finding_and_shows_the_residuals_fall(tmp_path):
     before, after = (np.nanmax(map_values(page, f"residual {x}")) for x in ("before", "after"))
     assert before > 8 > 2 > after
     assert pd.Series(cards_of(page)).str.startswith("poor → good").any()
+
+
+def test_the_map_reads_voltages_against_a_neutral_of_any_number(tmp_path):
+    maps = []
+    for node in (4, 10):
+        (tmp_path / "grid.dss").write_text(f"""new circuit.c basekv=0.4 bus1=s
+        new line.l phases=2 bus1=s.1.0 bus2=h.1.{node} rmatrix=[.2|0 .4] xmatrix=[.05|0 .05]
+        new load.x phases=1 bus1=h.1.{node} kv=.23 kw=7.5 pf=1 vminpu=.5""")
+        html = fw.report.write_report(fw.powerflow(tmp_path / "grid.dss"), tmp_path).read_text(
+            "utf-8"
+        )
+        maps.append(np.hstack([map_values(html, name) for name in ("voltage", "neutral", "node")]))
+    assert maps[1] == pytest.approx(maps[0], rel=1e-3, nan_ok=True)
