@@ -12,16 +12,14 @@ import numpy as np
 from fourwire.errors import Fault, InputError
 from fourwire.grid.busbars import with_sources_apart
 from fourwire.grid.connectivity import Groups, floating_groups, joined_buses, point, voltage_levels
-from fourwire.grid.elements import EARTH, PHASES, Branch, Bus, Element, Load, Node, Source
+from fourwire.grid.elements import EARTH, LOOP_OHM, PHASES, Branch, Bus, Element, Load, Node, Source
 from fourwire.grid.equipment import earthing
 from fourwire.grid.network import Network, spellings
 from fourwire.grid.opening import open_terminals, opened, opened_sides
 
 MAX_BUSES = 500_000
-# Shares the current among parallel conductors of zero impedance, which would leave it open.
-LOOP_OHM = 1e-9
+SMALLEST_TAP = 1e-3  # a no-load voltage this near the rated one serves as the nominal
 # Of the highest no-load voltage on the same level; below it a conductor is not energised.
-SMALLEST_TAP = 1e-3
 ENERGISED_SHARE = 0.2
 LOOSE = "loose_"  # begins the name of what holds a conductor that touches nothing
 

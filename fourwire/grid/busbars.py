@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from fourwire.arrays import Complexes, Floats, Ints
 from fourwire.grid.connectivity import EARTH_NODE, Groups, point
-from fourwire.grid.elements import Branch, Leg, Load, Node, Source
+from fourwire.grid.elements import LOOP_OHM, Branch, Leg, Load, Node, Source
 from fourwire.grid.network import Network
 
 SINGULAR = 1e-9  # of the largest singular value
@@ -27,8 +27,8 @@ class Exchange(NamedTuple):
 def ideal_conductors(network: Network) -> Iterator[tuple[Branch, Ints]]:
     """Each conductor without impedance, such as a closed switch's: its branch and two terminals."""
     for branch in network.branches:
-        if not branch.is_transformer and not branch.impedance.diagonal().all():
-            for row in branch.incidence[~branch.impedance.any(axis=1)]:
+        if not branch.is_transformer and (abs(branch.impedance.diagonal()) <= LOOP_OHM).any():
+            for row in branch.incidence[(abs(branch.impedance) <= LOOP_OHM).all(axis=1)]:
                 if np.count_nonzero(row) == 2 and not row.sum():
                     yield branch, np.flatnonzero(row)
 

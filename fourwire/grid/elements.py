@@ -13,6 +13,8 @@ NEUTRAL = "n"
 EARTH = "g"
 BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))  # unit phasors of a, b and c
 LOW_VOLTAGE = 1000.0  # the highest nominal phase voltage of a low-voltage grid
+# Shares the current among parallel conductors of zero impedance, which would leave it open.
+LOOP_OHM = 1e-9
 LIVE_PU = 0.3  # of the nominal voltage: a phase is above it, and a neutral below
 _NUMBERED = {"0": EARTH, "1": "a", "2": "b", "3": "c", "4": NEUTRAL}
 

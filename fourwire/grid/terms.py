@@ -59,9 +59,10 @@ def reading_terms(
             raise Omitted
         raise Unresolved(f"unknown bus '{bus_name}'" + _hint(bus_name, network.nominal_volt))
     if PLUS in element_name and kind in ("p", "q") and not network.find_elements(element_name):
+        names = element_name.split(PLUS)
         return [
             term
-            for name in element_name.split(PLUS)
+            for name in [x for x in names if not _lacks_phase(network, x, phase)] or names
             for term in reading_terms(
                 network, kind, _own_bus(network, bus, name), name, phase, voltage_phase
             )
@@ -100,6 +101,13 @@ def reading_terms(
                 probed += tuple(ends)[:1]
             return [(_voltage(network.layout, bus, probed), current)]
     return terms
+
+
+def _lacks_phase(network: Network, name: str, phase: str) -> bool:
+    """Whether one part of a sum is a customer who touches other phases only."""
+    named = network.find_elements(name)
+    is_load = phase in PHASES and len(named) == 1 and isinstance(named[0], Load)
+    return is_load and all(phase not in leg[:2] for leg in getattr(named[0], "legs", ()))
 
 
 def _own_bus(network: Network, bus: str, name: str) -> str:

@@ -28,6 +28,7 @@ USUAL_Q_SHARE = math.tan(math.acos(POWER_FACTOR))
 Q_SCATTER, LEAST_Q_SCATTER = 0.25, 0.1  # of P
 STEADY = 0.25  # the part of the variance that does not grow with the level
 COMMON = 0.3  # how far errors that are common to many legs add up in a voltage
+HOUSE_WATT = 4e3  # by which a few readings may all miss what the others draw
 LEAST_LEVEL = 0.02  # of the network's typical power
 OWN_READINGS = 4  # a leg with so many is guessed from its own, where it has a gap
 OFF = 1e3  # a sigma of so many typical powers, and far above the value, switches a reading off
@@ -39,6 +40,7 @@ class _Sums:
 
     own: Floats  # for each leg: the count, sum and sum of squares of its own readings
     snapshots: int = 0
+    shown: float = 0.0  # readings of a consumer's leg, or their worth in totals
     level: float = 0.0
     size: float = 0.0  # the level without its sign
     scatter: float = 0.0  # squares about the level
@@ -116,6 +118,7 @@ class Guesser:
             demand[rows] = np.maximum(first + scatter, 0) * ~self._is_plant
             if seen > 0.5:
                 sums.snapshots += len(rows)
+                sums.shown += seen * len(rows)
                 sums.level += level.sum()
                 sums.size += np.abs(level).sum()
                 sums.scatter += (scatter[:, ~self._is_plant] ** 2).sum()
@@ -169,6 +172,7 @@ class Guesser:
             first = first + level * ~is_plant
             centre = first + read - projection(first)
             variance = self._variance * (STEADY + (1 - STEADY) * np.abs(centre) / self._size)
+            variance += self.has_learnt * (HOUSE_WATT / (1 + self._sums.shown)) ** 2
             # All that no meter feeds share the error of the level, so it does not average out.
             is_unseen = ~is_plant & (projection.leverage < 1e-6)
             variance *= 1 + COMMON * is_unseen * is_unseen.sum() / (seen + PRIOR_CUSTOMERS)

@@ -211,3 +211,15 @@ def test_a_third_of_a_public_feeder_is_metered(public_data, name, scale):
     print(name, scale, table.round(2), sep="\n")  # noqa: T201
     assert table.loc[list(METERINGS), "sigmas"].between(0.75, 1.3).all()
     assert table.at["all", "volt"] < 0.3 * scale
+
+
+def test_two_idle_houses_do_not_vouch_for_all_the_others():
+    loads = [
+        replace(x, legs=(x.legs[0]._replace(power=200.0 if k < 2 else 2000.0),))
+        for k, x in enumerate(GRID.loads)
+    ]
+    simulation = fw.simulate(replace(GRID, loads=tuple(loads)))
+    unread = [load.name for load in loads[2:]]
+    table = metered(simulation, unread, "no head")
+    result = fw.estimate(GRID, table, unmetered="pseudo", solver="newton")
+    assert voltage_errors(result, simulation, unread)[1] < 2

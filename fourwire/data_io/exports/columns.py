@@ -310,6 +310,13 @@ def _asked_factors(dialect: Dialect) -> set[str]:
 
 
 def _is_invalid(table: Table, name: str) -> np.ndarray:
-    denials = ("false", "no", "0") if re.fullmatch("(is_)?valid", name) else ()
-    marks = table.text(name, lambda text: column_name(words.plain(text)))
-    return np.asarray(marks.isin([*words.INVALID_WORDS, *denials]))
+    def says_so(text: str) -> str:
+        word = column_name(words.plain(text))
+        flag = re.fullmatch("(?:is_)?(in)?valid(?:_flag)?", name)
+        if flag and word in words.YES_WORDS | words.NO_WORDS:
+            return "x" * ((word in words.YES_WORDS) == bool(flag[1]))
+        parts = set(word.split("_"))
+        is_denied = bool(parts & {"no", "not", "nicht", "non"})
+        return "x" * bool(parts & (words.VALID_WORDS if is_denied else words.INVALID_WORDS))
+
+    return np.asarray(table.text(name, says_so) == "x")

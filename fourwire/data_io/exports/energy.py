@@ -48,10 +48,16 @@ def interval_seconds(
             continue
         if np.isnan(step) or (not clock.is_dated and step % 60):
             cause = "the times do not show how long an energy's interval is"
-        elif others and max(others.values()) > max(spacings.total() / 3, 5 * len(own)):
-            lengths = f"{step_words(step)} and {step_words(max(others, key=others.__getitem__))}"
+        elif rivals := [
+            seconds
+            for seconds, count in others.items()
+            if count > max(spacings.total() / 3, 5 * len(own))
+            or (seconds <= HOUR_S and survey.lasts(own, seconds))
+        ]:
+            lengths = f"{step_words(step)} and {step_words(rivals[0])}"
             if all(signals[k].nature != CUMULATIVE for k in own):
                 cause = f"the energies of {signals[own[0]].name} are both {lengths} apart"
+                cause += ". If the interval changes, split the file there; if it does not"
         if cause:
             raise InputError(Fault(f'{cause}: give its length, such as `interval="15min"`', file))
     return steps

@@ -26,8 +26,10 @@ SCHEMA = Schema(
         **dict.fromkeys(
             ["accuracy", "accuracy_pct", "accuracy_class", "class"], "accuracy_percent"
         ),
-        **dict.fromkeys(["ct", "current_ratio", "i_ratio"], "ct_ratio"),
-        **dict.fromkeys(["vt", "pt", "pt_ratio", "voltage_ratio", "v_ratio"], "vt_ratio"),
+        **dict.fromkeys(["ct", "ctr", "current_ratio", "i_ratio"], "ct_ratio"),
+        **dict.fromkeys(
+            ["vt", "vtr", "pt", "ptr", "pt_ratio", "voltage_ratio", "v_ratio"], "vt_ratio"
+        ),
         **{f"sigma_{kind}": f"{kind}_sigma" for kind in _SIGMA_SIZES},
         "p_sigma_kw": "p_sigma",
         "q_sigma_kvar": "q_sigma",
@@ -36,7 +38,10 @@ SCHEMA = Schema(
     },
     is_header=lambda name: METER_HEADER.fullmatch(plain(name)),
 )
-_MEANINGFUL = re.compile("ratio|factor|mult|scal|sign|revers|invert|direct|polarit|sigma|accura")
+_MEANINGFUL = re.compile(
+    "ratio|fa[ck]tor|fattore|mult|scal|wandler|[ck]onstant|coeff|sign|revers|invert|direct|polarit"
+    "|sigma|accura"
+)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """One power from its parts: import and export, quadrants, and tariffs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,49 @@ def part_groups(signals: Sequence[Signal]) -> Ints:
         (x.site, x.kind, x.stated_phase, x.voltage_phase, x.is_energy, x.nature) for x in signals
     )
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+
+
+def with_halves_alike(signals: Sequence[Signal]) -> list[Signal]:
+    """A word such as `total` or `average` on only an import, or only its export, is of both."""
+    signals, groups = list(signals), part_groups(signals)
+    for ins, outs in _lone_halves(signals, groups, range(len(signals))):
+        first, second = signals[ins[0]], signals[outs[0]]
+        natures = {first.nature, second.nature} - {""}
+        phases = {first.stated_phase, second.stated_phase} - {""}
+        if first.is_energy == second.is_energy and len(natures) < 2 and phases <= {"abc"}:
+            alike = {"nature": "".join(natures), "stated_phase": "".join(phases)}
+            for k in (*ins, *outs):
+                signals[k] = replace(signals[k], **alike)  # type: ignore[arg-type]
+    return signals
+
+
+def require_paired(signals: Sequence[Signal], survey: Survey, file: str) -> None:
+    """An export that cannot be taken from its import must not be left out, or stand against it."""
+    for ins, outs in _lone_halves(
+        signals, part_groups(signals), np.flatnonzero(survey.sums["values"])
+    ):
+        if survey.largest[outs].any():
+            cause = (
+                f"{labels(signals[k] for k in (*ins, *outs))} are an import and an export of "
+                "different kinds, and cannot be netted: name them alike, with `columns`"
+            )
+            raise InputError(Fault(cause, file))
+
+
+def _lone_halves(
+    signals: Sequence[Signal], groups: Ints, among: Iterable[int]
+) -> Iterator[tuple[list[int], list[int]]]:
+    """Where a meter's power has no other form than one import and one export, in two groups."""
+    places: dict[tuple[object, ...], dict[int, list[int]]] = {}
+    for k in among:
+        x = signals[k]
+        if x.kind in POWERS and not x.is_spare:
+            place = places.setdefault((x.site, x.kind, x.leg, x.voltage_phase), {})
+            place.setdefault(groups[k], []).append(k)
+    for place in places.values():
+        by_flow = {frozenset(signals[k].flow for k in own): own for own in place.values()}
+        if len(place) == 2 and by_flow.keys() == {frozenset([IMPORT]), frozenset([EXPORT])}:
+            yield by_flow[frozenset([IMPORT])], by_flow[frozenset([EXPORT])]
 
 
 class Netting:
@@ -114,7 +158,7 @@ class Netting:
     def _signed_kinds(self, used: list[int]) -> set[str]:
         """Where the file has written what flows out as negative already."""
         sums, signed = self._survey.sums, set()
-        for kind in ("p", "q"):
+        for kind in POWERS:
             own = [k for k in used if self._signals[k].kind == kind]
             out = [k for k in own if FLOW_SIGNS[self._signals[k].flow] < 0]
             is_named = all(self._signals[k].is_directed for k in out)
@@ -175,7 +219,7 @@ class Netting:
             signal = self._signals[k]
             slot = slots.setdefault((signal.flow, signal.tariff * bool(counts_on)), len(slots))
             self._leader[k], self._bits[k] = leader, 1 << min(slot, 62)
-            if signal.kind != "s" and signal.kind not in is_signed:
+            if signal.kind not in is_signed:
                 self._signs[k] = FLOW_SIGNS[signal.flow]
             is_active = sums["moved"][k] > 0 if counts_on else self._survey.largest[k] > 0
             if is_active and (is_shared or counts_on):

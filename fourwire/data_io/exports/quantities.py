@@ -57,6 +57,7 @@ class Quantity:
     flow: str = ""  # a key of FLOW_SIGNS
     nature: str = ""  # instant, average, interval or cumulative
     tariff: str = ""
+    partner_flow: str = ""  # by a column: of P beside a power factor, and of Q beside S
     is_directed: bool = False  # its flow comes from a column of directions
     is_terse: bool = False  # in the form `v_a` or `P L1 (kW)`, which leaves no doubt
 

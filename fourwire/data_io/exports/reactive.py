@@ -1,12 +1,14 @@
 """Reactive power from a power factor or an apparent power, and the legs of a split-phase meter."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats, Ints
 from fourwire.data_io.exports.signals import Signal, derived, listed
+from fourwire.data_io.exports.vocabulary import EXPORT, FLOW_SIGNS
 
 LEAST_PF = 0.02  # below it, P says nothing of Q
 SHARED_PF_SIGMA = 0.05  # how far a phase's power factor may be from that of all three
@@ -19,6 +21,17 @@ _SIGNS = {
 }
 
 
+class _Pair(NamedTuple):
+    """The two inputs of a formula, row by row."""
+
+    first: Floats
+    first_sigma: Floats
+    second: Floats
+    second_sigma: Floats
+    stated: Floats  # the result's sign, where a column beside the first says it; or else 0
+    wiring: Floats  # −1 for a meter that is reversed
+
+
 class Derivations:
     """Decides what follows from which signals, and adds signals for the results to `signals`."""
 
@@ -26,6 +39,8 @@ class Derivations:
         self.signals, self._convention = signals, convention or "lagging"
         if any(signals[k].kind == "pf" and signals[k].flow for k in used):
             self._convention = "signed"  # the file says which factors lead
+        # Then the sign of a power factor does not say which way P flows.
+        self._has_directed_s = any(x.kind == "s" and x.flow == EXPORT for x in signals)
         self._at: dict[tuple[object, ...], int] = {}
         self._firsts: dict[int, int] = {}  # of the signals that read the same, as in W and in kW
         for k in used:
@@ -54,7 +69,7 @@ class Derivations:
         """Each formula pairs the rows of its two inputs by time."""
         for formula in (
             _apparent,
-            _active,
+            self._active,
             _current,
             self._of_factor,
             self._of_apparent,
@@ -65,16 +80,22 @@ class Derivations:
             if not steps:
                 continue
             firsts = np.array([self._firsts.get(k, k) for k in range(len(self.signals))])
-            single = rows.assign(signal=firsts[rows["signal"]])
+            stated = [
+                FLOW_SIGNS.get(x.partner_flow, 0) * bool(x.partner_flow) for x in self.signals
+            ]
+            single = rows.assign(
+                signal=firsts[rows["signal"]],
+                stated=np.array(stated)[rows["signal"]],
+                wiring=np.array([x.device.sign for x in self.signals])[rows["signal"]],
+            )
             single = single.sort_values("value", key=np.isnan, kind="stable")
             single = single.drop_duplicates(["signal", "tick"])
             pairs = single.merge(pd.DataFrame(steps, columns=["signal", "other", "result"]))
             others = single[["signal", "tick", "value", "sigma"]]
             pairs = pairs.merge(others.set_axis(["other", "tick", "second", "its_sigma"], axis=1))
             with np.errstate(all="ignore"):
-                value, sigma = formula(
-                    *(pairs[x].to_numpy() for x in ("value", "sigma", "second", "its_sigma"))
-                )
+                columns = ("value", "sigma", "second", "its_sigma", "stated", "wiring")
+                value, sigma = formula(_Pair(*(pairs[x].to_numpy() for x in columns)))
             sigma = np.where(np.isnan(sigma) & ~np.isnan(value), np.inf, sigma)
             made = pairs.assign(signal=pairs["result"], value=value, sigma=sigma, event=0)
             rows = pd.concat([rows, made.assign(is_guess=formula is _leg)[rows.columns]])
@@ -105,9 +126,11 @@ class Derivations:
                 s = self._make("_apparent", i, v, "s", i)
                 self._spent.append(i)
             if s is not None:
-                p = self._make("_active", s, pf, "p", s)
+                p = self._make("_active", pf, s, "p", s)
                 self._say(
-                    "P at {} is the apparent power times the power factor, with its sign", signal
+                    "P at {} is the apparent power times the power factor. It is an export where "
+                    "a column or S says so, or a negative factor that does not mean leading",
+                    signal,
                 )
         phases = [
             k
@@ -126,6 +149,7 @@ class Derivations:
         elif q is None and s is not None and p is not None:
             self._make("_of_apparent", s, p, "q", p)
             sign = _SIGNS["leading"] if self._convention == "leading" else "lagging (Q > 0)"
+            sign = "its column says" if self.signals[s].partner_flow else sign
             self._say(
                 "Q at {} follows from P and S, and is taken as " + sign + "; see `power_factor`",
                 signal,
@@ -160,56 +184,58 @@ class Derivations:
                 signal,
             )
 
-    def _of_factor(
-        self, pf: Floats, pf_sigma: Floats, p: Floats, p_sigma: Floats
-    ) -> tuple[Floats, Floats]:
+    def _active(self, pair: _Pair) -> tuple[Floats, Floats]:
+        pf, pf_sigma, s, s_sigma, stated, wiring = pair
+        is_free = self._convention != "signed" and not self._has_directed_s
+        signs = np.where(stated, stated, np.where((s < 0) | (is_free & (pf < 0)), -1, 1))
+        return wiring * signs * np.abs(s * pf), np.hypot(s_sigma, s * pf_sigma)
+
+    def _of_factor(self, pair: _Pair) -> tuple[Floats, Floats]:
         def tangent(factor: Floats) -> Floats:
             return np.asarray(np.tan(np.arccos(np.clip(factor, LEAST_PF, 1))))
 
+        pf, pf_sigma, p, p_sigma, _, wiring = pair
         size = np.abs(pf)
         # The wider side of the range, since the slope is infinite at a power factor of 1.
         low, middle, high = (tangent(size + shift) for shift in (pf_sigma, 0, -pf_sigma))
         spread = np.maximum(high - middle, middle - low)
         signs: dict[str, Floats | Ints | int] = {
-            "lagging": np.where((pf < 0) & (p >= 0), -1, 1),
+            "lagging": np.where((pf < 0) & (wiring * p >= 0), -1, 1),
             "leading": -1,
             "signed": np.where(pf < 0, -1, 1),
         }
         q = signs[self._convention] * np.abs(p) * tangent(size)
         sigma = np.hypot(np.hypot(p, p_sigma) * spread, tangent(size) * p_sigma)
         is_blind = size < LEAST_PF  # as an idle meter writes it
-        return np.where(is_blind, 0 * p, q), np.where(
-            is_blind, np.hypot(p, p_sigma) / LEAST_PF, sigma
+        widest = np.hypot(p, p_sigma) / LEAST_PF
+        return np.where(is_blind, 0 * p, q), np.where(is_blind, widest, sigma)
+
+    def _of_total(self, pair: _Pair) -> tuple[Floats, Floats]:
+        return self._of_factor(
+            pair._replace(first_sigma=np.hypot(pair.first_sigma, SHARED_PF_SIGMA))
         )
 
-    def _of_total(
-        self, pf: Floats, pf_sigma: Floats, p: Floats, p_sigma: Floats
-    ) -> tuple[Floats, Floats]:
-        return self._of_factor(pf, np.hypot(pf_sigma, SHARED_PF_SIGMA), p, p_sigma)
-
-    def _of_apparent(
-        self, s: Floats, s_sigma: Floats, p: Floats, p_sigma: Floats
-    ) -> tuple[Floats, Floats]:
+    def _of_apparent(self, pair: _Pair) -> tuple[Floats, Floats]:
+        s, s_sigma, p, p_sigma, stated, _ = pair
         square = np.maximum(s**2 - p**2, 0)
         error = 2 * np.hypot(np.hypot(s, s_sigma) * s_sigma, p * p_sigma)
         q = np.sqrt(square)
         sigma = np.maximum(np.sqrt(square + error) - q, q - np.sqrt(np.maximum(square - error, 0)))
-        return (-q if self._convention == "leading" else q), sigma
+        return np.where(stated, stated, -1 if self._convention == "leading" else 1) * q, sigma
 
 
-def _apparent(i: Floats, i_sigma: Floats, v: Floats, v_sigma: Floats) -> tuple[Floats, Floats]:
+def _apparent(pair: _Pair) -> tuple[Floats, Floats]:
+    i, i_sigma, v, v_sigma, *_ = pair
     return v * i, np.hypot(v * i_sigma, i * v_sigma)
 
 
-def _active(s: Floats, s_sigma: Floats, pf: Floats, pf_sigma: Floats) -> tuple[Floats, Floats]:
-    return np.abs(s) * pf, np.hypot(s_sigma, s * pf_sigma)
-
-
-def _current(s: Floats, s_sigma: Floats, v: Floats, v_sigma: Floats) -> tuple[Floats, Floats]:
+def _current(pair: _Pair) -> tuple[Floats, Floats]:
+    s, s_sigma, v, v_sigma, *_ = pair
     v = np.where(v > 0, v, np.nan)
     return np.abs(s) / v, np.hypot(s_sigma, s * v_sigma / v) / v
 
 
-def _leg(own: Floats, own_sigma: Floats, other: Floats, _: Floats) -> tuple[Floats, Floats]:
+def _leg(pair: _Pair) -> tuple[Floats, Floats]:
+    own, own_sigma, other, *_ = pair
     size = np.hypot(own, np.nan_to_num(other))
     return own / 2, np.maximum(np.hypot(LEG_SHARE_SIGMA * size, own_sigma), LEG_FLOOR_VA)

@@ -17,7 +17,7 @@ from fourwire.arrays import Bools, Ints
 from fourwire.data_io.exports import energy
 from fourwire.data_io.exports.allowances import Allowances
 from fourwire.data_io.exports.clock import NS, ExportClock, step_words
-from fourwire.data_io.exports.netting import part_groups
+from fourwire.data_io.exports.netting import part_groups, require_paired, with_halves_alike
 from fourwire.data_io.exports.reactive import Derivations
 from fourwire.data_io.exports.rows import SIGNAL, RowReader
 from fourwire.data_io.exports.selection import SignalChoice
@@ -44,12 +44,13 @@ class Settler:
         self, reader: RowReader, times: pd.Index, pieces: Iterable[pd.DataFrame], file: str
     ) -> None:
         """`times` are the file's distinct ones and `pieces` all its rows, in order of time."""
-        signals, dialect = reader.signals, reader.dialect
+        signals, dialect = with_halves_alike(reader.signals), reader.dialect
         self._marks, self._has_interval = reader.marks, bool(dialect.interval)
         self.clock = ExportClock(times, dialect, file)
         survey = Survey(part_groups(signals))
         for frame in pieces:
             survey.add(self._rows(frame))
+        require_paired(signals, survey, file)
         self._chosen = chosen = SignalChoice(signals, survey, self.clock, dialect, file)
         self._allowances = Allowances(chosen, dialect)
         self._registers = energy.Registers(signals, survey, chosen.steps, self._marks)

@@ -112,12 +112,15 @@ class SignalIndex:
             flow = {words.IMPORT: "lagging", words.EXPORT: "leading"}.get(flow, flow) * bool(
                 cells[own]
             )
+        partner = {"pf": cells[P_DIRECTION] or cells[DIRECTION], "s": cells[Q_DIRECTION]}
+        quantity = replace(quantity, partner_flow=flow_of(partner.get(quantity.kind, "")) or "")
         is_open = quantity.flow in ("", words.IMPORT, words.NET)
         if flow and quantity.kind in (*POWERS, "pf") and is_open:
             # Further words, as in `import by night`, make it one part of the import.
             tariff = quantity.tariff or direction * (" " in direction)
             quantity = replace(quantity, flow=flow, tariff=tariff, is_directed=True)
             label = label if direction in label else f"{label} {direction}"
-        quantity = replace(quantity, tariff=quantity.tariff or cells[roles.TARIFF])
+        is_sum = words.ALL_TARIFFS.fullmatch(words.plain(cells[roles.TARIFF].lower()))
+        quantity = replace(quantity, tariff=quantity.tariff or cells[roles.TARIFF] * (not is_sum))
         place = cells["meter"], cells["bus"], cells["element"]
         return Words(*place, cells["phase"], cells["voltage_phase"], unit, label, quantity)

@@ -51,6 +51,7 @@ class Signal:
     stated_phase: str  # the meter's own: its L1 and its total are two signals even on one phase
     leg: str  # the same for all that reads one part of a customer
     flow: str = ""
+    partner_flow: str = ""  # of the power that follows from it
     nature: str = ""
     tariff: str = ""
     is_energy: bool = False

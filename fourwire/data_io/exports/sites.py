@@ -64,6 +64,8 @@ class Sites:
         bus, element = self._place(said, listed, faults)
         label = _label(said)
         customers = self._customers(said, bus, element)
+        if not said.element and self._halves(both := self._customers(said, bus, device.element)):
+            customers = both if device.element else customers  # a load on each half
         phase, leg, is_spare = self._phase(said, device, customers, bool(element))
         probe = clean_phase(said.voltage_phase)
         for name, text in (("phase", phase), ("voltage_phase", probe)):
@@ -94,6 +96,7 @@ class Sites:
             stated_phase=label,
             leg=leg,
             flow=flow,
+            partner_flow=quantity.partner_flow,
             nature=nature,
             tariff=quantity.tariff if is_energy else "",
             is_energy=is_energy,
@@ -179,6 +182,12 @@ class Sites:
                 phase = phase or "abc"
         elif (label == "L1" and is_single) or (label == "abc" and own and not quantity.is_terse):
             phase = own if clean_phase(own) != phase[:1] or label == "abc" else phase
+        elif (
+            device.phase in ("b", "c") and not is_single and not only and _is_turned(label, habits)
+        ):
+            shift = PHASES.index(device.phase)
+            ends = [PHASES[(PHASES.index(x) + shift) % 3] if x in PHASES else x for x in phase]
+            return "".join(ends), "".join(ends), False
         is_idle = label in ("L1", "L2", "L3") and bool(habits.labels) and label not in habits.labels
         is_spare = bool(own) and is_idle and (is_single or phase != own)
         return phase, (only or phase) if phase == "abc" else phase, is_spare
@@ -243,6 +252,11 @@ class Sites:
             verdict = str(error) if is_worded or not str(error).startswith("unknown phase") else ""
         self._verdicts[quantity] = verdict
         return verdict
+
+
+def _is_turned(label: str, habits: Habits) -> bool:
+    """Whether a phase is one of a three-phase meter's own, which follow its L1 in order."""
+    return label in ("L1", "L2", "L3", "ab", "bc", "ca") and bool({"L2", "L3"} & habits.labels)
 
 
 def _label(said: Words) -> str:

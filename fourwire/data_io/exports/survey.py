@@ -1,7 +1,7 @@
 """What a whole file shows about each signal. It is gathered piece by piece, in order of time."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from fourwire.data_io.dialect import HOUR_S
 from fourwire.data_io.exports.clock import NS, usual_spacing
 
 _SUMS = ("values", "zeros", "negatives", "positives", "steps", "rises", "falls", "squares", "moved")
+LONG_RUN = 8
 _DIGITS = 10.0 ** np.arange(-6, 4)
 
 
@@ -32,6 +33,7 @@ class Survey:
         self.has_conflict = np.zeros(self._count, bool)  # two values at one time
         self.has_length = np.ones(self._count, bool)
         self._spacings = [Counter[float]() for _ in groups]
+        self._repeats = [Counter[float]() for _ in groups]  # spacings that follow their like
         self._rates = [Counter[float]() for _ in groups]  # of rises, by powers of two
         self._tails: list[pd.DataFrame] = [pd.DataFrame(), pd.DataFrame()]
 
@@ -44,7 +46,9 @@ class Survey:
         parts["signal"] = self._groups[parts["signal"]]
         self.is_shared[parts["signal"][parts.duplicated()]] = True
         signal, seconds, _ = self._steps(rows, 0)
-        _tally(self._spacings, signal, usual_spacing(seconds))
+        _tally(self._spacings, signal, spacing := usual_spacing(seconds))
+        is_repeat = (np.diff(spacing, prepend=0) == 0) & (np.diff(signal, prepend=-1) == 0)
+        _tally(self._repeats, signal[is_repeat], spacing[is_repeat])
 
         rows = rows[np.isfinite(rows["value"])]
         signal, values = rows["signal"].to_numpy(), rows["value"].to_numpy()
@@ -66,6 +70,11 @@ class Survey:
     def spacings(self, signals: Iterable[int]) -> Counter[float]:
         """How often each number of seconds lies between two rows of one of some signals."""
         return sum((self._spacings[signal] for signal in signals), Counter())
+
+    def lasts(self, signals: Sequence[int], seconds: float) -> bool:
+        """Whether a spacing comes in long runs, as no missed readings do."""
+        repeats = sum(self._repeats[signal][seconds] for signal in signals)
+        return repeats > max(0.75 * self.spacings(signals)[seconds], LONG_RUN * len(signals))
 
     def rate(self, signal: int, share: float) -> float:
         """A quantile of a register's rises in an hour, to a factor of 1.4."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from datetime import timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from fourwire.data_io.exports import vocabulary as words
 from fourwire.data_io.tables.table import Table
 from fourwire.data_io.tables.times import parse_times
 from fourwire.errors import Fault, InputError
+from fourwire.grid.readings import CHANNEL, row_codes
 from fourwire.wording import shown
 
 LENGTH = "\x1flength"  # of each row's interval in seconds, where the file states it
@@ -23,6 +25,8 @@ LARGE_SNAPSHOT_ROWS = 10_000  # a first block of more may show each channel only
 _PERIODS = {48: 1800, 46: 1800, 50: 1800, 96: 900, 92: 900, 100: 900, 288: 300, 144: 600}
 _PERIODS |= {24: 3600, 23: 3600, 25: 3600}
 _SINCE_1970 = re.compile(r"1[4-9]\d{8}(\d{3})?(\.\d+)?")
+_MIDNIGHT = re.compile("0?0:00(:00)?")
+_HEADER_ZONE = re.compile(r"(?<!o)(?:utc|gmt) ?(?:([+-]\d\d?):?(\d\d)?)?")
 _OFFSET = re.compile(r"(?i)(utc|gmt)? ?[+-]\d\d?(:?\d\d)?|z|utc|gmt|[wce]es?t|mes?z")
 
 
@@ -37,12 +41,15 @@ class TimeColumns:
         self.marks = ""  # start or end, where the headers say so
         self._date = self._time = self._end = self._zone = self._length = ""
         self._period_s, self._first_period = 0.0, 0
+        self._is_clock_hour = False  # as the clock shows it, and not counted from midnight
         named = [name for name in ("time", "date") if name in table]
         self._forms = {name: _form(table, name) for name in (*named, *free)}
         self._choose()
         used = [name for name in (self._date, self._time) if name]
         self.used = {*used, self._end}
         others = [name for name in free if name not in self.used]
+        self._header_zone = _zone_in(" ".join(table.headers[name] for name in used))
+        self._ends_its_day = bool(self._date and self._time) and self._is_midnight_last()
         if used:
             self._find_zone_and_length(others)
             self.used.add(self._length)
@@ -58,6 +65,7 @@ class TimeColumns:
         del self._table, self._varies
 
     def apply(self, table: Table) -> None:
+        table.header_zone = self._header_zone
         if self._length:
             lengths = table.text(self._length, lambda x: str(_seconds(x, self._length)))
             table.put(LENGTH, pa.array(np.array(lengths.categories, float)[lengths.codes]))
@@ -68,6 +76,10 @@ class TimeColumns:
         if self._period_s:
             self._count_periods(table)
         elif self._date and self._time:
+            if self._ends_its_day:
+                table.rewrite(
+                    self._time, lambda x: "24:00" if _MIDNIGHT.fullmatch(x.strip()) else x
+                )
             table.join_columns("time", self._date, self._time)
         elif self._time or self._date:
             table.rename(self._time or self._date, "time")
@@ -75,8 +87,6 @@ class TimeColumns:
             table.dialect = replace(table.dialect, timezone=table.dialect.timezone or first)
         elif self._zone:
             table.join_columns("time", "time", self._zone)
-        elif re.search("(^|_)(utc|gmt)$", self._time or self._date):
-            table.is_utc = True
 
     def _choose(self) -> None:
         own = self._forms.get("time")
@@ -113,6 +123,18 @@ class TimeColumns:
             labels = [x for x in self._having(LABEL) if is_time_header(x) and self._varies(x)]
             found = ["time"] if own is not None else counts or labels
             self._time = self._one_of(found) if found else ""
+
+    def _is_midnight_last(self) -> bool:
+        """Whether an interval that ends at 00:00 has the date on which it began."""
+        table = self._table
+        if self._period_s or "end" not in (self.marks, table.dialect.time_marks):
+            return False
+        if self._end:
+            return bool(words.END_HEADER.search(words.plain(self._time)))
+        rows = pd.DataFrame({x: table.codes(x) for x in (self._date, *CHANNEL) if x in table})
+        clocks = pd.Series(table.strings(self._time).to_pylist())
+        before = clocks.groupby(row_codes(rows, list(rows))).shift(fill_value="")
+        return bool((clocks.str.fullmatch(_MIDNIGHT.pattern) & before.str.match("2[23]:")).any())
 
     def _having(self, form: str) -> list[str]:
         return [name for name, own in self._forms.items() if own == form]
@@ -158,7 +180,7 @@ class TimeColumns:
         if table.dialect.interval and not words.HOUR_HEADER.search(name):
             self._period_s = step_seconds(table.dialect.interval)
         elif words.HOUR_HEADER.search(name) and most <= 25:
-            self._period_s = HOUR_S
+            self._period_s, self._is_clock_hour = HOUR_S, bool(least == 0 and most < 24)
         else:
             self._period_s = _PERIODS.get(int(most) + 1 - self._first_period, 0)
         if not self._period_s or most * self._period_s > DAY_S + HOUR_S:
@@ -175,7 +197,15 @@ class TimeColumns:
         is_beyond = periods * self._period_s > DAY_S
         cause = "the day has 25 hours, as on the night the clocks go back: give `timezone`"
         table.fault(is_beyond & (table.dialect.timezone is None), cause, most=0)
-        times = pd.Series(days) + pd.to_timedelta(periods * self._period_s, unit="s")
+        days = pd.Series(days)
+        if self._is_clock_hour and days.dtype.kind == "M" and not self._header_zone:
+            days = days.dt.tz_localize(None)
+        times = days + pd.to_timedelta(periods * self._period_s, unit="s")
+        if days.dtype.kind == "M" and table.dialect.timezone:
+            is_past = times > days + pd.DateOffset(days=1) - pd.Timedelta(
+                seconds=int(self.marks == "start")
+            )
+            table.fault(is_past.to_numpy(), "the period lies past the end of its day", most=0)
         table.drop(self._date)
         table.drop(self._time)
         table.put("time", pa.array(times))
@@ -238,6 +268,15 @@ def is_time_header(name: str) -> bool:
     )
 
 
+def _zone_in(headers: str) -> timezone | None:
+    """As in `Timestamp (UTC)` or `Date UTC+1`."""
+    if not (found := _HEADER_ZONE.search(headers.lower())):
+        return None
+    hours, minutes = found[1] or "0", int(found[2] or 0)
+    offset = timedelta(hours=int(hours), minutes=-minutes if hours[0] == "-" else minutes)
+    return timezone(offset) if abs(offset) < timedelta(days=1) else None
+
+
 def _form(table: Table, name: str) -> str:
     if pa.types.is_timestamp(table.columns[name].type):
         stamps = pd.DatetimeIndex(table.columns[name].to_pandas()).dropna()
@@ -277,6 +316,16 @@ def _lengths(table: Table, first: str, second: str) -> np.ndarray:
     # An interval may be written as ending on its last second or minute.
     seconds = seconds + (seconds % 60 == 59)
     seconds = seconds + 60 * (seconds % 300 == 240)
-    # One that spans a change of the clocks is off by an hour, and takes the usual length.
-    is_usual = (seconds > 0) & ((seconds <= HOUR_S) | (seconds % DAY_S == 0))
-    return np.where(is_usual, seconds, np.nan)
+    if words.END_HEADER.search(first):
+        starts, codes = ends, others
+    is_off = (seconds > HOUR_S) & (seconds % DAY_S > 0) & _may_skip_an_hour(starts)[codes]
+    return np.where((seconds > 0) & ~is_off, seconds, np.nan)  # the others take the usual length
+
+
+def _may_skip_an_hour(starts: pd.Index) -> np.ndarray:
+    """Whether an interval from each local time may span the hour that the clocks skip in spring."""
+    if isinstance(starts, pd.TimedeltaIndex):
+        return np.asarray(starts < pd.Timedelta(hours=3))
+    assert isinstance(starts, pd.DatetimeIndex)
+    is_night = (starts.dayofweek == 6) & (starts.hour < 3) & starts.month.isin([3, 4, 9, 10])
+    return np.asarray(is_night & (starts.tz is None))

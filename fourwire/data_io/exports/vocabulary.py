@@ -129,6 +129,7 @@ DIRECTION_CODES = _meanings(
 )
 CONVENTION_HEADER = re.compile("conven[tcz]|konvention|za[e]?hlpfeil")
 TARIFF_HEADER = re.compile("tarif+[ae]?(_?(id|code|period))?|rate|tou(_period)?")
+ALL_TARIFFS = re.compile("|".join(["t?0", "all", "suma", "somme", *TOTAL_WORDS]))
 FACTOR_HEADER = re.compile(
     r"multipl|wandler|^(scale|scaling|scale_factor|scaling_factor|factor|faktor|ratio|magn"
     r"|constante?|(ct|vt|pt)(_?(vt|pt))?(_?ratio)?)$"
@@ -136,6 +137,8 @@ FACTOR_HEADER = re.compile(
 EXPONENT_HEADER = re.compile("scaler|exponent|power_?of_?ten(_?multiplier)?")
 QUALITY_HEADER = re.compile("qualit|status|valid|calidad|estado|(^|_)flags?(_|$)")
 INVALID_WORDS = _words("invalid bad missing error failed faulty ungultig fehlt invalido invalide")
+VALID_WORDS = _words("valid ok good gultig valido valide data")
+YES_WORDS, NO_WORDS = _words("true yes y t 1 x"), _words("false no n f 0")
 ESTIMATED_WORDS = _words(
     "estimated estimate substituted substitute interpolated ersatzwert estimada estimado"
 )

@@ -47,7 +47,7 @@ class WideLayout:
         found = {
             name: _settled(quantity, table, name)
             for name in table.columns
-            if not _is_fixed(table, name) and (quantity := parse_quantity(name, self._places))
+            if not _is_fixed(table, name) and (quantity := self._parsed(name))
         }
         self._named = {n: q for n, q in found.items() if self._is_read(table, n, found, network)}
         self._named = _with_units(table, self._named)
@@ -97,6 +97,11 @@ class WideLayout:
         lengthened = table.with_columns(long, table.rows[rows])
         lengthened.schema = replace(table.schema, is_quantity=None)
         return lengthened
+
+    def _parsed(self, name: str) -> Quantity | None:
+        """Where a column says whose row it is, `L1 Power` is not that of a line called L1."""
+        bare = parse_quantity(name) if self._has_site else None
+        return bare if bare and not bare.place else parse_quantity(name, self._places)
 
     def _is_read(
         self, table: Table, name: str, found: dict[str, Quantity], network: Network | None

@@ -8,6 +8,7 @@ import numpy as np
 
 from fourwire.arrays import Complexes
 from fourwire.data_io.names import clean_phase, conductors_of
+from fourwire.data_io.network_tables.other_columns import OF_ONE_CIRCUIT
 from fourwire.data_io.network_tables.rows import NetworkRows, TableRow
 from fourwire.data_io.records import PLACEHOLDER_AMP
 from fourwire.errors import InputError
@@ -27,6 +28,8 @@ def lines(rows: NetworkRows, matrices: dict[str, list[TableRow]]) -> Iterator[Li
         kind = row["kind"] or "line"
         entries = matrices.pop(f"{kind}.{row['line']}".lower(), [])
         entries += matrices.pop(row["line"].lower(), [])
+        if entries and row.cells.get("parallel", 1) != 1:
+            row.fault(OF_ONE_CIRCUIT)
         conductors = row.conductors("abcn")
         own = [_own_impedance(row, c, is_needed=not entries) for c in conductors]
         impedance, shunt = full_matrices(entries, conductors, own)

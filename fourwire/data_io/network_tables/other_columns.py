@@ -17,6 +17,7 @@ from fourwire.data_io.tables.table import Table
 from fourwire.wording import shown
 
 ASSUMED_HERTZ, ASSUMED_R_OVER_X = 50, 0.1
+OF_ONE_CIRCUIT = "r_ohm or its like may be of one parallel circuit: give that of all, and no count"
 _TYPES = ("std_type|line_?code|cabletype", "cable|(line|conductor)_?type", "type")  # best first
 _PARALLEL = r"(n_|num_|number_of_)?(parallel|circuits)(_(cables|circuits|lines|systems))?"
 _FACTORS = r"scaling|scale|multiplier|factor|scal(e|ing)_factor|mult"
@@ -58,8 +59,9 @@ class OtherColumns:
         parallel = self._numbers(_PARALLEL, 1.0) if self._kind == "lines" else np.ones(len(table))
         table.fault(parallel <= 0, "the number of parallel circuits must be positive")
         parallel = np.where(parallel > 0, parallel, 1)
-        cause = "r_ohm may be that of one parallel circuit: give that of all, and no count"
-        table.fault((parallel != 1) & ~np.isnan(self._get("r_ohm")), cause, most=0)
+        is_whole = ~np.isnan([self._get(x) for x in ("r_ohm", "x_ohm", "rn_ohm", "xn_ohm")])
+        table.fault((parallel != 1) & is_whole.any(axis=0), OF_ONE_CIRCUIT, most=0)
+        self._columns["parallel"] = parallel
         if ((parallel != 1) & (self._get("rating_amp") > 0)).any():
             self._note("rating_amp is taken for all parallel circuits; call that of one ampacity")
         for name, quantity in sorted(found, key=lambda item: item[1].is_per_length):
@@ -77,8 +79,10 @@ class OtherColumns:
 
     def _check_unit_columns(self) -> None:
         """A column that holds only units must agree with the headers."""
-        headers = "_".join(["", *self._table.columns, ""])
         for name in self._named(r"(\w+_)?(units?|uom|einheit)"):
+            stem = name.partition("_")[0]  # `length_unit` is about the lengths alone
+            own = [x for x in self._table.columns if x != name and x.startswith(f"{stem}_")]
+            headers = "_".join(["", *(own or self._table.columns), ""])
             cells = self._table.text(name, self._table.schema.name)
             for word in set(cells.categories) & UNIT_WORDS:
                 is_length = word in METRES
@@ -124,11 +128,26 @@ class OtherColumns:
         current = self._numbers("i0_percent", np.nan)
         self._fill("magnetizing_percent", np.sqrt(np.maximum(current**2 - loss**2, 0)))
         columns["kva"] = columns["kva"] * self._numbers(_PARALLEL, 1.0)
-        if "hv_tap" not in self._table and "lv_tap" not in self._table:
+        self._check_taps()
+
+    def _check_taps(self) -> None:
+        table, tap = self._table, self._get("hv_tap")
+        advice = "give the ratio instead, such as 1.025, as hv_tap or lv_tap"
+        if (is_open := np.isnan(tap) & np.isnan(self._get("lv_tap"))).any():
             neutral = self._numbers("tap_(neutral|nom|nominal)", 0.0)
-            advice = "give the ratio instead, such as 1.025, as hv_tap or lv_tap"
-            self._refuse_unless(r"((hv|lv)_)?tap_?(pos|position|setting|percent)", neutral, advice)
-            self._refuse_unless(r"((hv|lv)_)?tap_(pu|ratio)|taps", 1, advice)
+            positions = r"((hv|lv)_)?tap_?(pos|position|setting|percent)"
+            self._refuse_unless(positions, neutral, advice, is_open)
+            self._refuse_unless(r"((hv|lv)_)?tap_(pu|ratio)|taps", 1, advice, is_open)
+        if table.headers.get("hv_tap", "").strip().lower() != "tap":
+            return
+        for name in self._named("tap_side"):
+            is_low = np.array(
+                [x.startswith(("l", "sec")) for x in table.text(name, clean_word)], bool
+            )
+            cause = "tap is taken as hv_tap, but tap_side says otherwise: call it lv_tap"
+            table.fault(is_low & (np.abs(tap - 1) > 0), cause, most=0)
+        if any(self._named("tap_step.*")):
+            table.fault(tap == 1, f"tap may be a position: {advice}", most=0)
 
     def _read_source(self) -> None:
         columns = self._columns
@@ -164,11 +183,11 @@ class OtherColumns:
                 cause = f"{self._table.headers[name]} is delta: the phase must be a pair, like ab"
                 self._table.fault(is_delta & np.isin(cleaned, list("abc")), cause)
 
-    def _refuse_unless(self, pattern: str, harmless: Any, advice: str) -> None:
+    def _refuse_unless(self, pattern: str, harmless: Any, advice: str, rows: Any = True) -> None:
         for name in filter(self._holds_numbers, self._named(pattern)):
             values = self._table.numbers(name)
             cause = f"column '{shown(self._table.headers[name])}' is not understood: {advice}"
-            self._table.fault(~np.isnan(values) & (values != harmless), cause, most=0)
+            self._table.fault(rows & ~np.isnan(values) & (values != harmless), cause, most=0)
 
     def _named(self, pattern: str) -> Iterator[str]:
         for name in self._table.columns:

@@ -103,7 +103,8 @@ def _sources(
         first, by_phase = group[0], {}
         bus, kv = first["bus"], first.positive("kv")
         name = first["source"] or ("source" if len(groups) == 1 else f"source_{bus}")
-        if bus not in conductors_at and bus and conductors_at:
+        is_alone = any(row["bus"] == bus for row in rows["loads"]) and len(groups) > 1
+        if bus not in conductors_at and bus and conductors_at and not is_alone:
             first.fault(f"no line, switch or transformer reaches the source's bus '{shown(bus)}'")
         for row in group:
             phase = row.conductor("phase")

@@ -17,13 +17,15 @@ _OFF = (
     r"|retired|planned|proposed"
 )
 _ON_CELL, _OFF_CELL = (
-    f"{_ON}|in|live|existing|ein|geschlossen|cerrado",
-    f"{_OFF}|out|aus|offen|abierto",
+    f"{_ON}|normally_closed|in|live|existing|ein|geschlossen|cerrado",
+    f"{_OFF}|normally_open|out|dead|aus|offen|abierto",
 )
 _TRUE, _FALSE = (
     "true|yes|y|t|1|x|wahr|ja|vrai|oui|s[ií]|verdadero",
     "fals[eo]|no?|f|0|falsch|nein|faux|non",
 )
+# Words that mean so only beside each other: in service, and out of it. `_1` is −1.
+_PAIRS = ({"nc", "no"}, {"c", "o"}, {"_1", "0"})
 _STATUS = (
     r"((switch|service|from|to|br|line|load|transformer|asset|op\w*)_)?(status|state)"
     r"|lifecycle(_stat\w+)?|(schalt)?zustand|estado"
@@ -37,14 +39,18 @@ def in_service(table: Table, notes: list[str]) -> tuple[Bools, list[str]]:
     """Whether each row is in service, and the columns that say so."""
     is_on, used = np.ones(len(table), bool), []
     for name, header in table.headers.items():
-        if table.schema.knows(name) or (name.startswith("normal") and "closed" in table):
+        # A switch's present state overrides its normal one.
+        is_stated = np.zeros(len(table), bool)
+        if name.startswith("normal") and "closed" in table:
+            is_stated = np.asarray(table.text("closed", clean_word) != "")
+        if table.schema.knows(name) or (len(table) and is_stated.all()):
             continue
         cells = table.text(name, lambda text: re.sub(r"[\s-]+", "_", clean_word(text)))
         words = set(cells.categories) - {""}
         meanings = _meanings(name, words)
         if meanings:
             used.append(name)
-            says_on = np.array([meanings.get(word, True) for word in cells], bool)
+            says_on = np.array([meanings.get(word, True) for word in cells], bool) | is_stated
             is_on &= says_on
             if count := int(np.count_nonzero(~says_on)):
                 notes.append(
@@ -73,6 +79,8 @@ def _meanings(name: str, words: set[str]) -> dict[str, bool]:
         return states | {word: truth == sense[bare] for word, truth in truths.items()}
     if not re.fullmatch(_STATUS, name):
         return {}
+    if words in _PAIRS:
+        return {word: word in ("nc", "c", "_1") for word in words}
     # Zero throughout is a code for "no fault": no network has everything switched off.
     if truths.keys() == words and any(truths.values()):
         return truths

@@ -8,9 +8,8 @@ import numpy as np
 
 from fourwire.data_io.records import Assume, ElementRow, assumed_zero_sequence
 from fourwire.errors import InputError
-from fourwire.grid.assembly import LOOP_OHM
 from fourwire.grid.connectivity import Groups, joined_buses
-from fourwire.grid.elements import BALANCED, EARTH, PHASES, Branch, Leg, Load, Source
+from fourwire.grid.elements import BALANCED, EARTH, LOOP_OHM, PHASES, Branch, Leg, Load, Source
 from fourwire.grid.equipment import line, shunt
 from fourwire.grid.load_laws import Terms, VoltageLaw
 from fourwire.grid.sequences import SEQUENCES, symmetric, three_phases

@@ -14,6 +14,7 @@ from typing import Any
 
 import pandas as pd
 
+from fourwire.data_io.names import clean_name
 from fourwire.data_io.records import ElementRow, label
 from fourwire.errors import Fault, InputError
 from fourwire.grid.network import Network
@@ -77,7 +78,7 @@ def table_rows(table: str, item: Any, file: str) -> list[ElementRow]:
         columns, records = _records(item) if _is_table(item) else ([], {})
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(Fault(f"its table '{table}' is damaged: {error}", file)) from None
-    given = [label(cells.get("name", "")) for cells in records.values()]
+    given = [clean_name(label(cells.get("name", ""))) for cells in records.values()]
     uses = Counter(name.lower() for name in given)
     names = [
         name if name and uses[name.lower()] == 1 else index

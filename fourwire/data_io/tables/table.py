@@ -4,6 +4,7 @@ import copy
 import re
 import warnings
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from datetime import timezone
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ class Table:
         self.faults = list(cells.faults)
         self.columns: dict[str, Column] = {}
         self.headers: dict[str, str] = {}  # as the file spells them
-        self.is_utc = False  # of times without an offset, where the header says so
+        self.header_zone: timezone | None = None  # of times without an offset, where it says so
         self._has_searched = False
         for header, column in zip(cells.headers, cells.columns, strict=True):
             name = schema.name(header)
@@ -235,8 +236,8 @@ class Table:
     def distinct_times(self, name: str = "time") -> tuple[Ints, pd.Index, dict[int, str]]:
         """Each row's code, the times as the file gives them, and why some are none."""
         codes, times, causes = self._written_times(name)
-        if self.is_utc and isinstance(times, pd.DatetimeIndex) and times.tz is None:
-            times = times.tz_localize("UTC")
+        if self.header_zone and isinstance(times, pd.DatetimeIndex) and times.tz is None:
+            times = times.tz_localize(self.header_zone)
         return codes, times, causes
 
     def _written_times(self, name: str) -> tuple[Ints, pd.Index, dict[int, str]]:

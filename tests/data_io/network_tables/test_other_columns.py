@@ -148,3 +148,64 @@ def test_cable_types_and_ratings_are_read_and_written(names):
 def test_what_is_in_doubt_is_refused_by_name(table, text, cause):
     with pytest.raises(InputError, match=cause):
         network(**{table: text})
+
+
+@pytest.mark.parametrize(
+    ("on", "off"),
+    [("NC", "NO"), ("C", "O"), (-1, 0), ("closed", "normally open"), ("Live", "Dead")],
+)
+def test_a_status_in_the_words_of_other_systems(on, off):
+    lines = f"{OHM},status\n{MAIN},{on}\ntie,1,2,0.1,0.02,0.1,0.02,{off}"
+    assert_same_voltages(network(lines=lines), network())
+
+
+def test_a_normal_state_serves_where_the_present_one_is_blank():
+    ties = "tie,1,2,0.1,0.02,0.1,0.02,,1"
+    assert_same_voltages(
+        network(lines=f"{OHM},closed,normally_open\n{MAIN},true,1\n{ties}"), network()
+    )
+
+
+PER_KM = f"{LINE},r_ohm_per_km,x_ohm_per_km,length_m"
+PLATE = "t,1,3,0.4,0.4,100,Dyn11,1,4"
+
+
+@pytest.mark.parametrize(
+    ("tables", "cause"),
+    [
+        ({"lines": f"{PER_KM},rn_ohm,xn_ohm,parallel\nmain,1,2,1,1,100,1,1,2"}, "one parallel"),
+        (
+            {
+                "lines": f"{LINE},conductors,parallel\nmain,1,2,a,2",
+                "impedances": "element,row,column,r_ohm,x_ohm\nmain,a,a,1,1",
+            },
+            "one parallel",
+        ),
+        ({"lines": f"{PER_KM},conductors,length_unit\nmain,1,2,1,1,0.1,abc,km"}, "says 'km'"),
+        ({"transformers": f"{TRANSFORMER},tap,tap_side\n{PLATE},1.025,lv"}, "call it lv_tap"),
+        ({"transformers": f"{TRANSFORMER},tap,tap_step_percent\n{PLATE},1,2.5"}, "a position"),
+        ({"transformers": f"{TRANSFORMER},hv_tap,tap_pos\n{PLATE},,2"}, "'tap_pos' is not"),
+    ],
+)
+def test_a_column_that_would_be_applied_to_only_a_part_is_refused(tables, cause):
+    with pytest.raises(InputError, match=cause):
+        network(**tables)
+
+
+def test_a_source_that_feeds_only_its_own_bus_is_an_island():
+    source = TABLES["source"] + "\n9,0.4,a,1,0"
+    flow = fw.powerflow(network(source=source, loads=TABLES["loads"] + "\nh9,9,a,1,0"))
+    assert flow.loads["v_volt"].iloc[-1] == pytest.approx(400 / math.sqrt(3))
+
+
+@pytest.mark.parametrize("solver", ["newton", "ipopt"])
+@pytest.mark.parametrize("loads", ["h1,3,abc,9,3", "h1,3,a,4,3\nh2,2,a,8,6"])
+def test_a_loop_of_switches_is_one_busbar(loads, solver):
+    switches = "switch,from_bus,to_bus,closed\ns1,2,3,true\ns2,2,3,true"
+    grid = network(switches=switches, loads=f"load,bus,phase,p_kw,q_kvar\n{loads}")
+    day = fw.simulate(grid, noise=False)
+    table = day.readings.table.query("meter == 'TS'") if "h2" in loads else day.readings
+    result, flow = fw.estimate(grid, table, source="balanced", solver=solver), fw.powerflow(grid)
+    assert_allclose(result.voltages["v_volt"], flow.voltages["v_volt"], atol=1e-3)
+    if "h2" not in loads:
+        assert_allclose(result.branches["i_amp"], flow.branches["i_amp"], atol=1e-2)
