@@ -50,6 +50,7 @@ class Freedom:
     """
 
     def __init__(self, kkt: Kkt, is_anchor: Bools) -> None:
+        kkt = _without_limits(kkt)
         at = kkt.linearization
         precisions = at.precisions / np.where(is_anchor, WIDER**2, 1)
         wider = factorize(replace(at, precisions=precisions, exact=None))
@@ -83,6 +84,17 @@ class Freedom:
         rounding = ROUNDING * np.abs(changes).max() * abs(gradient).sum(axis=1)
         is_flow = column.kind in ("p", "q") or column.name == "i_amp"
         return cls.are_open((gradient @ changes).real, rounding, is_flow=is_flow)
+
+
+def _without_limits(kkt: Kkt) -> Kkt:
+    """An inequality determines nothing: what is open comes to rest on one at the slightest pull."""
+    at = kkt.linearization
+    if at.is_limit is None or at.is_assumed is None or not (at.is_limit & at.is_assumed).any():
+        return kkt
+    kept = np.flatnonzero(~(at.is_limit & at.is_assumed))
+    rows = {name: getattr(at, name)[kept] for name in ("constraints", "violations", "is_assumed")}
+    loose = factorize(replace(at, **rows, is_limit=None, constraint_shift=None, exact=None))
+    return loose if loose.is_observable else kkt
 
 
 def unless_open(kkt: Kkt, problem: Problem, changes: Callable[[Floats], Floats]) -> Floats:

@@ -113,6 +113,12 @@ class _Predictor:
         parts = split_islands(network) if options.extend is None else [network]
         self._estimators = [Estimator(part, channels, options) for part in parts]
         self._groups, self._is_linear = groups, is_linear
+        if options.extend is not None and (engine := self._estimators[0].model_engine):
+            held = self._estimators[0].arrangement.position[np.concatenate(groups)]
+            if np.isfinite(engine.overrides[0][held[held >= 0]]).any():
+                raise InputError(
+                    "a voltage whose z is set by `extend` cannot be held out: `keep` it"
+                )
 
     def run(self, piece: tuple[Any, ...]) -> Predictions:
         values, sigmas, times = piece

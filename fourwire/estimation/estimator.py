@@ -1,6 +1,7 @@
 """One network and one set of channels, ready to solve any number of snapshots."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from fourwire.errors import ModelError
 from fourwire.estimation.arrangement import Arrangement
 from fourwire.estimation.bad_data.criteria import Criterion
 from fourwire.estimation.extension import apply_extension
-from fourwire.estimation.tight_readings import solve_tight, usual_sizes
+from fourwire.estimation.tight_readings import solve_tight, usual_sizes, widest_sigmas
 from fourwire.grid.network import Network
 from fourwire.grid.readings import Readings, Snapshots, group_snapshots
 from fourwire.options import NUMPY_SOLVERS, Options
@@ -32,8 +33,9 @@ from fourwire.solvers.engine import (
     Solution,
 )
 from fourwire.solvers.start import ColdStart
-from fourwire.wording import Message
+from fourwire.wording import Message, some_names
 
+NAMES_SHOWN = 3
 SHORT = 0.01  # a gain in the sum of squares: the estimate is a tenth of a sigma from its optimum
 CONTRADICTION = 13.8  # χ² with two degrees of freedom passes it once in a thousand
 
@@ -59,11 +61,15 @@ class Estimator:
         self.arrangement = Arrangement(network, channels, options, anchored)
         self.problem = self.arrangement.problem
         self._given_model = model
+        self._variable_sizes: Floats | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A compiled model cannot be pickled, and is built again when it is needed."""
-        built = ("engine", "model", "criterion")
-        return {key: value for key, value in vars(self).items() if key not in built}
+        built = ("engine", "model_engine", "model", "criterion")
+        state = {key: value for key, value in vars(self).items() if key not in built}
+        if isinstance(engine := vars(self).get("engine"), ModelEngine):
+            state["_variable_sizes"] = engine.variable_sizes  # which the solutions' points are in
+        return state
 
     @cached_property
     def model(self) -> Any:
@@ -114,7 +120,10 @@ class Estimator:
             readings = self.model.fourwire.readings
             is_one = readings is not None and len(group_snapshots(readings).times) == 1
             return PyomoEngine(
-                self.model, self.problem.options, from_variables=is_one or self.is_joint
+                self.model,
+                self.problem.options,
+                from_variables=is_one or self.is_joint,
+                variable_sizes=self._variable_sizes,
             )
         if solver == "newton":
             from fourwire.solvers.newton.engine import NewtonEngine
@@ -123,6 +132,31 @@ class Estimator:
         from fourwire.solvers.current_based import CurrentBasedEngine
 
         return CurrentBasedEngine(self.problem)
+
+    @cached_property
+    def model_engine(self) -> ModelEngine | None:
+        return self.engine if isinstance(self.engine, ModelEngine) else None
+
+    @property
+    def remarks(self) -> tuple[list[str], list[str]]:
+        """Notes and warnings on what a user's changes to the model may do unseen."""
+        notes, warnings = list[str](), list[str]()
+        if (engine := self.model_engine) is None:
+            return notes, warnings
+        if moved := engine.moved_factors:
+            listed = some_names([f"{name} at {x:.4g}" for name, x in moved.items()], NAMES_SHOWN)
+            text = f"the model fixes {listed}, so its network is not the recorded one"
+            if len(set(moved.values())) >= max(len(self.problem.network.branches), 2):
+                warnings.append(f"{text}: a loop that moves the start must skip fixed variables")
+            else:
+                notes.append(text)
+        laws = [name for name in engine.idle_laws if "branch_law" in name]
+        if laws and self.problem.options.impedance_sigma_percent:
+            warnings.append(
+                f"a constraint in place of {some_names(laws, 1)} counts as exact, so the sigmas "
+                "allow for no error of that line's impedance"
+            )
+        return notes, warnings
 
     @cached_property
     def criterion(self) -> Criterion:
@@ -152,7 +186,13 @@ class Estimator:
         return solutions
 
     def _solve(self, values: Floats, sigmas: Floats) -> list[Solution]:
-        return solve_tight(self.criterion.solve, self._confirmed, values, sigmas, self._sizes)
+        engine = self.model_engine
+        if engine and np.isfinite(engine.overrides[:2]).any():  # they get the file's guards
+            values, sigmas = engine.stated(values, sigmas)
+            is_off = sigmas >= widest_sigmas(self.problem.network, self.problem.channels)
+            values, sigmas = np.where(is_off, np.nan, values), np.where(is_off, np.nan, sigmas)
+        with engine.as_stated() if engine else nullcontext():
+            return solve_tight(self.criterion.solve, self._confirmed, values, sigmas, self._sizes)
 
     def _confirmed(self, solution: Solution, kkt: Kkt | None = None) -> Solution:
         """Failed, if least squares is said to have converged and yet is short of its optimum."""
@@ -169,12 +209,12 @@ class Estimator:
 
     @cached_property
     def _follows_time(self) -> bool:
-        return isinstance(self.engine, ModelEngine) and self.engine.follows_time
+        return self.model_engine is not None and self.model_engine.follows_time
 
     def set_time(self, time: Any) -> None:
         """For the solves that follow: the time of what a user gave as a Series."""
-        if self._follows_time and isinstance(self.engine, ModelEngine):
-            self.engine.set_time(time)
+        if self.model_engine and self._follows_time:
+            self.model_engine.set_time(time)
 
     def judge(self, solution: Solution, *, factor: bool = False) -> tuple[Solution, Kkt | None]:
         """Test observability. A solution that stays converged gets its `free_unknowns`.

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from fourwire.analysis.residuals import ResidualTest, p_values
 from fourwire.arrays import Bools, Floats
 from fourwire.estimation.open_values import OpenCells
+from fourwire.estimation.verdict.evidence import ADDED
 from fourwire.solvers.engine import CONVERGED, AddedReading, ConstraintReport, Solution
 
 FALSE_ALARM = 0.01  # the chance that a clean snapshot has a reading flagged by its residual
@@ -94,7 +95,14 @@ def residual_columns(
         outlying = np.abs(test.normalized) > -ndtri(FALSE_ALARM / 2 / tested)
         flagged[k] = outlying[:count] if solution.flagged is None else solution.flagged
         added += [
-            (times[k], *x, x.value - x.estimate, test.normalized[i], outlying[i], test.critical[i])
+            (
+                times[k],
+                *x[:4],
+                x.value - x.estimate,
+                test.normalized[i],
+                outlying[i] or x.is_removed,
+                test.critical[i],
+            )
             for i, x in enumerate(solution.added, count)
         ]
     columns = {
@@ -103,5 +111,5 @@ def residual_columns(
         "flagged": flagged,
         "critical": critical,
     }
-    names = ["time", "meter", *AddedReading._fields[1:], "residual", *list(columns)[1:]]
-    return columns, pd.DataFrame(added, columns=names).assign(kind="added") if added else None
+    names = ["time", "meter", *AddedReading._fields[1:4], "residual", *list(columns)[1:]]
+    return columns, pd.DataFrame(added, columns=names).assign(kind=ADDED) if added else None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fourwire.analysis.impedances import Impedances
 from fourwire.analysis.kkt import Kkt
-from fourwire.analysis.observability import anchors_in_use
+from fourwire.analysis.observability import anchors_in_use, unless_open
 from fourwire.analysis.residuals import normalize_residuals
 from fourwire.analysis.uncertainty import Deviations, variable_sigmas
 from fourwire.arrays import Complexes, Floats
@@ -26,10 +26,11 @@ from fourwire.estimation.solution_tables import (
 from fourwire.grid import limits, quantities
 from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
+from fourwire.grid.problem import Problem
 from fourwire.grid.quantities import Quantities
 from fourwire.grid.readings import IMBALANCES
 from fourwire.matrices import sum_squares
-from fourwire.solvers.engine import CONVERGED, ModelEngine, Solution
+from fourwire.solvers.engine import CONVERGED, Solution
 from fourwire.wording import Message, distinct, some_names
 
 QUANTITIES: dict[str, Callable[[Network], Quantities]] = {
@@ -148,6 +149,8 @@ class Tabulator:
                 moved = sum_squares(kkt.linearization.variables @ allowance.moves)
                 of_variables = np.sqrt(of_variables**2 + moved)
             analysed = analysed._replace(variable_sigmas=blank * of_variables)
+        if self.estimator.problem.anchors and "variables" in self._tables and solution.variables:
+            analysed = _without_open_variables(analysed, kkt, self.estimator.problem)
         if self.estimator.problem.anchors or self._trades is not None:
             analysed = analysed._replace(open_cells=self._open_values.find(kkt))
         if doubt:
@@ -194,13 +197,13 @@ class Tabulator:
             by_channel, added = residual_columns(analysed, times)
             by_channel |= self._replaced(judged)
         doubts = distinct(x.doubt for x in analysed if x.doubt)
-        warnings = [*doubts, *self._weak_angles(tables)]
-        return Tabulated(judged, tables, by_channel, warnings, added, notes=notes)
+        own_notes, own_warnings = self.estimator.remarks
+        warnings = [*doubts, *own_warnings, *self._weak_angles(tables)]
+        return Tabulated(judged, tables, by_channel, warnings, added, notes=[*notes, *own_notes])
 
     def _replaced(self, solutions: list[Solution]) -> dict[str, Floats]:
         """The values and sigmas that a user has set in the model; NaN for the others."""
-        engine = self.estimator.engine
-        if not isinstance(engine, ModelEngine):
+        if (engine := self.estimator.model_engine) is None:
             return {}
         count = len(self.estimator.problem.probes)
         used = {"value": [x.values for x in solutions], "sigma": [x.sigmas for x in solutions]}
@@ -242,3 +245,13 @@ class Tabulator:
             "wiring of a supervisor, or an angle reference (`angle_reference`), would fix them"
         )
         return [Message(text, "weak angles")]
+
+
+def _without_open_variables(analysed: Analysed, kkt: Kkt, problem: Problem) -> Analysed:
+    factors = unless_open(kkt, problem, lambda moves: kkt.linearization.variables @ moves)[:, 0]
+    given, sigmas = analysed.solution.variables, analysed.variable_sigmas
+    values = dict(zip(given, (factors * list(given.values())).tolist(), strict=True))
+    solution = replace(analysed.solution, variables=values)
+    return analysed._replace(
+        solution=solution, variable_sigmas=None if sigmas is None else factors * sigmas
+    )

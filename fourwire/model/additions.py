@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,20 @@ from pyomo.core.expr.numeric_expr import (
     SumExpression,
 )
 from pyomo.core.expr.numvalue import NumericValue, is_potentially_variable
-from pyomo.core.expr.visitor import identify_variables
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from fourwire.errors import InputError, ModelError
 from fourwire.grid.readings import find_time
 from fourwire.model.formulation import state_reading
-from fourwire.model.record import Added, SnapshotRecord, Varied, is_joint, record_of, snapshots_of
+from fourwire.model.record import (
+    UNSET,
+    Added,
+    SnapshotRecord,
+    Varied,
+    is_joint,
+    record_of,
+    snapshots_of,
+)
 
 ZONED, UNZONED = "dates with a time zone", "dates without a time zone"
 
@@ -145,7 +154,7 @@ def value_at(varied: Varied, time: Any) -> float:
     """NaN for a blank reading."""
     series = varied.values
     try:
-        value = float(series.iloc[find_time(series.index, time)])
+        value = float(series.iloc[find_time(series.index, time)]) + 0.0
     except InputError:
         value = math.nan
         own, kind = _kind(series.index), _kind(pd.Index([time]))
@@ -188,13 +197,13 @@ def _add(block: Any, expression: Any, values: Any, sigmas: Any, name: str) -> No
         raise InputError(f"there is a reading named {name} already")
     measured, i = _scalar(expression, name), len(block.readings)
     block.readings.add(i)
-    block.z[i], block.sigma[i], block.weight[i] = 0.0, 1.0, 1.0
+    block.z[i], block.sigma[i], block.weight[i] = UNSET, 1.0, 1.0
     record.added.append(Added(i, name))
     for parameter, given in ((block.z[i], values), (block.sigma[i], sigmas)):
         if isinstance(given, pd.Series):
             _follow(block, Varied(parameter, given, True))
         elif math.isfinite(given):
-            parameter.set_value(given)
+            parameter.set_value(given + 0.0)
         else:
             block.weight[i] = 0.0
     state_reading(block, i, measured)
@@ -205,10 +214,45 @@ def _add(block: Any, expression: Any, values: Any, sigmas: Any, name: str) -> No
         raise ModelError(f"{name} cannot join the objective: {len(active)} objectives are active")
     if block is not model and any(x is block.objective for x in _top_terms(active[0].expr)):
         block.objective.expr += term
+    elif _wraps_readings((parts := _factored(active[0].expr))[1]):
+        active[0].expr = _beside_readings(active[0].expr, term)
     else:
-        factor, inner = _factored(active[0].expr)  # as in J / 2, which must scale this term too
+        factor, inner = parts  # as in J / 2, which must scale this term too
         is_cost = active[0].is_minimizing() == (pyo.value(factor) >= 0)
         active[0].expr = factor * (inner + (term if is_cost else -term))
+
+
+def _wraps_readings(node: Any) -> bool:
+    """Whether the sum over the readings stands within it, as in log(J) or J / 2 + 3."""
+    if len(holders := _holders(node)) != 1:
+        return False
+    inner = node.arg(holders[0])
+    return _wraps_readings(inner) or (isinstance(inner, SumExpression) and len(_holders(inner)) > 1)
+
+
+def _beside_readings(node: Any, term: Any) -> Any:
+    if not _wraps_readings(node):
+        return node + term
+    (k,), parts = _holders(node), list(node.args)
+    parts[k] = _beside_readings(parts[k], term)
+    if node.is_named_expression_type():
+        return parts[k]
+    return (
+        sum(parts)
+        if isinstance(node, SumExpression)
+        else node.create_node_with_local_data(tuple(parts))
+    )
+
+
+def _holders(node: Any) -> list[int]:
+    """The first two arguments that hold a reading's z."""
+
+    def holds(part: Any) -> bool:
+        names = (x.parent_component().local_name for x in identify_mutable_parameters(part))
+        return not _is_given(part) and "z" in names
+
+    parts = node.args if not _is_given(node) and node.is_expression_type() else ()
+    return list(islice((k for k, part in enumerate(parts) if holds(part)), 2))
 
 
 def _follow(block: Any, varied: Varied) -> None:
@@ -218,7 +262,7 @@ def _follow(block: Any, varied: Varied) -> None:
     if block is block.model():
         record.varied.append(varied)
         if len(known := varied.values.dropna()):
-            varied.parameter.set_value(float(known.iloc[0]))
+            varied.parameter.set_value(float(known.iloc[0]) + 0.0)
     elif math.isnan(value := value_at(varied, record.time)):
         block.weight[varied.parameter.index()] = 0.0
     else:

@@ -7,14 +7,14 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from fourwire.arrays import Floats
+from fourwire.arrays import Bools, Floats
 from fourwire.grid.problem import Problem
 from fourwire.grid.readings import Readings
 from fourwire.model.formulation import add_snapshot
 from fourwire.model.grid_data import GridData, grid_data
 from fourwire.model.indexing import ReadingExpression, ReadingParam, TimeBlock
 from fourwire.model.named_expressions import add_named_expressions
-from fourwire.model.record import Record, SnapshotRecord
+from fourwire.model.record import UNSET, Record, SnapshotRecord
 from fourwire.model.variables import PhasorVariables, Shared
 from fourwire.options import KNEES
 
@@ -61,9 +61,14 @@ def joint_model(
 
 
 def as_parameters(values: Floats, sigmas: Floats) -> tuple[Floats, Floats, Floats]:
-    """z, sigma and weight, none of which may be NaN."""
+    """z, sigma and weight, none of which may be NaN. Our zeros are `UNSET`."""
     is_read = np.isfinite(values)
-    return np.where(is_read, values, 0.0), np.where(np.isfinite(sigmas), sigmas, 1.0), 1.0 * is_read
+    z, weights = np.where(is_read & (values != 0), values, UNSET), np.where(is_read, 1.0, UNSET)
+    return z, np.where(np.isfinite(sigmas), sigmas, 1.0), weights
+
+
+def is_unset(parameters: Any) -> Bools:
+    return np.asarray(np.equal(parameters, 0) & np.signbit(parameters))
 
 
 def _fill(block: Any, grid: GridData, shared: Shared) -> None:

@@ -13,6 +13,8 @@ from fourwire.grid.readings import Readings
 from fourwire.model.grid_data import GridData
 from fourwire.model.variables import PhasorVariables, Shared
 
+UNSET = -0.0  # a zero that the model was loaded with; a user's own has no sign, and so shows
+
 
 class Added(NamedTuple):
     """A reading from `add_reading`."""

@@ -42,6 +42,10 @@ BIAS_NOTE = (
     "the sigmas leave out the bias that this causes"
 )
 SHIFT_NOTE = "a constraint mentions a reading: the sigmas leave out that reading's noise in it"
+WEIGHT_NOTE = (
+    "the objective weighs some readings otherwise than by their sigmas, and these sigmas take that "
+    "for their true accuracy: `verify` gives the real errors"
+)
 OTHER_TERMS_NOTE = (
     "the objective is no sum of squares ({}): the sigmas are those of least squares on the same "
     "readings, which `verify` checks by real estimates"
@@ -192,6 +196,9 @@ class PlanLinearizer:
             self._notes[BIAS_NOTE] = None
         if at.constraint_shift is not None:
             self._notes[SHIFT_NOTE] = None
+        weights = at.precisions * at.sigmas**2
+        if at.correlation is None and not np.allclose(weights[weights > 0], 1, atol=1e-3):
+            self._notes[WEIGHT_NOTE] = None
         if at.other_terms:
             self._notes[OTHER_TERMS_NOTE.format(some_names(at.other_terms, 3))] = None
         return at, solution

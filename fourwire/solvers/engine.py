@@ -1,6 +1,7 @@
 """What every solver offers to the layers above it. Nothing here needs Pyomo or CasADi."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -38,6 +39,8 @@ class AddedReading(NamedTuple):
     value: float
     sigma: float
     estimate: float
+    is_used: bool = True
+    is_removed: bool = False  # by a criterion for bad data
 
 
 class Prior(NamedTuple):
@@ -146,6 +149,7 @@ class Linearization:
     violations: Floats  # c(point), zero where C's rows hold
     to_state: Callable[[Floats], Complexes]  # columns of changes, to state changes; never varies
     is_assumed: Bools | None = None  # C's rows that a true state may break; None: there are none
+    is_limit: Bools | None = None  # those of them that are inequalities
     state_matrix: Matrix = None  # the same as a sparse matrix; needed only in the sparse case
     # A user's readings: first those of `add_reading`, then the squares and a prior's rows.
     own: Channels | None = None
@@ -216,6 +220,11 @@ class Engine(Protocol):
 class ModelEngine(Engine, Protocol):
     """An engine that solves the Pyomo model, and so can take what only the model states."""
 
+    added: list[str]  # the names of the readings of `add_reading`
+    idle_laws: list[str]  # the names of the laws that a user has deactivated
+    moved_factors: dict[str, float]  # each `ratio` or `impedance_scale` that is fixed, but not at 1
+    variable_sizes: Floats
+
     @property
     def follows_time(self) -> bool:
         """Whether a user's Params or readings vary with the snapshot."""
@@ -224,6 +233,18 @@ class ModelEngine(Engine, Protocol):
     @property
     def overrides(self) -> tuple[Floats, Floats, Floats]:
         """The values and sigmas that the model puts in place of the file's, or NaN; and weights."""
+        ...
+
+    def stated(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
+        """With the `overrides` in their places."""
+        ...
+
+    def as_stated(self) -> AbstractContextManager[None]:
+        """Meanwhile `solve` takes rows as they come, for a caller that works on `stated` ones."""
+        ...
+
+    def without_added(self, removed: Sequence[int]) -> AbstractContextManager[None]:
+        """Meanwhile some of `added` count as removed."""
         ...
 
     def set_time(self, time: Any) -> None: ...

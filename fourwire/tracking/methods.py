@@ -1,6 +1,7 @@
 """The ways to estimate from readings of different ages."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from fourwire.solvers.engine import CONVERGED, ModelEngine, Prior, Solution
 from fourwire.tracking.belief import Belief
 from fourwire.tracking.coordinates import PowerCoordinates
 from fourwire.tracking.load_statistics import LoadStatistics
+from fourwire.wording import some_names
 
 SMALLEST_Y = 0.05  # eq. 17 tends to zero while a meter is silent
 COLLAPSED = 0.6  # of a voltage's reading
@@ -35,6 +37,8 @@ class Step(NamedTuple):
 
 class LatestReadings:
     """`wls`: the latest reading of each channel, as if all were simultaneous."""
+
+    warnings: Sequence[str] = ()
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
@@ -156,6 +160,7 @@ class Filter:
         self._start: Floats | None = None
         self._was_flagged = np.zeros(len(problem.probes), bool)
         self._to_linear = self._coordinate_map()
+        self.warnings = self._doubt_edits()
 
     def observe(self, step: Step) -> None:
         """Early steps wait until the first cycle has shown what the loads are like."""
@@ -225,6 +230,19 @@ class Filter:
         is_ignored = (flagged & ~(is_own & self._was_flagged)) | (is_own & is_early)
         self._was_flagged = np.where(np.isfinite(step.values), flagged, self._was_flagged)
         self.statistics.observe(step.read_s, np.where(is_ignored, np.nan, step.values), step.sigmas)
+
+    def _doubt_edits(self) -> list[str]:
+        """The belief knows the network's own laws and meters, and no others."""
+        engine, problem = self._engine, self._engine.problem
+        blank = np.full(len(self._was_flagged), np.nan)
+        start = engine.cold_start(blank, blank)
+        plain = problem.probes.evaluate(engine.states(start.point[None])[0])
+        is_edited = ~np.isclose(start.estimates, plain, rtol=1e-4, atol=1e-2)
+        names = [*engine.idle_laws, *(f"h[{k}]" for k in np.flatnonzero(is_edited))]
+        return [
+            f"the filter's prior does not follow the change to {some_names(names, 3)}, so neither "
+            'its estimates nor its sigmas hold: use `method="deweight"`'
+        ] * bool(names)
 
     def _coordinate_map(self) -> tuple[Floats, Floats]:
         """The linear coordinates, as a matrix times the engine's unknowns plus a constant."""

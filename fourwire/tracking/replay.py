@@ -29,6 +29,7 @@ from fourwire.estimation.result import (
     concatenate,
     join_times,
     residual_table,
+    with_added,
 )
 from fourwire.estimation.verdict.statements import require_fit
 from fourwire.grid.meters import meter_names
@@ -200,6 +201,7 @@ class Replay:
         inside = resolve_probes(self._tracker.network, readings.take(self._order))[1]
         self.skipped = len(readings) - int(inside.sum())
         self._events: list[pd.DataFrame] = []
+        self._added: list[pd.DataFrame] = []
         self._estimates, self._normalized = np.full((2, len(readings)), np.nan)
         self._flagged, self._critical = np.zeros((2, len(readings)), bool)
 
@@ -235,14 +237,18 @@ class Replay:
                 "flagged": self._flagged,
                 "critical": self._critical,
             }
-            tables["residuals"] = residual_table(self._readings, by_row)
+            added = concatenate(self._added) if self._added else None
+            tables["residuals"] = with_added(residual_table(self._readings, by_row), added)
         return tables
 
     def _without_residuals(self, result: Result) -> Result:
         """They are kept as numbers by row, to be given in the table's own order at the end."""
         tables = dict(result.tables)
         if (residuals := tables.pop("residuals", None)) is not None:
-            rows = self._order[residuals["row"].to_numpy()]
+            if (is_added := residuals["row"].isna()).any():
+                self._added.append(residuals[is_added])
+                residuals = residuals[~is_added]
+            rows = self._order[residuals["row"].to_numpy(int)]
             sizes = np.array([UNITS[unit][1] for unit in residuals["unit"]])
             self._estimates[rows] = residuals["estimate"].to_numpy() * sizes
             self._normalized[rows], self._flagged[rows], self._critical[rows] = (

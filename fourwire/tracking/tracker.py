@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,7 @@ from fourwire.errors import Fault, InputError
 from fourwire.estimation.anchors import Anchors
 from fourwire.estimation.arrangement import IDLE_ANGLES
 from fourwire.estimation.estimator import Estimator
-from fourwire.estimation.result import Result, choose_tables
+from fourwire.estimation.result import Result, choose_tables, with_added
 from fourwire.estimation.tabulate import Tabulator
 from fourwire.estimation.verdict.statements import restate
 from fourwire.grid.meters import meter_names
@@ -240,12 +241,13 @@ class Tracker:
         return events.astype({"row": "Int64"})
 
     def _estimate(self, batches: list[Instant]) -> Result | None:
-        done, solutions, oldest = [], [], []
+        done, solutions, oldest, engine = [], [], [], self._estimator.model_engine
         for batch in batches:
             step = self._step(batch)
             if batch.is_due and any(self._triggers[x.channel] for x in batch.arrivals):
                 done.append(batch)
-                solutions.append(self._method.estimate(step))
+                with engine.as_stated() if engine else nullcontext():
+                    solutions.append(self._method.estimate(step))
                 oldest.append(batch.seconds - np.nanmin(self._read_s))
             else:
                 self._method.observe(step)
@@ -266,6 +268,9 @@ class Tracker:
         values, sigmas = arranged = np.vstack(estimator.arrangement(*given))
         if held := estimator.problem.anchors:  # what is open depends on all the latest readings
             arranged[:, -held:] = np.vstack(estimator.arrangement(*self._latest))[:, -held:]
+        if engine := estimator.model_engine:  # so that ageing, screening and learning follow it
+            is_new = np.isfinite(values) & (engine.overrides[2] > 0)
+            values, sigmas = np.where(is_new, engine.stated(values, sigmas), np.nan)
         assumed = len(values) - len(self._read_s)  # guesses and assumptions, after the others
         read_s = np.pad(self._read_s, (0, assumed), constant_values=batch.seconds)
         return Step(batch.seconds, values, sigmas, read_s, np.pad(batch.is_silent, (0, assumed)))
@@ -283,13 +288,15 @@ class Tracker:
             costs = [solution.cost for solution in solutions]
             snapshots["p_value"] = p_values(costs, dof)
         if "residuals" in self._tables:
-            tables["residuals"] = self._residuals(done, made.by_channel)
+            tables["residuals"] = with_added(self._residuals(done, made.by_channel), made.added)
         network = self.network
         seconds = [batch.seconds for batch in done]
         fit, evidence, warnings = self._verdict(snapshots, made.solutions, seconds)
         snapshots.insert(len(snapshots.columns) - 1, "fit", fit)
         notes = (*network.notes, *self._notes(), *made.notes)
-        said = restate(self._verdict.so_far, notes, [*warnings, *made.warnings])
+        said = restate(
+            self._verdict.so_far, notes, [*warnings, *made.warnings, *self._method.warnings]
+        )
         chosen, limits = (
             {x: tables[x] for x in self._tables},
             self._estimator.problem.options.limits,

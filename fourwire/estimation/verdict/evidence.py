@@ -7,6 +7,7 @@ import numpy as np
 
 from fourwire.arrays import Floats
 
+ADDED = "added"  # the kind of a reading of `add_reading`
 KIND_NAMES = {"v": "voltage", "i": "current", "p": "P", "q": "Q"}
 KIND_NAMES |= {"v_angle": "voltage angle", "i_angle": "current angle"}
 
@@ -20,6 +21,8 @@ class Channel(NamedTuple):
     repeat: int  # tells apart the channels that agree in all the rest
 
     def __str__(self) -> str:
+        if self.kind == ADDED:
+            return f"{self.meter} (an added reading)"
         what = f"{KIND_NAMES.get(self.kind, self.kind)} on phase {self.phase}"
         placed = f"{what} at bus {self.bus}"
         return f"{self.meter} ({placed})" if self.meter else placed

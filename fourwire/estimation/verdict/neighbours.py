@@ -35,7 +35,7 @@ class Neighbours:
 
     def pairs(self, channels: Bools) -> tuple[float, float]:
         """Among the meters of some channels: the pairs of neighbours, and how many by chance."""
-        meters = np.unique(self._meter[channels])
+        meters = np.unique(self._meter[channels[: len(self._meter)]])
         if len(meters) < 2:
             return 0.0, 0.0
         near = np.array([self._neighbours(int(meter)) for meter in meters])

@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 from fourwire.analysis.residuals import p_values
 from fourwire.arrays import Bools, Floats, Ints
 from fourwire.estimation.estimator import Estimator
-from fourwire.estimation.verdict.evidence import Channel, ChannelSums, Counts, Evidence, SquaresTest
+from fourwire.estimation.verdict.evidence import (
+    ADDED,
+    Channel,
+    ChannelSums,
+    Counts,
+    Evidence,
+    SquaresTest,
+)
 from fourwire.estimation.verdict.impossible import ImpossibleReadings
 from fourwire.estimation.verdict.judgement import (
     GOOD,
@@ -81,11 +88,16 @@ class Review:
             for key, guess in zip(names, is_guess.tolist(), strict=True):
                 channels.append(Channel(*key, guess, seen[key]))  # type: ignore[call-arg]
                 seen[key] += 1
-        return tuple(channels)
+        return (*channels, *(Channel(name, ADDED, "", "", False, 0) for name in self._added))
+
+    @cached_property
+    def _added(self) -> list[str]:
+        engines = filter(None, (x.model_engine for x in self._estimators))
+        return list(dict.fromkeys(name for engine in engines for name in engine.added))
 
     @cached_property
     def _neighbours(self) -> Neighbours:
-        return Neighbours(self._network, self._channels)
+        return Neighbours(self._network, [x for x in self._channels if x.kind != ADDED])
 
     @cached_property
     def _weak_powers(self) -> list[WeakPowers]:
@@ -203,6 +215,8 @@ class Review:
             _island_residuals(own, problem.probes.kinds, problem.is_anchor)
             for own, problem in zip(islands, self._problems, strict=True)
         ]
+        if self._added:
+            parts.append(_added_residuals(islands[0], self._added))
         if len(parts) == 1:
             return parts[0]
         fields = zip(*parts, strict=True)
@@ -304,3 +318,22 @@ def _island_residuals(
     is_skewed = np.isin(kinds, ("v", "i")) & (estimates < SKEWED_SIGMAS * sigmas)
     marks = is_kept, is_removed, is_unbalanced, is_skewed
     return _Residuals(kept, removed, *marks, sigmas, surplus, surplus_dof, relief)
+
+
+def _added_residuals(solutions: Sequence[Solution], names: list[str]) -> _Residuals:
+    scaled, sigmas = np.zeros((len(solutions), len(names))), np.ones((len(solutions), len(names)))
+    is_kept, is_removed, never = np.zeros((3, *scaled.shape), bool)
+    column = {name: k for k, name in enumerate(names)}
+    for row, solution in enumerate(solutions):
+        for x in (x for x in solution.added if x.is_used or x.is_removed):
+            at = row, column[x.name]
+            scaled[at], sigmas[at] = (
+                np.clip((x.value - x.estimate) / x.sigma, -LARGEST, LARGEST),
+                x.sigma,
+            )
+            is_kept[at], is_removed[at] = x.is_used, x.is_removed
+    removed, nothing = scaled * is_removed, np.zeros(len(solutions))
+    marks = is_kept, is_removed, never, never
+    return _Residuals(
+        scaled * is_kept, removed, *marks, sigmas, nothing, nothing, (removed**2).sum(axis=1)
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from fourwire.arrays import Ints
 from fourwire.errors import PoorFitError
-from fourwire.estimation.verdict.evidence import Evidence, SquaresTest
+from fourwire.estimation.verdict.evidence import ADDED, Evidence, SquaresTest
 from fourwire.estimation.verdict.judgement import POOR, SOURCE_SHARE, Judgement, largest_first
 from fourwire.wording import Message, counted, distinct, some_names, topic_of
 
@@ -44,7 +44,11 @@ def restate(evidence: Evidence, notes: Iterable[str], warnings: Iterable[str]) -
         "removals": _doubt_removals(judgement),
         "weak powers": _weak_powers(evidence),
     }
-    own_notes = {"removed": _removed(evidence), "too wide": _too_wide(judgement)}
+    own_notes = {
+        "removed": _removed(evidence),
+        "too wide": _too_wide(judgement),
+        "unused": _unused(evidence),
+    }
     return Statements(
         (*_others(notes), *_own(own_notes)), (*_others(warnings), *_own(own_warnings))
     )
@@ -122,6 +126,18 @@ def _removed(evidence: Evidence) -> str:
         f"{_remover(evidence)} {counted(int(removed.sum()), 'reading')}: {listed}. "
         f"Before that, least squares had {_objective(evidence.before)}"
     )
+
+
+def _unused(evidence: Evidence) -> str:
+    counts = evidence.sums.kept + evidence.sums.removed
+    names = [
+        x.meter for x, n in zip(evidence.channels, counts, strict=True) if x.kind == ADDED and not n
+    ]
+    text = (
+        f"no snapshot uses {some_names(names, METERS_SHOWN)}: it has no value at the readings' "
+        "times, or no weight"
+    )
+    return text * bool(names and evidence.counts.estimated)
 
 
 def _doubt_removals(judgement: Judgement) -> str:

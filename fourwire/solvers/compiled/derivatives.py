@@ -61,6 +61,8 @@ class ByParameters:
         for x in parameters:
             if x.is_variable_type() and not x.fixed:
                 raise ModelError(f"{x.name} is an unknown: fix it, or ask for it with `of`")
+            if not (x.is_variable_type() or (x.is_parameter_type() and not x.is_constant())):
+                raise ModelError(f"{x} is no fixed variable, and no Param with `mutable=True`")
         self._parameters = parameters
         self.engine, self.solution = engine, solution
         watched = [x for x in parameters if id(x) not in program.columns]

@@ -1,6 +1,7 @@
 """One Pyomo model, compiled once, for any number of snapshots."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ import scipy.sparse as sp
 from fourwire.arrays import Bools, Complexes, Floats, Sparse
 from fourwire.errors import ModelError
 from fourwire.model.additions import value_at
-from fourwire.model.building import as_parameters
+from fourwire.model.building import as_parameters, is_unset
 from fourwire.model.record import record_of
 from fourwire.options import Options
 from fourwire.solvers.compiled.by_state import ByState
@@ -36,8 +37,12 @@ class PyomoEngine:
         *,
         from_variables: bool = False,
         watched: Sequence[Any] = (),
+        variable_sizes: Floats | None = None,
     ) -> None:
-        """`from_variables`: start from the values in the variables, and not from the readings."""
+        """`from_variables`: start from the values in the variables, and not from the readings.
+
+        `variable_sizes` are those of an earlier engine of this model, whose points are to serve.
+        """
         self.model, self.problem = model, record_of(model).problem
         self.options = options = options or self.problem.options
         self.optimizer = Optimizer(
@@ -47,6 +52,7 @@ class PyomoEngine:
             options.presolve,
             watched,
             options.warm_up,
+            variable_sizes,
         )
         self._program, self._coordinates = self.optimizer.program, self.optimizer.coordinates
         self.linearizer, self._map = Linearizer(self.optimizer), StateMap(self._coordinates)
@@ -56,7 +62,15 @@ class PyomoEngine:
             np.concatenate([x.values for x in records]), np.concatenate([x.sigmas for x in records])
         )
         self._varied = [varied for record in records for varied in record.varied]
-        self._added = [added.name for record in records for added in record.added]
+        self.added = [added.name for record in records for added in record.added]
+        self.idle_laws, self.variable_sizes = self._program.idle_names, self._program.sizes
+        self.moved_factors = {
+            x.name: float(x.value)
+            for factors in (records[0].shared.ratio, records[0].shared.impedance_scale)
+            for x in factors.values()
+            if x.fixed and x.value != 1
+        }
+        self._takes_overrides, self._removed = True, list[int]()
         self._parameters = self._program.parameter_values()
         self._varies = np.zeros(len(self._parameters), bool)
         self._varies[[self._program.slots[id(x.parameter)] for x in self._varied]] = True
@@ -83,9 +97,30 @@ class PyomoEngine:
             self._of_readings(x)[:, : self._program.file_count]
             for x in (self._parameters, self._varies)
         )
-        is_set = varies | (given != self._loaded)
+        is_set = varies | (given != self._loaded) | (is_unset(given) != is_unset(self._loaded))
         values, sigmas, weights = np.where(is_set, given, [[np.nan], [np.nan], [1.0]])
         return values, sigmas, weights
+
+    def stated(self, values: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
+        set_values, set_sigmas, _ = self.overrides
+        values = np.where(np.isnan(set_values), values, set_values)
+        return values, np.where(np.isnan(set_sigmas), sigmas, set_sigmas)
+
+    @contextmanager
+    def as_stated(self) -> Iterator[None]:
+        before, self._takes_overrides = self._takes_overrides, False
+        try:
+            yield
+        finally:
+            self._takes_overrides = before
+
+    @contextmanager
+    def without_added(self, removed: Sequence[int]) -> Iterator[None]:
+        self._removed = [self._program.file_count + k for k in removed]
+        try:
+            yield
+        finally:
+            self._removed = []
 
     def solve(
         self,
@@ -151,7 +186,12 @@ class PyomoEngine:
         self, begun: Solution, start: Floats, prior: Prior | None, in_series: bool
     ) -> Solution:
         assert begun.parameters is not None
+        scale = 1.0
+        if prior is not None:  # it counts as much as the readings, whatever factor they have
+            scale = self.linearizer.statement.factor_on_squares(begun.parameters)
+            prior = Prior(prior.rows * scale**0.5, prior.target * scale**0.5)
         optimum = self.optimizer.solve(start, begun.parameters, prior, in_series)
+        optimum = optimum._replace(cost=optimum.cost / scale)
         solution, count = replace(begun, **optimum._asdict(), prior=prior), len(begun.values)
         estimates = self._estimates(solution)
         if solution.status != CONVERGED:
@@ -164,12 +204,12 @@ class PyomoEngine:
         elif not is_used.all():
             is_used = statement.costs(begun.parameters) != 0
         values = np.concatenate([begun.values, self._of_readings(self._parameters)[0, count:]])
-        values[count:][(z == 0)[count:] & (weights == 0)[count:]] = np.nan  # how a blank is stated
+        is_removed = np.isin(np.arange(len(z)), self._removed)
+        values[count:][((z == 0) & (weights == 0) & ~is_removed)[count:]] = np.nan  # a blank
         if fault := self._unweighted(is_used & (weights == 0), values):
             return replace(solution, status=FAILED, message=fault, estimates=estimates[:count])
-        added = zip(
-            self._added, *(x[count:].tolist() for x in (values, sigmas, estimates)), strict=True
-        )
+        columns = values, sigmas, estimates, weights > 0, is_removed
+        added = zip(self.added, *(x[count:].tolist() for x in columns), strict=True)
         own = [] if self._own_variables is None else (self._own_variables @ solution.point).tolist()
         return replace(
             solution,
@@ -208,11 +248,10 @@ class PyomoEngine:
     def _effective(
         self, values: Floats, sigmas: Floats, weights: Floats | None
     ) -> tuple[Floats, Floats, Floats]:
-        set_values, set_sigmas, set_weights = self.overrides
-        values = np.where(np.isnan(set_values), values, set_values)
-        sigmas = np.where(np.isnan(set_sigmas), sigmas, set_sigmas)
+        if self._takes_overrides:
+            values, sigmas = self.stated(values, sigmas)
         is_read = np.isfinite(values) & np.isfinite(sigmas)
-        weights = np.where(is_read, set_weights * (1 if weights is None else weights), 0)
+        weights = np.where(is_read, self.overrides[2] * (1 if weights is None else weights), 0)
         return np.where(is_read, values, np.nan), np.where(np.isfinite(sigmas), sigmas, 1), weights
 
     def _unsolved(self, values: Floats, sigmas: Floats, weights: Floats, point: Floats) -> Solution:
@@ -222,6 +261,8 @@ class PyomoEngine:
         of_readings[:, : len(z)] = z, sigmas, weights
         of_readings[:, ~np.isfinite(of_readings).all(axis=0)] = [[0], [1], [0]]
         of_readings[1, : len(z)] = sigmas
+        of_readings[2, len(z) :] *= ~is_unset(of_readings[0, len(z) :])
+        of_readings[2, self._removed] = 0
         return Solution(FAILED, 0, point, values, values, sigmas, weights, parameters=parameters)
 
     def _estimates(self, solution: Solution) -> Floats:

@@ -45,6 +45,7 @@ class Linearizer:
             constraints=form.constraints,
             violations=form.violations,
             is_assumed=form.is_assumed,
+            is_limit=form.is_limit,
             constraint_shift=form.shift,
             direct=form.direct,
             exact=self._by_readings(self._exact(solution, rows, form.scale), channels)

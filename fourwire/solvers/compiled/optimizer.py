@@ -46,8 +46,9 @@ class Optimizer:
         presolve: bool | None,
         watched: Sequence[Any] = (),
         warms_up: bool | None = None,
+        sizes: Floats | None = None,
     ) -> None:
-        self.program = program = Program(model, watched)
+        self.program = program = Program(model, watched, sizes)
         # Whoever sets a solver's options wants to see that solver do all of the work.
         self._warms_up = not solver_options if warms_up is None else warms_up
         # The presolve's dense matrices would join snapshots that hardly touch.

@@ -63,7 +63,9 @@ class Program:
     Params, or fixed variables, that must be in p.
     """
 
-    def __init__(self, model: pyo.ConcreteModel, watched: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, model: pyo.ConcreteModel, watched: Sequence[Any] = (), sizes: Floats | None = None
+    ) -> None:
         _refuse_unknown_components(model)
         self.model, self.blocks = model, snapshots_of(model)
         self.readings = [(b, i) for b in self.blocks for i in range(len(b.fourwire.values))]
@@ -119,7 +121,9 @@ class Program:
         bodies, self.linear_offset = form_matrix([row.body for row in linear], count)
         idle, self.idle_offset = form_matrix(self._idle, count)
         self._refuse_detached(forms, bodies, idle)
-        if count > len(phasors):
+        if sizes is not None and len(sizes) == count:
+            self.sizes = sizes
+        elif count > len(phasors):
             self._size_own_variables(forms, bodies)
         scaled = (sp.csr_array(x @ sp.diags_array(self.sizes)) for x in (forms, bodies, idle))
         self.forms, self.linear, self.idle_laws = scaled
@@ -174,6 +178,7 @@ class Program:
         # The presolve gives each deactivated law a slack, which is then one more unknown.
         laws = [x for b in self.blocks for x in b.component_objects(pyo.Constraint)]
         idle = [row for x in laws if isinstance(x, Law) for row in x.values() if not row.active]
+        self.idle_names = [row.name for row in idle]
         bodies = [_term(translate, row, row.body) for row in idle]
         self._idle: list[Linear] = [body for body in bodies if isinstance(body, dict)]
         return rows

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fourwire.arrays import Bools, Floats, Ints, Matrix, Sparse
+from fourwire.errors import ModelError
 from fourwire.matrices import dense, row_norms, scale_rows, sum_squares
 from fourwire.solvers.compiled.optimizer import Optimizer
 from fourwire.solvers.compiled.residual_rows import Rows, attribute, eliminate, square_root
@@ -41,6 +42,7 @@ class ReadingsForm:
     constraints: Matrix
     violations: Floats
     is_assumed: Bools
+    is_limit: Bools
     shift: Matrix = None  # ∂c/∂z of what could not be eliminated
     direct: Matrix = None  # ∂w/∂z of the variables that name a residual, at the same state
     correlation: Correlation | None = None
@@ -93,6 +95,17 @@ class Statement:
             np.bincount(self._stated[0], factors[self._stated[1]], self._count), float
         )
 
+    def factor_on_squares(self, parameters: Floats) -> float:
+        """That of the objective on a squared residual, where it does not depend on the point."""
+        if self._terms.slope is not None:
+            raise ModelError(
+                "the filter adds its prior to the sum of squares, so no function may stand around "
+                "the objective: leave that out, since it moves no optimum"
+            )
+        (factors,) = self._functions.factors(parameters)
+        weights = parameters[2 * self._count : 3 * self._count]
+        return _usual(self.costs(parameters), weights, factors[self._terms.scale])
+
     def at(self, point: Floats, parameters: Floats, rows: Constraints) -> ReadingsForm:
         coordinates, functions, count = self._coordinates, self._functions, self._count
         u, (factors,) = coordinates.forms_at(point), functions.factors(parameters)
@@ -103,7 +116,12 @@ class Statement:
         costs = self.costs(parameters)
         stated = Channels(jacobian, costs / sigmas**2, sigmas, z - estimates)
         is_assumed = ~self._program.is_law[coordinates.rows[rows.active]]
-        kept = rows.gradients[rows.active], rows.violations[rows.active], is_assumed
+        kept = (
+            rows.gradients[rows.active],
+            rows.violations[rows.active],
+            is_assumed,
+            self._are_limits(rows.active),
+        )
         are_positive = costs.min(initial=0) >= 0 and factors[self._squares[1]].min(initial=0) >= 0
         if not (self.is_plain and are_positive):
             return self._general(point, parameters, factors, stated, rows)
@@ -190,6 +208,7 @@ class Statement:
             dense(constraints.by_w) if coordinates.is_dense else constraints.by_w,
             constraints.values,
             is_assumed,
+            self._are_limits(active),
             shift,
             direct,
             found.correlation,
@@ -197,6 +216,9 @@ class Statement:
             doubt,
             noiseless,
         )
+
+    def _are_limits(self, rows: Ints) -> Bools:
+        return ~self._program.is_equality[self._coordinates.rows[rows]]
 
     def _noiseless(self, constraints: Rows, among: Ints) -> tuple[str, ...]:
         """The names of those that hold the grid's state and no reading."""
