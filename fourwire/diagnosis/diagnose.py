@@ -29,8 +29,8 @@ from fourwire.diagnosis.result import Diagnosis, corrected
 from fourwire.diagnosis.sampling import spread_snapshots
 from fourwire.diagnosis.search import Search
 from fourwire.diagnosis.suspects.base import CAUSES, Case, Suspect
+from fourwire.diagnosis.suspects.connections import narrowed_loads
 from fourwire.diagnosis.suspects.meters import GUESSES, guess_biases
-from fourwire.diagnosis.suspects.phases import narrowed_loads
 from fourwire.diagnosis.trial import Examiner, Request, Subject, TrialSums
 from fourwire.errors import FourwireWarning, InputError
 from fourwire.estimation.estimate import estimate
@@ -47,6 +47,8 @@ from fourwire.workers import worker_pool
 DENSE_LEGS = 1000  # the evidence is dense in any case, so dense solves pay up to here
 TRIAL_LIMITS = {"tol": 1e-2, "max_iter": 40}  # a step of that length changes the squares by 1e-4
 WILD_NOISE = 10.0  # times the stated sigmas
+WIDE_NOISE, MANY_FINDINGS = 2.5, 5  # together they are the mark of a wrong topology
+MOST_WITHOUT_Q = 0.25  # of the customers
 FIRST_LOOK = 96  # snapshots, on which gross faults are found before all are used
 
 
@@ -112,7 +114,7 @@ def diagnose(
     source, root, angle_reference, reference_angles, band_tolerance, extend
         The source and the model, as for `estimate`.
     criterion, tp, y, balance_sigma_kw, unmetered
-        As for `estimate`. Customers that most snapshots leave open are guessed, unless refused.
+        As for `estimate`. Unless refused, open customers and many unread Qs are guessed.
     impedance_sigma_percent, impedance_errors
         The errors of the lines' records, as for `estimate`.
     decimal, date_order, timezone, encoding
@@ -150,7 +152,7 @@ def diagnose(
     if "phase" in wanted and _is_open(before):
         network, assumed = _with_single_phases(network, sample)
         before = judge(network, sample) if assumed else before
-    if must_guess or (may_guess and _is_open(before)):
+    if must_guess or (may_guess and (_is_open(before) or _lacks_q(network, sample))):
         readings = with_guesses(network, readings, replace(chosen, unmetered="pseudo"))
         sample = spread_snapshots(readings, snapshots)
         before = judge(network, sample)
@@ -222,7 +224,8 @@ def _options(keywords: dict[str, Any]) -> Options:
 def _wild_noise(findings: pd.DataFrame) -> list[str]:
     """Wider sigmas make any fit good."""
     factor = findings.loc[findings["cause"] == "noise", "size"].max()
-    if not factor > WILD_NOISE:
+    others = (~findings["cause"].isin(["noise", "phase"])).sum()
+    if not (factor > WILD_NOISE or (factor > WIDE_NOISE and others >= MANY_FINDINGS)):
         return []
     return [
         f"some sigmas had to be widened {factor:.0f}-fold: that is more likely a fault that was "
@@ -232,6 +235,16 @@ def _wild_noise(findings: pd.DataFrame) -> list[str]:
 
 def _is_open(result: Result) -> bool:
     return bool((result.snapshots["status"] == UNOBSERVABLE).mean() > 0.5)
+
+
+def _lacks_q(network: Network, readings: Readings) -> bool:
+    """Many Qs that only voltages settle are so noisy that their losses pass for a wrong gain."""
+    channels = RecordedChannels(network, group_snapshots(readings).channels)
+    active, reactive = (
+        {name for k in np.flatnonzero(channels.kind == kind) for name in channels.loads[k]}
+        for kind in "pq"
+    )
+    return len(active - reactive) > max(MOST_WITHOUT_Q * len(network.loads), 1)
 
 
 def _with_single_phases(network: Network, readings: Readings) -> tuple[Network, list[str]]:

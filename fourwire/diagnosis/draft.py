@@ -40,8 +40,10 @@ class Draft:
         self.recorded, self.channels = network, channels
         self.closed: set[str] = set()
         self.opened: set[str] = set()
+        self.cut: set[tuple[str, str]] = set()  # lines, each with an open phase
         self.broken_neutrals: set[str] = set()
         self.scales: dict[str, float] = defaultdict(lambda: 1.0)
+        self.shunt_scales: dict[str, float] = {}
         self.joints: dict[str, float] = {}  # ohm in the neutral
         self.ratios: dict[str, float] = {}
         self.skews: dict[str, complex] = defaultdict(complex)  # negative sequence, by source bus
@@ -62,8 +64,8 @@ class Draft:
     @cached_property
     def network(self) -> Network:
         network = self.recorded
-        if self.closed or self.opened:
-            network = switched(network, self.closed, self.opened)
+        if self.closed or self.opened or self.cut:
+            network = switched(network, self.closed, self.opened, self.cut)
         new = [x for x in self.new if not isinstance(x, Load) or x.bus not in network.dead_buses]
         branches = [*map(self._branch, network.branches), *(x for x in new if type(x) is Branch)]
         return replace(
@@ -145,6 +147,8 @@ class Draft:
         name = branch.name
         if name in self.scales:
             branch = replace(branch, impedance=branch.impedance * self.scales[name])
+        if name in self.shunt_scales:
+            branch = replace(branch, shunt=branch.shunt * self.shunt_scales[name])
         if name in self.joints:
             path = return_path(branch)
             joint = self.joints[name] * np.outer(path, path)
@@ -153,7 +157,12 @@ class Draft:
             branch = with_ratio(branch, self.ratios[name])
         if name in self.moved:
             letters = str.maketrans("abc", self.moved[name])
-            nodes = [x._replace(phase=x.phase.translate(letters)) for x in branch.terminals]
+            nodes = [
+                x
+                if side and branch.is_transformer
+                else x._replace(phase=x.phase.translate(letters))
+                for x, side in zip(branch.terminals, branch.sides, strict=True)
+            ]
             branch = replace(branch, terminals=tuple(nodes))
         if name in self.broken_neutrals:
             ends = [k for k, node in enumerate(branch.terminals) if node.phase == NEUTRAL]

@@ -46,7 +46,9 @@ def _rows(
             filter(None, (x.check() for x in (suspect, *rivals[:RIVALS_CHECKED])))
         )
         check = "; ".join([*filter(None, [finding.check]), ", or else ".join(checks)])
-        yield finding._replace(score=score, alternatives="; ".join(labels), check=check)
+        yield finding._replace(
+            score=score, alternatives="; ".join(dict.fromkeys(labels)), check=check
+        )
 
 
 def _reviewed(search: Search, fit: Fit) -> Iterator[Finding]:

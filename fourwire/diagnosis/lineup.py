@@ -3,16 +3,14 @@
 from collections import Counter
 from collections.abc import Collection, Iterable
 
-import numpy as np
-
 from fourwire.diagnosis.suspects.base import Case, Crowd, Passing, Sized, Suspect, mend
 from fourwire.diagnosis.suspects.cables import cable_suspects
 from fourwire.diagnosis.suspects.meters import meter_suspects
+from fourwire.diagnosis.suspects.outages import Outages
 from fourwire.diagnosis.suspects.phases import Rephase, phase_suspects
 from fourwire.diagnosis.suspects.supply import supply_suspects
 from fourwire.diagnosis.suspects.unmetered import unmetered_suspects
 from fourwire.diagnosis.trial import Subject
-from fourwire.grid.elements import LIVE_PU, NEUTRAL
 from fourwire.grid.network import Network
 from fourwire.grid.runs import Runs
 from fourwire.grid.topology import hides_zero_sequence, part_to_estimate
@@ -30,12 +28,14 @@ class Lineup:
         network = network_with(x for x in changes if x.cause == "switch")
         present = network_with(changes) if any(x.cause == "phase" for x in changes) else network
         runs = Runs(network, set(channels.bus))
+        outages = Outages(network, channels, subject.values, subject.sigmas)
         everyone = [
             *cable_suspects(network, runs),
             *unmetered_suspects(present, channels, runs),
-            *phase_suspects(network, channels),
-            *supply_suspects(network, runs, *_dark_and_lit(subject, network)),
-            *meter_suspects(network, channels),
+            *phase_suspects(network, channels, subject.values, subject.sigmas),
+            *supply_suspects(network, runs),
+            *outages.suspects(runs),
+            *meter_suspects(network, channels, outages.is_dark),
         ]
         wanted = [x for x in dict.fromkeys(everyone) if x.cause in causes]
         self.passing = tuple(x for x in wanted if isinstance(x, Passing))
@@ -54,15 +54,3 @@ def layout_changes(case: Case) -> frozenset[Suspect]:
     return frozenset(
         x for x in case if x.cause == "switch" or (isinstance(x, Rephase) and x.connection.lines)
     )
-
-
-def _dark_and_lit(subject: Subject, network: Network) -> tuple[set[str], set[str]]:
-    """The buses at which meters mostly read no voltage, and those at which they read some."""
-    channels, lowest = subject.channels, min(network.nominal_volt.values())
-    dark, lit = set[str](), set[str]()
-    for k in np.flatnonzero((channels.kind == "v") & ~channels.is_guess):
-        volts, bus = subject.values[:, k], channels.bus[k]
-        if np.isfinite(volts).any() and channels.phase[k][0] != NEUTRAL:
-            is_lit = np.nanmedian(volts) > LIVE_PU * network.nominal_volt.get(bus, lowest)
-            (lit if is_lit else dark).add(bus)
-    return dark - lit, lit

@@ -13,9 +13,11 @@ from fourwire.diagnosis.channels import ROTATIONS, SWAPS, relabelled
 from fourwire.diagnosis.odds import ALIKE, Fit, Forecast, misfit, noise_variance
 from fourwire.diagnosis.suspects.base import Case, Sized, Suspect
 from fourwire.diagnosis.suspects.cables import IMPEDANCES, Joint
+from fourwire.diagnosis.suspects.connections import RECORDED
 from fourwire.diagnosis.suspects.meters import Strays
-from fourwire.diagnosis.suspects.phases import RECORDED, Rephase
-from fourwire.diagnosis.suspects.supply import Feed, VaryingUnbalance
+from fourwire.diagnosis.suspects.outages import Feed, NoVoltage
+from fourwire.diagnosis.suspects.phases import Rephase
+from fourwire.diagnosis.suspects.supply import VaryingUnbalance
 from fourwire.diagnosis.suspects.unmetered import Unmetered
 from fourwire.diagnosis.trial import SPREADS
 
@@ -35,7 +37,7 @@ def proposals(fit: Fit, is_thorough: bool = False) -> list[Forecast]:
         *_singles(fit, most),
         *_passing(fit, most),
         *(fit.forecast([crowd]) for crowd in crowds if crowd not in fit.case),
-        *_phases(fit),
+        *phase_proposals(fit),
         *_strays(fit),
         *_unforeseeable(fit),
     ]
@@ -111,7 +113,7 @@ class Phases:
             yield self.options[chosen], single[own], alike  # type: ignore[misc]
 
 
-def _phases(fit: Fit) -> Iterator[Forecast]:
+def phase_proposals(fit: Fit) -> Iterator[Forecast]:
     """With the impedances as they are, and with all of them in doubt."""
     doubts: list[list[Suspect]] = [[]]
     if IMPEDANCES in fit.lineup.crowds and IMPEDANCES not in fit.case:
@@ -144,7 +146,7 @@ def _strays(fit: Fit) -> Iterator[Forecast]:
 def _unforeseeable(fit: Fit) -> Iterator[Forecast]:
     """Those that must be solved: a change of what is live, and a renaming of all the phases."""
     for suspect in fit.lineup.steady:
-        if isinstance(suspect, Feed) and suspect not in fit.case:
+        if isinstance(suspect, Feed | NoVoltage) and suspect not in fit.case:
             yield Forecast(-math.inf, fit.changed([suspect]), suspect)
     options: dict[object, list[Rephase]] = defaultdict(list)
     for suspect in fit.lineup.steady:

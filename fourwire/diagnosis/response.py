@@ -4,6 +4,7 @@ The network is linear, so each fault is a source in its circuit: a voltage in se
 or a current into a bus.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +51,15 @@ class Response:
     def effect(self, change: Complexes) -> Floats:
         """On every row, of a change in what is seen."""
         return np.asarray((self._gradients @ change.T.ravel()).real.reshape(self._shape[::-1]).T)
+
+    def of_shunts(self, names: Iterable[str]) -> Complexes:
+        """The change in what is seen, if some branches drew their shunt currents once more."""
+        transfer = self.transfer
+        change = np.zeros((len(transfer.seen), self._shape[1]), complex)
+        for branch in filter(None, map(transfer.branches.get, names)):
+            volts = transfer.nodes(branch) @ self.unknowns
+            change += transfer.in_terminals(branch, branch.shunt @ volts)
+        return change
 
     def phasor(self, form: Form, change: Complexes | None = None) -> Complexes:
         total = np.zeros(self._shape[1], complex)

@@ -11,7 +11,7 @@ from fourwire.arrays import Floats, Ints
 from fourwire.diagnosis.lineup import Lineup, layout_changes
 from fourwire.diagnosis.noise import Components
 from fourwire.diagnosis.odds import ALIKE, Fit, Forecast, is_in_crowd, noise_variance
-from fourwire.diagnosis.proposals import proposals
+from fourwire.diagnosis.proposals import phase_proposals, proposals
 from fourwire.diagnosis.suspects.base import Case, Crowd, Sized, Suspect, mend
 from fourwire.diagnosis.suspects.cables import Joint
 from fourwire.diagnosis.suspects.meters import GUESSES, Sign, with_whole_signs
@@ -188,7 +188,24 @@ class Search:
         hopeful = [x for x in proposals(whole) if x.deviance < fit.pooled]
         tried = self._try(hopeful, fit, whole)
         best = min(tried.values(), key=lambda x: x.deviance, default=fit)
+        moved = next((x for lead, x in tried.items() if type(lead) is Rephase), fit)
+        is_taken = moved is best and best.deviance < fit.deviance
+        if _is_poor(best) and not is_taken and moved.pooled < fit.pooled - ALIKE:
+            best = min(best, self._follow_phases(moved), key=lambda x: x.deviance)
         return best if best.deviance < fit.deviance - BETTER / 10 else None
+
+    def _follow_phases(self, fit: Fit) -> Fit:
+        """Neighbours that are wrong together, as behind a crossed joint, hide each other."""
+        for _ in range(MOST_STEPS):
+            if not _is_poor(fit):
+                break
+            forecasts = phase_proposals(self.solve(fit.case, is_whole=True))
+            steps = filter(None, (self._confirm(x, fit) for x in forecasts))
+            best = min(steps, key=lambda x: x.pooled, default=fit)
+            if best.pooled > fit.pooled - ALIKE:
+                break
+            fit = best
+        return fit
 
     def _try(
         self,

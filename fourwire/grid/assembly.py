@@ -111,8 +111,16 @@ def parts_of(network: Network) -> Parts:
     return parts
 
 
-def switched(network: Network, closed: Collection[str], open_: Collection[str] = ()) -> Network:
-    """The network with some open branches closed, and some closed ones opened at both ends."""
+def switched(
+    network: Network,
+    closed: Collection[str],
+    open_: Collection[str] = (),
+    cut: Collection[tuple[str, str]] = (),
+) -> Network:
+    """The network with some open branches closed, and some closed ones opened at both ends.
+
+    `cut` names branches, each with a phase that is opened alone.
+    """
     parts, branches = parts_of(network), []
     for branch in (*parts.branches, *(x for x in parts.spare if x.name in closed)):
         whole = replace(branch.when_closed or branch, name=branch.name)
@@ -120,6 +128,8 @@ def switched(network: Network, closed: Collection[str], open_: Collection[str] =
             branches.append(whole)
         elif branch.name in open_:
             branches.append(opened_sides(whole, [True] * len(whole.buses)))
+        elif ends := [k for k, x in enumerate(branch.terminals) if (branch.name, x.phase) in cut]:
+            branches.append(opened(branch, ends))
         elif not (branch.kind == "earthing" and branch.name.startswith(LOOSE)):
             branches.append(branch)
     changed = assemble_network(

@@ -35,6 +35,11 @@ IN_THE_GRID = {
         {"cause": "unmetered_load", "bus": "w2", "phase": "abc"},
         -9.0,
     ),
+    "between phases": (
+        ["new load.hidden phases=1 bus1=e3.2.3 kv=0.4 kw=5 vmaxpu=2"],
+        {"cause": "unmetered_load", "bus": "e3", "phase": "bc"},
+        5.0,
+    ),
     "type": (
         ["edit line.m1 length=0.168", "edit line.m2 length=0.168"],
         {"cause": "impedance", "element": "main"},

@@ -13,11 +13,12 @@ from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Crowd, Finding, Passing, Sized, Suspect, factor_finding
 from fourwire.grid.elements import LOW_VOLTAGE, NEUTRAL
 from fourwire.grid.network import Network
-from fourwire.grid.runs import Runs
+from fourwire.grid.runs import Run, Runs
 from fourwire.grid.transfer import Transfer
 
 IMPEDANCES = Crowd("impedances")
 UNTYPED = "lines of no type"
+FELT_CHARGING = 1e-3  # of a typical load
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Impedance(Sized):
     lines: tuple[str, ...] = field(compare=False)
 
     @property
-    def crowd(self) -> Crowd:
+    def crowd(self) -> Crowd | None:
         return IMPEDANCES
 
     def apply(self, draft: Draft, size: float) -> None:
@@ -64,6 +65,20 @@ class CableType(Impedance):
 @dataclass(frozen=True)
 class RunImpedance(Impedance):
     ends: tuple[str, str] = field(compare=False)
+    is_length: bool = False  # so that its charging changes too
+
+    @property
+    def crowd(self) -> Crowd | None:
+        return None if self.is_length else IMPEDANCES
+
+    def apply(self, draft: Draft, size: float) -> None:
+        super().apply(draft, size)
+        if self.is_length:
+            draft.shunt_scales |= dict.fromkeys(self.lines, math.exp(size))
+
+    def column(self, at: Response) -> Floats:
+        column = super().column(at)
+        return column + at.effect(at.of_shunts(self.lines)) if self.is_length else column
 
     def width(self, in_crowd: bool) -> float:
         return 0.15 if in_crowd else 0.3
@@ -165,8 +180,15 @@ def cable_suspects(network: Network, runs: Runs) -> Iterator[Suspect]:
         line, ends = run.middle, (run.buses[0], run.buses[-1])
         if carrying.intersection(run.lines):
             yield RunImpedance(line.name, run.names, ends)
+            if _charging_va(network, run) > FELT_CHARGING * network.typical_va:
+                yield RunImpedance(line.name, run.names, ends, is_length=True)
         has_neutral = any(node.phase == NEUTRAL for node in line.terminals)
         if has_neutral or network.nominal_volt[ends[0]] < LOW_VOLTAGE:
             yield Joint(line.name, run.names, ends)
         if has_neutral:
             yield OpenNeutral(line.name, run.names, ends)
+
+
+def _charging_va(network: Network, run: Run) -> float:
+    siemens = sum(np.abs(np.diagonal(line.shunt)).sum() for line in run.lines)
+    return float(siemens * network.nominal_volt[run.buses[0]] ** 2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fourwire.arrays import Floats, Ints
+from fourwire.arrays import Bools, Floats, Ints
 from fourwire.diagnosis.channels import FLOWS, POWERS, RecordedChannels
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
@@ -150,7 +150,10 @@ class Strays(Suspect):
         return "a few stray readings"
 
 
-def meter_suspects(network: Network, channels: RecordedChannels) -> Iterator[Suspect]:
+def meter_suspects(
+    network: Network, channels: RecordedChannels, is_dark: Bools
+) -> Iterator[Suspect]:
+    """No offset explains the channels that `is_dark` marks."""
     for meter in channels.meters:
         own = channels.of(meter)
         bus = channels.bus[own[0]]
@@ -167,7 +170,8 @@ def meter_suspects(network: Network, channels: RecordedChannels) -> Iterator[Sus
             yield MeterGain(meter, "", *place, ("p",))
         if bus in network.nominal_volt:
             for phase in _parts(channels, voltages):
-                yield Offset(meter, phase, *place, network.nominal_volt[bus])
+                if not is_dark[channels.of(meter, ("v",), phase)].any():
+                    yield Offset(meter, phase, *place, network.nominal_volt[bus])
 
 
 def with_whole_signs(case: Case) -> Case:

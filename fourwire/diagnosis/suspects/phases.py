@@ -1,8 +1,7 @@
 """Customers on another phase than recorded, and meters whose phases are in another order."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,30 +10,12 @@ from fourwire.diagnosis.channels import FLOWS, ROTATIONS, SWAPS, RecordedChannel
 from fourwire.diagnosis.draft import Draft
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Finding, Suspect
-from fourwire.grid.elements import EARTH, NEUTRAL, PHASES, Load
+from fourwire.diagnosis.suspects.connections import RECORDED, Connection, connections
+from fourwire.grid.elements import EARTH
 from fourwire.grid.layout import Form, Layout
 from fourwire.grid.network import Network
-from fourwire.grid.topology import feeding_buses
 
-RECORDED = "abc"
-
-
-@dataclass(frozen=True)
-class Connection:
-    """What changes phase as one: a customer, a single-phase spur, or a meter's leads."""
-
-    name: str
-    bus: str = field(compare=False)  # where the phases are to be had
-    label: str = field(compare=False)  # its recorded phase; `abc` for a meter of several
-    # Its channels by device, phase and bus, as `Channels.of` takes them.
-    channels: tuple[tuple[str, str, str], ...] = field(compare=False)
-    loads: tuple[tuple[str, str, str], ...] = field(compare=False)  # name, bus and meter
-    lines: tuple[str, ...] = field(default=(), compare=False)
-    is_on_branch: bool = field(default=False, compare=False)
-
-    def find(self, channels: RecordedChannels) -> Ints:
-        found = [channels.of(device, (), phase, bus) for device, phase, bus in self.channels]
-        return np.concatenate(found)
+UNLIKE = 2.0  # the mean squared difference of two phases' readings, over that of their noise
 
 
 @dataclass(frozen=True)
@@ -71,6 +52,8 @@ class Rephase(Suspect):
 
     def column(self, at: Response) -> Floats:
         channels, now = at.draft.channels, at.draft.orders.get(self.connection.name, RECORDED)
+        if self.connection.beyond and now != self.order:
+            return self._through_transformers(at, dict(zip(now, self.order, strict=True)))
         own = self.connection.find(channels)
         own = own[at.row[own] >= 0]
         if now == self.order or not len(own):
@@ -78,10 +61,10 @@ class Rephase(Suspect):
         old = at.draft.labels["phase"][own]
         new = [relabelled(label, self.order) for label in channels.phase[own]]
         rows, kinds = at.row[own], channels.kind[own]
-        if self.connection.is_on_branch:
+        if self.connection.is_on_branch:  # the readings change places, which is exactly linear
             column, row = at.zeros(), dict(zip(zip(kinds, old, strict=True), rows, strict=True))
             others = [row[key] for key in zip(kinds, new, strict=True)]
-            column[rows] = at.estimates[others] - at.estimates[rows]
+            column[others] = at.values[others] - at.values[rows]
             return column
         change = self._moved_currents(at, own, dict(zip(now, self.order, strict=True)))
         column, layout, bus = at.effect(change), at.transfer.layout, self.connection.bus
@@ -117,10 +100,34 @@ class Rephase(Suspect):
                 is_there = leg.returns in (*layout.conductors[bus], EARTH)
                 old = (leg.phase, leg.returns if is_there else EARTH)
                 new = tuple(target.get(end, end) for end in old)
-                turned = at.phasor(layout.across(bus, *old)) / at.phasor(layout.across(bus, *new))
-                change += np.outer(transfer.of_load(bus, *new), current * turned.conj())
-                change -= np.outer(transfer.of_load(bus, *old), current)
+                change += _moved(at, bus, current, old, new)
         return change
+
+    def _through_transformers(self, at: Response, target: dict[str, str]) -> Floats:
+        """Its current moves, and all its voltages follow the other phase's in proportion."""
+        connection, channels, layout = self.connection, at.draft.channels, at.transfer.layout
+        if (entry := at.transfer.branches.get(connection.lines[0])) is None:
+            return at.zeros()
+        bus = connection.bus
+        ends = [k for k, node in enumerate(entry.terminals) if node.bus == bus]
+        old = (*(entry.terminals[k].phase for k in ends), EARTH)[:2]
+        new = tuple(target.get(end, end) for end in old)
+        across = at.phasor(layout.across(bus, *old))
+        own = np.flatnonzero(np.isin(channels.bus, connection.beyond))
+        own = np.concatenate([connection.find(channels), own])
+        own = own[at.row[own] >= 0]
+        errors = at.values - at.estimates
+        p, q = (
+            errors[at.row[[k for k in own if channels.kind[k] == x and channels.loads[k]]]].sum(0)
+            for x in "pq"
+        )
+        current = at.states[layout.first_current[entry.name] + ends[0]]
+        change = _moved(at, bus, current + np.conj((p + 1j * q) / across), old, new)
+        column, volts = at.effect(change), at.row[own[channels.kind[own] == "v"]]
+        column[at.row[own]] = 0
+        rise = np.abs(at.phasor(layout.across(bus, *new), change) / across) - 1
+        column[volts] = at.estimates[volts] * rise
+        return column
 
     def findings(self, size: float, sigma: float) -> list[Finding]:
         connection = self.connection
@@ -145,110 +152,45 @@ class FeederOrder(Rephase):
     """Of a meter on a line. It changes what all others are compared with, so it is tried alone."""
 
 
-def phase_suspects(network: Network, channels: RecordedChannels) -> Iterator[Rephase]:
+def phase_suspects(
+    network: Network, channels: RecordedChannels, values: Floats, sigmas: Floats
+) -> Iterator[Rephase]:
     """Each connection in each order that it can have, the recorded one among them."""
-    customers = list(_customers(network, channels))
-    taken = {device for x in customers for device, _, _ in x.channels}
-    meters = [_meter(network, channels, name) for name in channels.meters if name not in taken]
-    for connection in filter(None, [*customers, *meters]):
+    for connection in connections(network, channels):
         present = {*network.layout.conductors[connection.bus], EARTH}
         orders = (RECORDED, *ROTATIONS, *(SWAPS if connection.label == RECORDED else ()))
         for order in orders:
+            if connection.label == RECORDED != order and _reads_alike(
+                channels, connection.find(channels), order, values, sigmas
+            ):
+                continue
             if set(relabelled(connection.label, order)) <= present:
                 yield (FeederOrder if connection.is_on_branch else Rephase)(connection, order)
 
 
-def narrowed_loads(network: Network, channels: RecordedChannels) -> list[Load]:
-    """Customers that the records spread over three phases, but whose meter has one."""
-    labels = defaultdict(set)
-    for k in np.flatnonzero(np.isin(channels.kind, FLOWS)):
-        for name in channels.loads[k]:
-            labels[name].add(channels.phase[k])
-    return [
-        replace(load, legs=(leg._replace(power=sum(x.power for x in load.legs)),))
-        for load in network.loads
-        for leg in load.legs
-        if len(load.legs) == 3 and labels[load.name] == {leg.label}
-    ]
+def _reads_alike(
+    channels: RecordedChannels, own: Ints, order: str, values: Floats, sigmas: Floats
+) -> bool:
+    """Whether another order would only shuffle noise, which wins as often as it loses."""
+    channel = {(channels.kind[k], channels.phase[k]): k for k in own}
+    pairs = [(k, channel.get((kind, relabelled(x, order)))) for (kind, x), k in channel.items()]
+    if any(other is None for _, other in pairs):
+        return False
+    old, new = np.array([x for x in pairs if x[0] != x[1]], int).reshape(-1, 2).T
+    squares = (values[:, old] - values[:, new]) ** 2 / (sigmas[:, old] ** 2 + sigmas[:, new] ** 2)
+    return bool(np.nansum(squares) <= UNLIKE * np.isfinite(squares).sum())
+
+
+def _moved(
+    at: Response, bus: str, current: Complexes, old: Sequence[str], new: Sequence[str]
+) -> Complexes:
+    """The change in what is seen, if the same power is drawn between other conductors."""
+    transfer, layout = at.transfer, at.transfer.layout
+    turned = at.phasor(layout.across(bus, *old)) / at.phasor(layout.across(bus, *new))
+    change = np.outer(transfer.of_load(bus, *new), current * turned.conj())
+    return np.asarray(change - np.outer(transfer.of_load(bus, *old), current))
 
 
 def _across(layout: Layout, bus: str, label: str) -> Form:
     second = label[1:] if label[1:] in (*layout.conductors[bus], EARTH) else layout.reference(bus)
     return layout.across(bus, label[0], second)
-
-
-def _phases(network: Network, bus: str) -> set[str]:
-    return set(network.layout.conductors[bus]).intersection(PHASES)
-
-
-def _customers(network: Network, channels: RecordedChannels) -> Iterator[Connection]:
-    """The single-phase ones that are metered, each with any spur of that phase alone."""
-    parent, top = feeding_buses(network), dict[str, str]()  # the first bus of each one's spur
-    for bus, above in parent.items():
-        if len(_phases(network, bus)) == 1:
-            top[bus] = top.get(above, bus)
-    places: dict[str, set[tuple[str, str, str]]] = defaultdict(set)
-    for k in np.flatnonzero(np.isin(channels.kind, FLOWS)):
-        for name in channels.loads[k]:
-            places[name].add((channels.device[k], channels.phase[k], channels.bus[k]))
-    groups: dict[tuple[str, ...], list[Load]] = defaultdict(list)
-    for load in network.loads:
-        if load.bus in top:
-            groups["spur", top[load.bus]].append(load)
-        elif len(load.legs) == 1 and places[load.name]:
-            real = [x for x in places[load.name] if not channels.is_guess[channels.of(x[0])[0]]]
-            groups[min(real or places[load.name])].append(load)
-    for key, loads in groups.items():
-        bus, lines = loads[0].bus, []
-        own = {place for load in loads for place in places[load.name]}
-        own |= {(device, loads[0].legs[0].label, at) for device, _, at in own}
-        if len(key) == 2:
-            inside = {name for name in top if top[name] == key[1]}
-            bus = parent[key[1]]
-            lines = list(
-                dict.fromkeys(
-                    x for name in top if name in inside for x in network.branches_at[name]
-                )
-            )
-            if any(x.is_transformer or not set(x.buses) <= {*inside, bus} for x in lines):
-                continue
-            own = {
-                (channels.device[k], "", channels.bus[k])
-                for k in np.flatnonzero(np.isin(channels.bus, list(inside)))
-            }
-        meters = set(channels.meters)
-        named = [
-            (x.name, x.bus, min((d for d, _, _ in places[x.name] if d in meters), default=""))
-            for x in loads
-        ]
-        label = loads[0].legs[0].label
-        if any(device in meters for device, _, _ in own) and set(label) <= set(PHASES):
-            name = f"load {loads[0].name}"
-            yield Connection(
-                name, bus, label, tuple(sorted(own)), tuple(named), tuple(x.name for x in lines)
-            )
-
-
-def _meter(network: Network, channels: RecordedChannels, meter: str) -> Connection | None:
-    """A meter of three phases, or a voltmeter of one."""
-    own = channels.of(meter)
-    own = own[[len(x) <= 2 and x[0] != NEUTRAL for x in channels.phase[own]]]
-    buses, labels = set(channels.bus[own]), set(channels.phase[own])
-    if len(buses) != 1 or (bus := buses.pop()) not in network.nominal_volt:
-        return None
-    place, name = ((meter, "", bus),), f"meter {meter}"
-    flows = own[np.isin(channels.kind[own], FLOWS)]
-    if len(labels) == 1:
-        label = labels.pop()
-        is_alone = not len(flows) and set(label) <= set(PHASES)
-        return Connection(name, bus, label, place, ()) if is_alone else None
-    keys = set(zip(channels.kind[own], channels.phase[own], strict=True))
-    is_whole = all((kind, relabelled(x, "bca")) in keys for kind, x in keys)
-    loads = {name for k in flows for name in channels.loads[k]}
-    is_on_branch = bool(channels.is_on_branch[flows].any())
-    if (is_on_branch and not is_whole) or any(
-        len(load.legs) != 3 for load in network.loads_at[bus] if load.name in loads
-    ):
-        return None
-    customers = tuple((load, bus, meter) for load in sorted(loads))
-    return Connection(name, bus, RECORDED, place, customers, is_on_branch=is_on_branch)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,10 +11,9 @@ from fourwire.arrays import Complexes, Floats
 from fourwire.diagnosis.draft import Draft, negative_sequence
 from fourwire.diagnosis.response import Response
 from fourwire.diagnosis.suspects.base import Crowd, Finding, Passing, Sized, Suspect, factor_finding
-from fourwire.grid.elements import EARTH, Branch
+from fourwire.grid.elements import EARTH, PHASES, Branch
 from fourwire.grid.network import Network
 from fourwire.grid.runs import Run, Runs
-from fourwire.grid.topology import feeding_buses
 from fourwire.grid.transfer import Transfer
 
 _LIKE_A_SWITCH = re.compile("sw|tie|link|fuse|breaker|nop", re.IGNORECASE)
@@ -22,16 +21,20 @@ _LIKE_A_SWITCH = re.compile("sw|tie|link|fuse|breaker|nop", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Switch(Suspect):
-    """On a loop. At given load currents, the effect of either change is exact."""
+    """On a loop, or of a capacitor. At given load currents, a line's effect is exact."""
 
     cause = "switch"
 
     element: str
     closes: bool
     lines: tuple[str, ...] = field(compare=False)
+    phase: str = ""  # the only one that is open
 
     def apply(self, draft: Draft, size: float) -> None:
-        (draft.closed if self.closes else draft.opened).add(self.element)
+        if self.phase:
+            draft.cut.add((self.element, self.phase))
+        else:
+            (draft.closed if self.closes else draft.opened).add(self.element)
 
     def column(self, at: Response) -> Floats:
         transfer = at.transfer
@@ -45,18 +48,26 @@ class Switch(Suspect):
             loop = line.impedance + across @ transfer.circuit.factor.solve(across.T + 0j)
             currents = np.linalg.lstsq(loop, across @ at.unknowns)[0]
             return at.effect(transfer.in_terminals(line, line.incidence.T @ currents))
-        rows = transfer.rows([self.element])
-        units = np.zeros((len(at.unknowns), len(rows)), complex)
-        units[rows, np.arange(len(rows))] = 1
-        gap = np.linalg.lstsq(
-            transfer.circuit.factor.solve(units)[rows], -at.unknowns[rows], rcond=1e-7
-        )[0]
-        return at.effect(transfer.of_rows(rows, gap.astype(complex)))
+        if self.element not in transfer.branches:
+            return at.zeros()
+        if not len(rows := transfer.rows([self.element])):
+            return -at.effect(at.of_shunts([self.element]))
+        paths = np.eye(len(rows))  # from the series currents to those that stop
+        if self.phase:
+            line = transfer.branches[self.element]
+            paths = line.incidence[:, [x.phase == self.phase for x in line.terminals]][:, :1]
+        units = np.zeros((len(at.unknowns), paths.shape[1]), complex)
+        units[rows] = paths
+        per_volt = paths.T @ transfer.circuit.factor.solve(units)[rows]
+        gap = np.linalg.lstsq(per_volt, -paths.T @ at.unknowns[rows], rcond=1e-7)[0]
+        return at.effect(transfer.of_rows(rows, paths @ gap.astype(complex)))
 
     def findings(self, size: float, sigma: float) -> list[Finding]:
         now, recorded = ("closed", "open") if self.closes else ("open", "closed")
         state = f"it is {now}, and recorded as {recorded}"
-        return [Finding(self.cause, element=self.element, check=state)]
+        if self.phase:
+            state = f"phase {self.phase} is open, as by a blown fuse"
+        return [Finding(self.cause, element=self.element, phase=self.phase, check=state)]
 
     @property
     def is_vague(self) -> bool:
@@ -66,15 +77,8 @@ class Switch(Suspect):
         return f"clamp the current in {self.element}"
 
     def label(self) -> str:
-        return f"switch {'closed' if self.closes else 'open'} in {', '.join(self.lines)}"
-
-
-@dataclass(frozen=True)
-class Feed(Switch):
-    """A switch that makes buses live or dead. Only a solve can weigh it."""
-
-    def column(self, at: Response) -> Floats:
-        return at.zeros()
+        what = f"phase {self.phase}" if self.phase else "switch"
+        return f"{what} {'closed' if self.closes else 'open'} in {', '.join(self.lines)}"
 
 
 @dataclass(frozen=True)
@@ -185,42 +189,27 @@ class VaryingUnbalance(Unbalance, Passing):
         return transfer.of_rows(transfer.series.stop + np.arange(len(emf)), emf)
 
 
-def supply_suspects(
-    network: Network, runs: Runs, dark: Collection[str], lit: Collection[str]
-) -> Iterator[Suspect]:
-    """Meters read no voltage at the buses `dark`, and some at the buses `lit`."""
+def supply_suspects(network: Network, runs: Runs) -> Iterator[Suspect]:
     yield from (Tap(branch.name) for branch in network.branches if branch.is_transformer)
     if network.default_source == "balanced":
         for bus in (source.bus for source in network.sources if len(source.phases) == 3):
             yield from (VaryingUnbalance(bus), Skew(bus, 1), Skew(bus, 1j))
     dead = set(network.dead_buses)
-    is_dead_part_lit = not {bus.lower() for bus in dead}.isdisjoint(map(str.lower, lit))
     for branch in (*network.branches, *network.dormant):
-        if isinstance(branch, Branch) and (whole := branch.when_closed) is not None:
-            live = [bus not in dead and bool(network.find_bus(bus)) for bus in whole.buses]
-            if all(live):
+        if not isinstance(branch, Branch):
+            continue
+        if (whole := branch.when_closed) is not None:
+            if all(bus not in dead and network.find_bus(bus) for bus in whole.buses):
                 yield Switch(branch.name, True, (branch.name,))
-            elif any(live) and is_dead_part_lit:
-                yield Feed(branch.name, True, (branch.name,))
-    yield from (Switch(_weakest(run), False, run.names) for run in runs.on_loops())
-    parent = feeding_buses(network) if dark else {}
-    only_dark = _upstream(dark, parent) - _upstream(lit, parent)
-    for run in runs.all:
-        if run.buses[-1] in only_dark and run.buses[0] not in only_dark:
-            yield Feed(_weakest(run), False, run.names)
+        elif branch.kind == "capacitor" and len(branch.buses) == 1 and branch.buses[0] not in dead:
+            yield Switch(branch.name, False, (branch.name,))
+    for run in runs.on_loops():
+        phases = [x for x in PHASES if x in {node.phase for node in run.middle.terminals}]
+        for phase in ("", *phases * (len(phases) > 1)):
+            yield Switch(likeliest_switch(run), False, run.names, phase)
 
 
-def _upstream(buses: Collection[str], parent: dict[str, str]) -> set[str]:
-    found: set[str] = set()
-    for bus in buses:
-        while bus not in found:
-            found.add(bus)
-            bus = parent.get(bus, bus)
-    return found
-
-
-def _weakest(run: Run) -> str:
-    """The line of a run that is likeliest to be a switch."""
+def likeliest_switch(run: Run) -> str:
     likely = [x for x in run.lines if x.kind == "switch" or _LIKE_A_SWITCH.search(x.name)]
     return (likely or [run.middle])[0].name
 

@@ -133,6 +133,7 @@ def unmetered_suspects(
             options, whole = {}, tuple(map(Leg, "abc", "bca"))
         if len(live) == 3:
             options["abc"] = whole
+        options |= {x + y: (Leg(x, y),) for x, y in ("ab", "bc", "ca") if {x, y} <= set(live)}
         for phase, legs in options.items():
             yield Unmetered(bus, phase, legs, volt, 10 * network.typical_va, covers, bus in summed)
 
