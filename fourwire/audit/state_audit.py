@@ -41,9 +41,9 @@ class Audit:
 
     def __repr__(self) -> str:
         verdict = "the optimum" if self.is_optimum else "not the optimum"
-        return (
-            f"<Audit: {verdict}, {self.difference_volt:.3g} V and {self.distance_sigma:.3g} σ away>"
-        )
+        distance = f"{self.difference_volt:.3g} V and {self.distance_sigma:.3g} σ away"
+        missing = f", {self.missing_nodes:,} voltages missing" * bool(self.missing_nodes)
+        return f"<Audit: {verdict}, {distance}{missing}>"
 
     def figures(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if not isinstance(x, pd.DataFrame)}

@@ -172,7 +172,10 @@ def _say_departure(comparison: "Comparison", name: str) -> None:
 
 
 def _say_audit(audit: "Audit", name: str, tolerance_volt: float) -> None:
-    say(f"{name} is {'' if audit.is_optimum else 'NOT '}the optimum, to {tolerance_volt:g} V")
+    nodes = len(audit.voltages)
+    scope = f", at the {nodes - audit.missing_nodes:,} of {nodes:,} nodes that it gives"
+    verdict = f"{name} is {'' if audit.is_optimum else 'NOT '}the optimum, to {tolerance_volt:g} V"
+    say(verdict + scope * bool(audit.missing_nodes))
     say(
         f"  objective     {audit.objective:.8g}; at the nearest state that obeys the network "
         f"{audit.objective_nearest:.8g}; at the optimum {audit.objective_optimum:.8g}"

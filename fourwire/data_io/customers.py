@@ -1,5 +1,6 @@
 """The tables from which pseudo-measurements are made: customers, and reference plants."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from fourwire.data_io.dialect import Dialect
 from fourwire.data_io.names import clean_name, clean_word
 from fourwire.data_io.tables.cells import TIME_ALIASES, Schema
 from fourwire.data_io.tables.reader import TableSource, plain_frame, read_table
-from fourwire.errors import Fault, InputError
+from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.grid.readings import row_codes
+from fourwire.wording import some_names
 
+MOST_OUTPUT = 2.0  # of the installed power
 MOST_CUSTOMERS = 100_000  # in one row
 CUSTOMERS = Schema(
     required=("load", "type"),
@@ -46,6 +49,13 @@ def read_customers(source: TableSource, **dialect: Any) -> pd.DataFrame:
         (factor == 0) | (factor > 1), "power_factor must lie between -1 and 1, and not be 0"
     )
     table.check()
+    others = [x for x in table.columns if not CUSTOMERS.knows(x) and table.has_numbers(x)]
+    if others:
+        text = (
+            f"{table.file}: {some_names([table.headers[x] for x in others], 5)} is not used; the "
+            f"columns of numbers are {', '.join(CUSTOMERS.numbers)}"
+        )
+        warnings.warn(text, FourwireWarning, stacklevel=2)
     customers = plain_frame(columns, table.rows)
     customers.attrs["file"] = table.file
     return customers
@@ -62,6 +72,10 @@ def read_reference(source: TableSource, **dialect: Any) -> pd.DataFrame:
         "installed_kw": table.numbers("installed_kw", needed=True),
     }
     table.fault(np.asarray(columns["installed_kw"]) <= 0, "installed_kw must be positive")
+    table.fault(
+        np.abs(columns["p_kw"]) > MOST_OUTPUT * np.asarray(columns["installed_kw"]),
+        "p_kw is far above installed_kw: are both in kW?",
+    )
     reference = plain_frame(columns, table.rows)
     times = table.times("time", lambda: row_codes(reference, ["type", "installed_kw"]))
     table.check()

@@ -22,6 +22,7 @@ from fourwire.data_io.readings import read_readings
 from fourwire.data_io.tables.reader import TableSource
 from fourwire.diagnosis.hold_out import Stations, predict
 from fourwire.errors import InputError
+from fourwire.estimation.tight_readings import widest_sigmas
 from fourwire.grid.meters import meter_labels
 from fourwire.grid.readings import group_snapshots
 from fourwire.grid.topology import part_to_estimate
@@ -41,8 +42,11 @@ class Validation:
     tolerance_percent: float
 
     def __repr__(self) -> str:
-        within = self.summary["within_percent"]
-        return f"<Validation: {within:.2f}% of the voltages within ±{self.tolerance_percent:g}%>"
+        within, unpredicted = (self.summary[x] for x in ("within_percent", "unpredicted"))
+        text = f"{within:.2f}% of the voltages within ±{self.tolerance_percent:g}%"
+        return (
+            f"<Validation: {text}{f', and {unpredicted:,} more unpredicted' * bool(unpredicted)}>"
+        )
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -212,6 +216,7 @@ def validate(
     )
     is_scored = stations.is_live & pd.Index(stations.bus).isin(buses)
     rows = np.flatnonzero(is_scored[snapshots.row_channel] & np.isfinite(readings.values))
+    rows = rows[readings.sigmas[rows] < widest_sigmas(network, readings.take(rows))]
     if not len(rows):
         raise InputError(f"{readings.file}: the voltages to hold out are all blank")
     cells = (snapshots.row_snapshot[rows], snapshots.row_channel[rows])

@@ -41,6 +41,11 @@ def reading_sets(readings: Readings) -> Ints:
     return row_codes(pd.DataFrame(parts), list(parts))
 
 
+def sigma_from_class(grade: ArrayLike, full_scale: ArrayLike, factor: ArrayLike) -> Floats:
+    """Cano et al. 2021, eq. 8. A blank factor is 1."""
+    return np.asarray(np.nan_to_num(factor, nan=1.0) * np.multiply(grade, full_scale) / 100)
+
+
 def sigma_from_accuracy(
     values: ArrayLike, accuracy_percent: ArrayLike, floor: ArrayLike = 0
 ) -> Floats:

@@ -1,5 +1,6 @@
 """The meters on offer: a user's list, or the ones that a network and its plan suggest."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -93,6 +94,9 @@ def listed_offer(network: Network, plan: Readings, listed: Readings) -> Offer:
     """A user's candidates: a plan with the optional columns `cost` and `replaces`."""
     if not len(listed):
         raise InputError(f"{listed.file}: there is no candidate in it")
+    priced = [x for x in listed.table if re.search("cost|price", str(x))]
+    if priced and "cost" not in priced:
+        raise InputError(f"{listed.file}: if the column '{priced[0]}' is the cost, name it cost")
     faults, notes = probe_faults(network, listed), []
     if not faults and not (inside := resolve_probes(network, listed)[1]).all():
         gone = rows_by_meter(listed).keys() - rows_by_meter(listed.take(inside)).keys()

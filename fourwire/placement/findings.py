@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from fourwire.grid.meters import is_pseudo
+from fourwire.grid.meters import is_pseudo, meter_names
 from fourwire.grid.readings import Readings
 from fourwire.placement.candidates import Offer
 from fourwire.placement.covariance import Information
@@ -93,3 +93,14 @@ def budget_notes(
 
 def _is_unchanged(before: float, after: float) -> bool:
     return math.isfinite(before) and BETTER * before <= after <= before / BETTER
+
+
+def blank_notes(plan: Readings) -> list[str]:
+    """In a file of readings, a meter that never gives a value is dead, or only planned."""
+    is_read = pd.Series(np.isfinite(plan.values)).groupby(meter_names(plan), sort=False).any()
+    if is_read.all() or not is_read.any():
+        return []
+    blank = some_names(is_read.index[~is_read].tolist(), 5)
+    return [
+        f"{plan.file} has no value of {blank}: they count as working, so delete any that is dead"
+    ]

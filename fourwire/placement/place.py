@@ -32,6 +32,7 @@ from fourwire.options import Options
 from fourwire.placement.balance import with_balance
 from fourwire.placement.candidates import Offer, listed_offer, proposed_offer
 from fourwire.placement.findings import (
+    blank_notes,
     budget_notes,
     meter_table,
     observability_notes,
@@ -180,7 +181,8 @@ def place(
     if faults:
         raise InputError(faults)
 
-    existing = _channels(existing_plan(lambda: read_plan(plan, network=whole, **dialect), plan))
+    planned = existing_plan(lambda: read_plan(plan, network=whole, **dialect), plan)
+    existing = _channels(planned)
     is_inside = resolve_probes(part, existing)[1]
     outside, existing = existing.take(~is_inside), existing.take(is_inside)
     if candidates is None:
@@ -220,7 +222,7 @@ def place(
     before, after = outcome.values[0], outcome.values[-1]
 
     new_plan = Readings(offer.applied(existing, outcome.order)[0], "new plan")
-    notes = [*offer.notes, *linearizer.notes_for(new_plan)]
+    notes = [*blank_notes(planned), *offer.notes, *linearizer.notes_for(new_plan)]
     notes += observability_notes(informations, choices, outcome)
     notes += budget_notes(offer, choices, outcome, budget, accuracy, goal.unit)
     judged, sigma = ([], before) if math.isfinite(before) else (outcome.order, after)

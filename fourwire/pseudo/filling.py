@@ -16,6 +16,7 @@ from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import CHANNEL, IMBALANCES, Readings, Snapshots, group_snapshots
 from fourwire.pseudo.stations import StationPowers
 
+OFF = 1e3  # a sigma of so many typical powers, and far above the value, switches a reading off
 UNITS = {"p": "kW", "q": "kvar"}
 
 
@@ -53,17 +54,23 @@ def find_coverage(network: Network, readings: Readings | None, times: Any = None
     return Coverage(snapshots.times, {kind: ~_is_read(network, snapshots, kind) for kind in UNITS})
 
 
+def is_telling(values: Floats, sigmas: Floats, typical_va: float) -> Bools:
+    """Which readings of power are neither blank nor switched off."""
+    return np.asarray(np.isfinite(values) & (sigmas < OFF * np.fmax(typical_va, np.abs(values))))
+
+
 def _is_read(network: Network, snapshots: Snapshots, kind: str) -> Bools:
     span, legs = network.layout.load_currents, network.layout.legs
     probes, inside = resolve_probes(network, snapshots.channels)
     phases = snapshots.channels.table["phase"].to_numpy()
     is_read = np.zeros((len(snapshots.times), len(legs)), bool)
+    tells = is_telling(snapshots.values, snapshots.sigmas, network.typical_va)
     for channel, probe in zip(np.flatnonzero(inside), probes.probes, strict=True):
         own = [position - span.start for _, form in probe.terms for position, _ in form]
         if probe.kind != kind or phases[channel] in IMBALANCES:
             continue
         if all(0 <= k < len(legs) for k in own) and len({legs[k][0] for k in own}) == 1:
-            is_read[:, own] |= np.isfinite(snapshots.values[:, [channel]])
+            is_read[:, own] |= tells[:, [channel]]
     return is_read
 
 

@@ -18,7 +18,7 @@ from fourwire.grid.meters import is_pseudo
 from fourwire.grid.network import Network
 from fourwire.grid.probes import resolve_probes
 from fourwire.grid.readings import Readings
-from fourwire.pseudo.filling import Guess
+from fourwire.pseudo.filling import Guess, is_telling
 from fourwire.pseudo.power_balance import PowerBalance, Projection, leg_shares
 from fourwire.pseudo.stations import POWER_FACTOR
 
@@ -31,7 +31,6 @@ COMMON = 0.3  # how far errors that are common to many legs add up in a voltage
 HOUSE_WATT = 4e3  # by which a few readings may all miss what the others draw
 LEAST_LEVEL = 0.02  # of the network's typical power
 OWN_READINGS = 4  # a leg with so many is guessed from its own, where it has a gap
-OFF = 1e3  # a sigma of so many typical powers, and far above the value, switches a reading off
 
 
 @dataclass
@@ -155,7 +154,7 @@ class Guesser:
 
     def _usable(self, values: Floats, sigmas: Floats) -> Floats:
         values, sigmas = values[:, self._inside], sigmas[:, self._inside]
-        return np.where(sigmas < OFF * np.fmax(self._typical, np.abs(values)), values, np.nan)
+        return np.where(is_telling(values, sigmas, self._typical), values, np.nan)
 
     def _active(self, values: Floats) -> _Active:
         shape, is_plant = (len(values), len(self._sizes)), self._is_plant

@@ -1,6 +1,7 @@
 """The power of each station, added up from its customers and plants."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fourwire.arrays import Floats
-from fourwire.errors import Fault, InputError
+from fourwire.errors import Fault, FourwireWarning, InputError
 from fourwire.pseudo.chain import History, LoadChain
 from fourwire.pseudo.clock import clock_seconds
 from fourwire.pseudo.defaults import HABITS, default_chain
@@ -19,6 +20,7 @@ POOLED, CONSTANT = "history", "constant"
 POWER_FACTOR = 0.95  # of a consumer, unless given; a plant's is 1
 FLOOR_SHARE = 0.05  # of the mean demand and the installed generation
 LOWEST_FLOOR_KW = 0.01
+GAP_STEPS, SHORTEST_GAP_S = 3, 7200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,14 @@ class _Plant:
             raise InputError(
                 f"the reference plant '{self.name}' does not cover {times[outside][0]}"
             )
+        after = np.searchsorted(self.seconds, seconds).clip(1, len(self.seconds) - 1)
+        gaps = (self.seconds[after] - self.seconds[after - 1]) * ~np.isin(seconds, self.seconds)
+        if len(self.seconds) > 1 and gaps.max() > max(GAP_STEPS * margin, SHORTEST_GAP_S):
+            text = (
+                f"the reference plant '{self.name}' has a gap of {gaps.max() / 3600:.3g} hours "
+                f"around {times[gaps.argmax()]}, which a straight line bridges"
+            )
+            warnings.warn(text, FourwireWarning, stacklevel=2)
         return np.asarray(np.interp(seconds, self.seconds, self.output))
 
 

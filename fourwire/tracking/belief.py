@@ -1,6 +1,7 @@
 """What the filter carries from one time to the next: a mean and a covariance."""
 
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Belief:
         self._magnitudes = coordinates.sources.start + np.flatnonzero(~coordinates.is_angle)
         self._levels = coordinates.sources.start + np.flatnonzero(coordinates.is_level)
         self._drift = SourceDrift(coordinates.is_level[~coordinates.is_angle])
-        self._voltage_surprises: deque[tuple[float, float]] = deque(maxlen=3)
+        self._voltage_surprises = [deque[list[float]](maxlen=3) for _ in self._levels]
         sigmas = np.where(coordinates.is_level, LEVEL_SIGMA, DIFFERENCE_SIGMA)
         sigmas[coordinates.is_angle] = ANGLE_SIGMA_RAD
         self._source_variances = sigmas**2
@@ -65,7 +66,7 @@ class Belief:
         values, sigmas = values[channels], sigmas[channels]
         expected, jacobian = self._coordinates.linearize(self.mean, channels)
         kinds = self._kinds[channels]
-        self._allow_source_step(kinds == "v", values - expected, jacobian, sigmas)
+        self._allow_source_steps(kinds, values - expected, jacobian, sigmas)
         nominal = self._no_load[channels]
         is_gross = (kinds == "v") & (np.abs(values - nominal) > GROSS_RATIO * nominal)
         is_gross &= nominal > 100 * sigmas  # not a neutral's
@@ -172,27 +173,41 @@ class Belief:
             jumps = self._linked(self._volatility() * np.tile(on_legs > 0.3 * on_legs.max(), 2))
             self.covariance[loads, loads] += jumps * excess / (on_loads @ jumps @ on_loads)
 
-    def _allow_source_step(
-        self, is_voltage: Bools, surprises: Floats, jacobian: Floats, sigmas: Floats
+    def _allow_source_steps(
+        self, kinds: Any, surprises: Floats, jacobian: Floats, sigmas: Floats
     ) -> None:
-        """A tap change shows in most of the last three voltage readings; a bad one shows alone."""
-        slopes = jacobian[is_voltage]
-        per_unit = slopes[:, self._levels].sum(axis=1)
-        spread = np.sqrt(
-            ((slopes @ self.covariance) * slopes).sum(axis=1) + sigmas[is_voltage] ** 2
-        )
-        seen = per_unit > sigmas[is_voltage]
-        surprises = surprises[is_voltage][seen]
-        pairs = np.column_stack([surprises / per_unit[seen], surprises / spread[seen]]).tolist()
-        recent = [*self._voltage_surprises, *pairs][-max(3, len(pairs)) :]
-        self._voltage_surprises.extend(pairs)
-        if len(recent) < 3 or not pairs:
+        """A tap change shows in most of the last three voltage readings; a bad one shows alone.
+
+        The surprises are those that remain once the powers of the same time are believed.
+        """
+        is_voltage, is_power = kinds == "v", (kinds == "p") | (kinds == "q")
+        if not is_voltage.any():
             return
-        step, size = np.median(recent, axis=0)
-        if abs(size) > GATE_SIGMAS - 1 and abs(step) < LARGEST_STEP:
-            self.covariance[self._levels, self._levels] += step**2
-            self._drift.jump(step**2 * np.isin(self._magnitudes, self._levels))
-            self._voltage_surprises.clear()
+        slopes, powers = jacobian[is_voltage], jacobian[is_power]
+        cross = powers @ self.covariance
+        total = cross @ powers.T + np.diag(sigmas[is_power] ** 2)
+        gain = np.linalg.solve(total, shared := cross @ slopes.T).T
+        left = surprises[is_voltage] - gain @ surprises[is_power]
+        variances = ((slopes @ self.covariance) * slopes).sum(axis=1) - (gain * shared.T).sum(
+            axis=1
+        )
+        for level, earlier in zip(self._levels, self._voltage_surprises, strict=True):
+            if not (seen := slopes[:, level] > sigmas[is_voltage]).any():
+                continue
+            noise = sigmas[is_voltage][seen] ** 2 * min(
+                3 / seen.sum(), 1
+            )  # as of a median of three
+            spread = np.sqrt(np.maximum(variances[seen], 0) + noise)
+            pairs = np.column_stack(
+                [left[seen] / slopes[seen, level], left[seen] / spread]
+            ).tolist()
+            recent = [*earlier, *pairs][-max(3, len(pairs)) :]
+            earlier.extend(pairs)
+            step, size = np.median(recent, axis=0)
+            if len(recent) >= 3 and abs(size) > GATE_SIGMAS - 1 and abs(step) < LARGEST_STEP:
+                self.covariance[level, level] += step**2
+                self._drift.jump(step**2 * (self._magnitudes == level))
+                earlier.clear()
 
     def _learn_drift(self, point: Floats, narrowed: Floats) -> None:
         """Restate an update as one observation of each magnitude that would have had its effect."""

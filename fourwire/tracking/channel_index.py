@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fourwire.arrays import Ints
+from fourwire.arrays import Floats, Ints
+from fourwire.data_io.exports.rows import SIGMA_SOURCES
 from fourwire.data_io.names import clean_kind, clean_phase, clean_unit, clean_word
 from fourwire.errors import Fault, InputError
+from fourwire.grid.meters import sigma_from_accuracy, sigma_from_class
 from fourwire.grid.readings import CHANNEL, UNITS, Readings, first_rows, row_codes
 from fourwire.tracking.clock import NO_TIME, Clock
 from fourwire.tracking.stream import Arrival
@@ -27,7 +29,7 @@ CLEANERS: tuple[Callable[[str], str], ...] = (
 class ChannelIndex:
     """The distinct channels of a plan, in any letter case."""
 
-    def __init__(self, plan: Readings) -> None:
+    def __init__(self, plan: Readings, timezone: str | None = None) -> None:
         distinct = plan.take(first_rows(row_codes(plan.table, CHANNEL)))
         firsts: dict[tuple[str, ...], int] = {}
         for row, key in enumerate(_keys(distinct.table)):
@@ -39,7 +41,8 @@ class ChannelIndex:
             self._places.setdefault(("", *quantity), k)  # a reading need not name its meter
         self._units = self.channels.table["unit"].tolist()
         self._sigmas = self.channels.sigmas
-        self._clock = Clock()
+        self._accuracies = _accuracies(self.channels)
+        self._clock = Clock(timezone)
 
     def find(self, readings: Readings) -> Ints:
         """Each row's channel, or -1."""
@@ -76,10 +79,35 @@ class ChannelIndex:
         if kind != key[1]:
             raise InputError(f"'{unit}' is not a unit of {key[1]}")
         value, sigma = (size * _number(reading, name) for name in ("value", "sigma"))
-        sigma = self._sigmas[channel] if math.isnan(sigma) else sigma
+        if math.isnan(sigma):
+            sigma = self._derived_sigma(reading, channel, value, size)
         if not math.isnan(value) and not sigma > 0:
             raise InputError("a reading needs a positive sigma, of its own or from the plan")
         return Arrival(*self._clock(reading.get("time")), channel, value, sigma, row)
+
+    def _derived_sigma(
+        self, reading: Mapping[str, Any], channel: int, value: float, unit_size: float
+    ) -> float:
+        """As in a table: from its class, or else its accuracy, or else from the plan."""
+        grade, scale, factor, percent, floor = (_number(reading, x) for x in SIGMA_SOURCES)
+        if not math.isnan(of_class := sigma_from_class(grade, scale * unit_size, factor).item()):
+            return of_class
+        usual_percent, usual_floor = self._accuracies[channel]
+        percent = usual_percent if math.isnan(percent) else percent
+        floor = usual_floor if math.isnan(floor) else floor * unit_size
+        of_accuracy = sigma_from_accuracy(value, percent, floor).item()
+        return float(of_accuracy if of_accuracy > 0 else self._sigmas[channel])
+
+
+def _accuracies(plan: Readings) -> Floats:
+    """For each channel whose sigma follows its value: the percentage, and the floor in SI units."""
+    percent, floor = (
+        plan.table.reindex(columns=["accuracy_percent", "sigma_floor"]).to_numpy(float).T
+    )
+    floor = np.nan_to_num(floor * plan.unit_size)
+    derived = sigma_from_accuracy(plan.values, percent, floor)
+    follows = np.isnan(plan.sigmas) | np.isclose(plan.sigmas, derived)
+    return np.column_stack([np.where(follows, percent, np.nan), floor])
 
 
 def _number(reading: Mapping[str, Any], name: str) -> float:

@@ -8,11 +8,16 @@ import pandas as pd
 
 from fourwire.arrays import Bools, Floats
 from fourwire.estimation.estimator import Estimator
-from fourwire.estimation.verdict.evidence import Evidence
+from fourwire.estimation.verdict.evidence import Counts, Evidence
+from fourwire.estimation.verdict.judgement import POOR
 from fourwire.estimation.verdict.review import Review, Reviewed
 from fourwire.grid.readings import Readings
 from fourwire.solvers.engine import Solution
 from fourwire.tracking.stream import Arrival
+from fourwire.wording import Message
+
+Span = tuple[float, float]  # the seconds of an estimate's oldest current reading, and its own
+FEWEST_LOST = 3  # voltages; fewer are bad readings
 
 
 class StreamVerdict:
@@ -30,17 +35,18 @@ class StreamVerdict:
         self._latest[:, arrival.channel] = arrival.value, arrival.sigma
 
     def __call__(
-        self, snapshots: pd.DataFrame, solutions: Sequence[Solution], seconds: Sequence[float]
+        self, snapshots: pd.DataFrame, solutions: Sequence[Solution], spans: Sequence[Span]
     ) -> Reviewed:
         values, sigmas = np.repeat(self._latest[:, None], len(snapshots), axis=1)
         if self._method == "wls":
-            is_fresh = self._fresh(snapshots["oldest_age_s"], seconds)
+            is_fresh = self._fresh(spans)
             reviewed = self._review.test(snapshots, [solutions], values, sigmas, is_fresh)
         else:  # the cost has the filter's prior, and the weights of age
             weighed = snapshots.assign(chi_squared=[solution.cost for solution in solutions])
             news = [self._new_readings(solution) for solution in solutions]
             reviewed = self._review.test(weighed, [news], values, sigmas)
             reviewed = reviewed._replace(evidence=replace(reviewed.evidence, allows_for_age=True))
+            reviewed = self._with_outages(reviewed, snapshots, solutions)
         count = self.so_far.counts.snapshots + len(snapshots)
         if count >= self._next_search:  # ever more seldom, since it costs several estimates
             self._next_search = 2 * count
@@ -53,12 +59,37 @@ class StreamVerdict:
         self.so_far += reviewed.evidence
         return reviewed
 
-    def _fresh(self, ages: pd.Series, seconds: Sequence[float]) -> Bools:
+    def _with_outages(
+        self, reviewed: Reviewed, snapshots: pd.DataFrame, solutions: Sequence[Solution]
+    ) -> Reviewed:
+        """Where most voltages are discarded, the estimate is only what was believed before."""
+        fit, warnings, counts = (
+            list(reviewed.fit),
+            list(reviewed.warnings),
+            reviewed.evidence.counts,
+        )
+        is_voltage = self._estimator.problem.probes.kinds == "v"
+        for k, solution in enumerate(solutions):
+            if solution.flagged is None or not fit[k]:
+                continue
+            is_read = is_voltage & np.isfinite(solution.values)
+            lost = np.count_nonzero(is_read & solution.flagged)
+            if lost >= FEWEST_LOST and 2 * lost > is_read.sum():
+                text = (
+                    f"at {snapshots['time'].iloc[k]}, most voltages were discarded as implausible, "
+                    "as in an outage: the estimate there only follows earlier readings"
+                )
+                warnings.append(Message(text, "outage"))
+                counts += Counts(impossible=1)
+                fit[k] = POOR
+        return Reviewed(fit, replace(reviewed.evidence, counts=counts), warnings)
+
+    def _fresh(self, spans: Sequence[Span]) -> Bools:
         """The estimates whose readings have all been renewed since the last fresh one."""
-        is_fresh = np.zeros(len(ages), bool)
-        for k, age in enumerate(ages):
-            if seconds[k] - age > self._counted_s:
-                is_fresh[k], self._counted_s = True, seconds[k]
+        is_fresh = np.zeros(len(spans), bool)
+        for k, (first, last) in enumerate(spans):
+            if first > self._counted_s:
+                is_fresh[k], self._counted_s = True, last
         return is_fresh
 
     def _new_readings(self, solution: Solution) -> Solution:

@@ -36,10 +36,11 @@ from fourwire.grid.topology import part_to_estimate
 from fourwire.options import Options
 from fourwire.solvers.engine import Solution
 from fourwire.tracking.channel_index import ChannelIndex
+from fourwire.tracking.clock import RepeatedHour
 from fourwire.tracking.guesses import StreamGuesses
 from fourwire.tracking.history import learn_history, read_history
 from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step, StrictlyDeweighted
-from fourwire.tracking.stream import Arrival, Event, Instant, Stream
+from fourwire.tracking.stream import SILENT_INTERVALS, Arrival, Event, Instant, Stream
 from fourwire.tracking.stream_verdict import StreamVerdict
 
 METHODS: dict[str, type[LatestReadings | Filter]] = {
@@ -150,7 +151,7 @@ class Tracker:
         self._read: Callable[[Any], Readings] = partial(read_readings, network=network, **dialect)
         _check(method, history, lateness_s, wait_s)
         chosen = _method_options(network, method, options)
-        self._index = ChannelIndex(read_plan(plan, network=network, **dialect))
+        self._index = ChannelIndex(read_plan(plan, network=network, **dialect), timezone)
         channels, self._guesses = self._index.channels, None
         if channels.table["kind"].isin(ANGLES).any():
             raise InputError(
@@ -183,8 +184,8 @@ class Tracker:
         is_blind = method == "filter" and history is None
         trades = Anchors(estimator.problem).unseen_trades() if is_blind else None
         self._tabulate = Tabulator(estimator, self._tables, uncertainty, trades)
-        self._read_s = np.full(len(meters), np.nan)
-        self._rows = 0
+        self._read_s, self._interval_s = np.full((2, len(meters)), np.nan)
+        self._rows, self._hour = 0, RepeatedHour(timezone)
         self._verdict = StreamVerdict(estimator, channels, method)
         self._latest = np.full((2, 1, len(channels)), np.nan)  # values, then sigmas
 
@@ -222,6 +223,7 @@ class Tracker:
         else:
             table = readings if isinstance(readings, Readings) else self._read(readings)
             arrivals = self._index.arrivals(table, self._rows)
+        arrivals = arrivals if isinstance(readings, Readings) else self._hour.placed(arrivals)
         self._rows += len(arrivals)
         batches = []
         for arrival in arrivals:
@@ -241,22 +243,29 @@ class Tracker:
         return events.astype({"row": "Int64"})
 
     def _estimate(self, batches: list[Instant]) -> Result | None:
-        done, solutions, oldest, engine = [], [], [], self._estimator.model_engine
+        done, solutions, ages, engine = [], [], [], self._estimator.model_engine
         for batch in batches:
             step = self._step(batch)
             if batch.is_due and any(self._triggers[x.channel] for x in batch.arrivals):
                 done.append(batch)
                 with engine.as_stated() if engine else nullcontext():
                     solutions.append(self._method.estimate(step))
-                oldest.append(batch.seconds - np.nanmin(self._read_s))
+                ages.append(self._ages(batch.seconds))
             else:
                 self._method.observe(step)
-        return self._result(done, solutions, oldest) if done else None
+        return self._result(done, solutions, ages) if done else None
+
+    def _ages(self, seconds: float) -> tuple[float, float]:
+        """Of the oldest reading in use, and of the oldest among the channels that still report."""
+        ages, known = seconds - self._read_s, self._interval_s[np.isfinite(self._interval_s)]
+        usual = np.nan_to_num(self._interval_s, nan=known.max() if len(known) else np.inf)
+        return np.nanmax(ages), ages[ages / SILENT_INTERVALS <= usual].max(initial=0)
 
     def _step(self, batch: Instant) -> Step:
         estimator = self._estimator
         estimator.set_time(batch.time)
         _, seconds, columns, *numbers, _ = (list(x) for x in zip(*batch.arrivals, strict=True))
+        self._interval_s[columns] = seconds - self._read_s[columns]
         self._read_s[columns] = seconds
         given = np.full((2, 1, len(estimator.arrangement.inside)), np.nan)
         given[:, 0, np.flatnonzero(estimator.arrangement.inside)[columns]] = numbers
@@ -276,13 +285,13 @@ class Tracker:
         return Step(batch.seconds, values, sigmas, read_s, np.pad(batch.is_silent, (0, assumed)))
 
     def _result(
-        self, done: list[Instant], solutions: list[Solution], oldest: list[float]
+        self, done: list[Instant], solutions: list[Solution], ages: list[tuple[float, float]]
     ) -> Result:
         made = self._tabulate(solutions, pd.Index([batch.time for batch in done]))
         tables, snapshots = dict(made.tables), made.tables["snapshots"]
         place = len(snapshots.columns) - 1
         snapshots.insert(place, "silent_meters", [batch.silent_meters for batch in done])
-        snapshots.insert(place, "oldest_age_s", oldest)
+        snapshots.insert(place, "oldest_age_s", [oldest for oldest, _ in ages])
         if isinstance(self._method, Filter):  # its χ² includes the distance from the prior
             dof = snapshots["dof"].to_numpy(float, na_value=np.nan)
             costs = [solution.cost for solution in solutions]
@@ -290,8 +299,8 @@ class Tracker:
         if "residuals" in self._tables:
             tables["residuals"] = with_added(self._residuals(done, made.by_channel), made.added)
         network = self.network
-        seconds = [batch.seconds for batch in done]
-        fit, evidence, warnings = self._verdict(snapshots, made.solutions, seconds)
+        spans = [(x.seconds - age, x.seconds) for x, (_, age) in zip(done, ages, strict=True)]
+        fit, evidence, warnings = self._verdict(snapshots, made.solutions, spans)
         snapshots.insert(len(snapshots.columns) - 1, "fit", fit)
         notes = (*network.notes, *self._notes(), *made.notes)
         said = restate(

@@ -152,3 +152,13 @@ def test_swapped_labels_are_found_and_undone_whatever_the_taps():
     match = fw.match_phases(feeder(), wrong, reference=["head"], **NEWTON)
     assert match.table["order"].tolist() == ["cab", "abc", "acb"]
     assert match.relabel(wrong).table["phase"].tolist() == true.table["phase"].tolist()
+
+
+def test_a_switched_off_voltage_is_not_scored():
+    table = fw.read_readings("four-bus:synthetic").table
+    is_off = (table["meter"] == "SM3") & (table["kind"] == "v")
+    off = table.assign(
+        value=table["value"].mask(is_off, 999), sigma=table["sigma"].mask(is_off, np.inf)
+    )
+    found, expected = (fw.validate("four-bus", x).errors for x in (off, table[~is_off]))
+    pd.testing.assert_frame_equal(found, expected, atol=1e-5)

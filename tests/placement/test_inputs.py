@@ -127,3 +127,16 @@ def test_a_grid_needs_no_plan_and_voltages_come_in_volts_too(tmp_path, capsys):
     assert last["sigma_volt"] == pytest.approx((sigmas**2).mean() ** 0.5, rel=1e-4)
     assert f"pu ({last['sigma_volt']:.3g} V)" in capsys.readouterr().out
     assert fw.place("four-bus", budget=4).sigma == pytest.approx(last["sigma"])
+
+
+def test_a_meter_without_values_among_readings_is_noted():
+    table = fw.read_readings("four-bus:synthetic").table
+    blank = table.assign(value=table["value"].mask(table["meter"] == "SM3"))
+    assert "has no value of SM3" in fw.place("four-bus", blank, budget=1).notes[0]
+
+
+def test_a_cost_under_another_name_is_refused():
+    row = {"meter": "X", "kind": "v", "bus": "3", "phase": "a", "sigma": 0.3, "unit": "V"}
+    candidates = pd.DataFrame([row | {"Cost (EUR)": 200}])
+    with pytest.raises(fw.InputError, match="name it cost"):
+        fw.place("four-bus", "four-bus:synthetic", candidates=candidates, budget=100)

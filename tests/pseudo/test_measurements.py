@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fourwire as fw
 from fourwire.cases.mv_feeder import mv_feeder
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_readings
@@ -115,3 +116,29 @@ def test_a_reference_plant_is_not_extrapolated():
     reference = pd.DataFrame({"time": TIMES[:5], "p_kw": 1, "installed_kw": 10})
     with pytest.raises(InputError, match="does not cover 2024-01-01 06:00"):
         pseudo_measurements(mv_feeder(), customers=customers, reference=reference, times=TIMES)
+
+
+def test_a_switched_off_reading_is_filled_in():
+    table = fw.read_readings("four-bus:synthetic").table
+    is_off = table["meter"] == "SM3"
+    off, gone = table.assign(sigma=table["sigma"].mask(is_off, np.inf)), table[~is_off]
+    found, expected = (fw.pseudo_measurements("four-bus", x).readings.table for x in (off, gone))
+    guesses = [x.loc[x["pseudo"], "value"].tolist() for x in (found, expected)]
+    assert guesses[0] == guesses[1] != []
+
+
+def test_a_column_of_numbers_that_is_not_used_is_named():
+    customers = pd.DataFrame({"load": ["SM3"], "type": "household", "Annual MWh": 20})
+    with pytest.warns(fw.FourwireWarning, match="Annual MWh is not used"):
+        fw.pseudo_measurements("four-bus", customers=customers)
+
+
+def test_a_reference_plant_with_a_gap_or_in_watts():
+    times = pd.date_range("2026-06-01", periods=24, freq="h")
+    plant = pd.DataFrame({"load": ["SM3"], "type": "pv", "peak_kw": 4})
+    reference = pd.DataFrame({"time": times, "p_kw": 50.0, "installed_kw": 100})
+    given = {"customers": plant, "times": times}
+    with pytest.warns(fw.FourwireWarning, match="gap of 11 hours"):
+        fw.pseudo_measurements("four-bus", reference=reference.drop(index=range(8, 18)), **given)
+    with pytest.raises(fw.InputError, match="far above installed_kw"):
+        fw.pseudo_measurements("four-bus", reference=reference.assign(p_kw=50e3), **given)

@@ -26,7 +26,7 @@ from fourwire.data_io.exports.wide import WideLayout
 from fourwire.data_io.tables.cells import TIME_ALIASES, Cells, Schema
 from fourwire.data_io.tables.table import Table
 from fourwire.errors import Fault, InputError
-from fourwire.grid.meters import sigma_from_accuracy
+from fourwire.grid.meters import sigma_from_accuracy, sigma_from_class
 from fourwire.grid.network import Network
 from fourwire.grid.readings import CHANNEL
 from fourwire.wording import shown
@@ -207,8 +207,7 @@ class RowReader:
         # An accuracy is that of the net power, which the parts do not show yet.
         is_part = np.array([x.is_energy or x.flow not in ("", words.NET) for x in signals], bool)
         with np.errstate(over="ignore"):
-            # Cano et al. 2021, eq. 8
-            of_class = np.nan_to_num(factor, nan=1.0) * grade * scale / 100
+            of_class = sigma_from_class(grade, scale, factor)
             of_accuracy = sigma_from_accuracy(values, accuracy, np.nan_to_num(floor))
         of_accuracy = np.where(is_part[codes], np.nan, of_accuracy)
         derived = np.where(np.isnan(of_class), of_accuracy, of_class)

@@ -57,10 +57,12 @@ class Judgement:
     @cached_property
     def misfits(self) -> bool:
         """Whether the readings that were kept contradict the model."""
+        counts = self.evidence.counts
+        is_often = counts.poor > max(2, STREAM_POOR * counts.estimated)
         if self.evidence.allows_for_age:
-            counts = self.evidence.counts
-            return counts.poor > max(2, STREAM_POOR * counts.estimated) or self._is_one_sided
-        return self._fails(self.evidence.kept) or self._is_steady
+            return is_often or self._is_one_sided
+        is_often &= self.evidence.ignores_age  # the tests then see only some of the estimates
+        return is_often or self._fails(self.evidence.kept) or self._is_steady
 
     @cached_property
     def misfitted_before(self) -> bool:
