@@ -1,6 +1,5 @@
 """The object that is fed readings one at a time."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -22,7 +21,7 @@ from fourwire.data_io.keywords import DIALECT, OPTIONS, known_keywords, set_keyw
 from fourwire.data_io.networks import read_network
 from fourwire.data_io.readings import read_plan, read_readings
 from fourwire.data_io.tables.reader import TableSource
-from fourwire.errors import Fault, InputError
+from fourwire.errors import InputError
 from fourwire.estimation.anchors import Anchors
 from fourwire.estimation.arrangement import IDLE_ANGLES
 from fourwire.estimation.estimator import Estimator
@@ -33,23 +32,15 @@ from fourwire.grid.meters import meter_names
 from fourwire.grid.network import Network
 from fourwire.grid.readings import ANGLES, CHANNEL, Readings
 from fourwire.grid.topology import part_to_estimate
-from fourwire.options import Options
 from fourwire.solvers.engine import Solution
 from fourwire.tracking.channel_index import ChannelIndex
 from fourwire.tracking.clock import RepeatedHour
 from fourwire.tracking.guesses import StreamGuesses
 from fourwire.tracking.history import learn_history, read_history
-from fourwire.tracking.methods import Deweighted, Filter, LatestReadings, Step, StrictlyDeweighted
+from fourwire.tracking.methods import Deweighted, Filter, Step
+from fourwire.tracking.settings import METHODS, check_settings, method_options
 from fourwire.tracking.stream import SILENT_INTERVALS, Arrival, Event, Instant, Stream
 from fourwire.tracking.stream_verdict import StreamVerdict
-
-METHODS: dict[str, type[LatestReadings | Filter]] = {
-    "wls": LatestReadings,
-    "deweight": Deweighted,
-    "deweight-ps": StrictlyDeweighted,
-    "filter": Filter,
-}
-OWN_CRITERION = {"deweight": "ps", "deweight-ps": "ps", "filter": "robust"}  # each does it anyway
 
 
 class Tracker:
@@ -149,8 +140,8 @@ class Tracker:
         options, dialect = set_keywords(OPTIONS, locals()), set_keywords(DIALECT, locals())
         network = read_network(network, **dialect)
         self._read: Callable[[Any], Readings] = partial(read_readings, network=network, **dialect)
-        _check(method, history, lateness_s, wait_s)
-        chosen = _method_options(network, method, options)
+        check_settings(method, history, lateness_s, wait_s)
+        chosen = method_options(network, method, options)
         self._index = ChannelIndex(read_plan(plan, network=network, **dialect), timezone)
         channels, self._guesses = self._index.channels, None
         if channels.table["kind"].isin(ANGLES).any():
@@ -344,42 +335,3 @@ class Tracker:
                 "some loads have no P or Q reading of their own: the filter's prior stands in"
             )
         return notes + (self._guesses.notes if self._guesses else [])
-
-
-def _check(method: str, history: Any, lateness_s: float, wait_s: float | None) -> None:
-    rules = {
-        f"unknown method '{method}': use {', '.join(METHODS)}": method in METHODS,
-        "the method wls has no use for a history": history is None or method != "wls",
-        f"the lateness must be 0 s or more, not {lateness_s}": 0 <= lateness_s < math.inf,
-        f"the wait must be 0 s or more, not {wait_s}": wait_s is None or wait_s >= 0,
-    }
-    if faults := [Fault(cause) for cause, holds in rules.items() if not holds]:
-        raise InputError(faults)
-
-
-def _method_options(network: Network, method: str, keywords: Mapping[str, Any]) -> Options:
-    given = Options.from_keywords(keywords)
-    if method == "wls":
-        return given
-    if given.criterion not in ("wls", OWN_CRITERION[method]):
-        raise InputError(
-            f"the method {method} has its own defence against bad data; "
-            f"criterion '{given.criterion}' goes with the method wls"
-        )
-    chosen = {**keywords, "criterion": "wls"}
-    is_free = part_to_estimate(network, given.root).is_source_free(given.source)
-    if method.startswith("deweight") and is_free and keywords.get("angle_reference") is None:
-        chosen["angle_reference"] = "mean"  # eq. 9 is part of the paper's method
-    if method == "filter":
-        if given.unmetered == "partial":
-            raise InputError(
-                'the filter\'s prior stands in for every unread load, so `unmetered="partial"` '
-                "goes with the method wls or deweight"
-            )
-        if given.solver not in ("ipopt", "cyipopt") or given.presolve is False:
-            raise InputError(
-                "the filter adds a prior to the compiled Pyomo model, so it needs the solver "
-                "ipopt or cyipopt, and the presolve; deweight and wls work with any solver"
-            )
-        chosen["presolve"] = True
-    return Options.from_keywords(chosen)
