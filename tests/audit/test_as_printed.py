@@ -100,6 +100,7 @@ def test_the_matrices_of_each_iterate_are_the_papers(code, start):
 
 @pytest.mark.parametrize("is_flat", [True, False])
 @pytest.mark.parametrize("decimals", [12, 3])
+@pytest.mark.slow
 def test_a_wrong_jacobian_entry_is_caught_at_the_first_iteration(code, start, is_flat, decimals):
     start = None if is_flat else start
     theirs = code.run(start, spoil_at(), steps=5).round(decimals)
@@ -154,6 +155,7 @@ HABITS = {
 
 
 @pytest.mark.parametrize("habit", HABITS)
+@pytest.mark.slow
 def test_another_programs_habits_neither_raise_nor_hide_a_departure(habit, code, flat_run):
     assert flat_run["v_volt"].min() < 0  # plain steps take a neutral's magnitude through zero
     assert compared(HABITS[habit](flat_run.query("iteration < 4"))).agrees

@@ -78,6 +78,7 @@ def test_phases_that_are_crossed_in_a_joint(tmp_path):
     assert named(found, "meter", "phase") == sorted(expected)
 
 
+@pytest.mark.slow
 def test_a_wrong_phase_among_meters_without_q(tmp_path):
     estate = Estate(tmp_path, records=["edit load.e3b bus1=e3.1.4"])
     table = estate.readings(12).query("kind != 'q' or meter == 'head'")
@@ -97,6 +98,7 @@ def test_a_rotated_head_meter_beside_a_customer_between_phases(tmp_path):
     assert named(found, "meter", "phase") == [["phase", "head", "cab"]]
 
 
+@pytest.mark.slow
 def test_a_customer_at_another_bus_leaves_the_findings_in_doubt(tmp_path):
     estate = Estate(tmp_path, records=["edit load.e3a bus1=w2.1.4"])
     table = estate.readings(24)

@@ -66,6 +66,7 @@ def test_tight_readings_never_leave_the_solver_short_of_the_optimum(presolve):
 
 @both_solvers
 @pytest.mark.parametrize(("row", "sigma"), [(1, 1e-6), (6, 1e-10), (0, 1e-200)])
+@pytest.mark.slow
 def test_a_tiny_sigma_acts_as_a_constraint(solver, row, sigma):
     readings = benchmark.readings()
     model = fw.build_model(benchmark.network(), readings)

@@ -119,6 +119,7 @@ def test_every_worker_extends_its_model(run, tmp_path, capsys):
     assert contents(tmp_path / "1") == contents(tmp_path / "2")
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_writes_the_same_bytes(run, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(

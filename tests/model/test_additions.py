@@ -48,6 +48,7 @@ def test_an_added_reading_is_a_row_of_the_file(presolve):
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.slow
 def test_added_readings_follow_time_through_the_batches_of_a_shuffled_series(jobs):
     times = pd.date_range("2026-05-01", periods=66, freq="min")
     values = pd.Series(np.linspace(7.9, 8.1, 65), times[:65].astype(str))

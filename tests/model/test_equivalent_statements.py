@@ -149,6 +149,7 @@ def hard_reading(m):
         *map(slow, (split_slacks, bounded_from_above, cauchy_of_variables)),
     ],
 )
+@pytest.mark.slow
 def test_any_other_objective_takes_the_exact_derivative(way, presolve):
     network, table = benchmark.network(), benchmark.readings().reset_index(drop=True)
     result = fw.estimate(network, table, extend=way, presolve=presolve)
@@ -181,6 +182,7 @@ def test_no_way_makes_an_unread_power_observable(way):
 
 
 @pytest.mark.parametrize("is_correlated", [False, True])
+@pytest.mark.slow
 def test_every_way_places_the_same_meters(is_correlated):
     network, table, case = drawn(1, is_correlated)
     offer = pd.DataFrame(

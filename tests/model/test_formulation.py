@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the phase angles", "ignore:the r
 @both_sets
 @both_forms
 @pytest.mark.parametrize("base_kva", [0.01, 10, 1e5])
+@pytest.mark.slow
 def test_the_base_does_not_matter(name, presolve, base_kva):
     network, readings = benchmark.network(), benchmark.readings(name)
     expected = fw.estimate(network, readings)
@@ -34,6 +35,7 @@ def test_row_order_and_line_direction_do_not_matter(name):
 @both_sets
 @pytest.mark.parametrize("reference", ["none", "mean"])
 @pytest.mark.parametrize("degrees", [30, 90, -170])
+@pytest.mark.slow
 def test_a_rotation_of_the_source_turns_every_phasor(name, reference, degrees):
     tables, readings = benchmark.tables(), benchmark.readings(name)
     expected = fw.estimate(tables, readings, angle_reference=reference)

@@ -76,6 +76,7 @@ def test_the_residuals_show_a_changed_reading():
 
 @both_forms
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+@pytest.mark.slow
 def test_duals_are_the_objectives_slopes(presolve, sense):
     model = model_of()
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)

@@ -8,6 +8,7 @@ import fourwire as fw
 pytestmark = pytest.mark.filterwarnings("ignore::fourwire.FourwireWarning")
 
 
+@pytest.mark.slow
 def test_the_study_sets_its_results_beside_the_papers(tmp_path, capsys):
     fw.write_network(fw.random_grid(0, buses=5, customers=3), grid := tmp_path / "grid")
     options = ["--snapshots", "4", "--scenarios", "typical", "--network", str(grid)]

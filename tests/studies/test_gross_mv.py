@@ -18,6 +18,7 @@ def check(folder):
     assert "generated" in (folder / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_week(tmp_path):
     arguments = ["--snapshots", "60", "--budget", "2", "--out", str(tmp_path)]
     assert main(["study", "mv-pseudo", *arguments]) == 0

@@ -142,6 +142,7 @@ def files_left_by_reading(folder, text):
 
 
 @pytest.mark.parametrize("seeds", [range(120), slow(range(120, 1500))])
+@pytest.mark.slow
 def test_no_disguise_leaves_a_marker(tmp_path, library, monkeypatch, seeds):
     monkeypatch.chdir(tmp_path)
     for seed in seeds:

@@ -63,6 +63,7 @@ def leftovers(said):
         slow("study four-bus --snapshots 2"),
     ],
 )
+@pytest.mark.slow
 def test_a_command_replaces_its_own_files_and_keeps_everyone_elses(run, line):
     run(line)
     names = set(contents())
@@ -87,6 +88,7 @@ def test_a_command_replaces_its_own_files_and_keeps_everyone_elses(run, line):
         "validate four-bus good.csv --solver newton --method linear",
     ],
 )
+@pytest.mark.slow
 def test_a_run_with_no_estimate_wipes_nothing_however_often(run, line):
     run(line)
     good = contents()
