@@ -188,15 +188,13 @@ class Belief:
         total = cross @ powers.T + np.diag(sigmas[is_power] ** 2)
         gain = np.linalg.solve(total, shared := cross @ slopes.T).T
         left = surprises[is_voltage] - gain @ surprises[is_power]
-        variances = ((slopes @ self.covariance) * slopes).sum(axis=1) - (gain * shared.T).sum(
-            axis=1
-        )
+        explained = (gain * shared.T).sum(axis=1)
+        variances = ((slopes @ self.covariance) * slopes).sum(axis=1) - explained
         for level, earlier in zip(self._levels, self._voltage_surprises, strict=True):
             if not (seen := slopes[:, level] > sigmas[is_voltage]).any():
                 continue
-            noise = sigmas[is_voltage][seen] ** 2 * min(
-                3 / seen.sum(), 1
-            )  # as of a median of three
+            share = min(3 / seen.sum(), 1)  # a median of many has less noise than one of three
+            noise = sigmas[is_voltage][seen] ** 2 * share
             spread = np.sqrt(np.maximum(variances[seen], 0) + noise)
             pairs = np.column_stack(
                 [left[seen] / slopes[seen, level], left[seen] / spread]

@@ -159,8 +159,10 @@ class Filter:
         self._seconds = np.nan
         self._start: Floats | None = None
         self._was_flagged = np.zeros(len(problem.probes), bool)
-        self._to_linear = self._coordinate_map()
-        self.warnings = self._doubt_edits()
+        blank = np.full(len(problem.probes), np.nan)
+        start = self._engine.cold_start(blank, blank)
+        self._to_linear = self._coordinate_map(start)
+        self.warnings = self._doubt_edits(start)
 
     def observe(self, step: Step) -> None:
         """Early steps wait until the first cycle has shown what the loads are like."""
@@ -231,11 +233,9 @@ class Filter:
         self._was_flagged = np.where(np.isfinite(step.values), flagged, self._was_flagged)
         self.statistics.observe(step.read_s, np.where(is_ignored, np.nan, step.values), step.sigmas)
 
-    def _doubt_edits(self) -> list[str]:
+    def _doubt_edits(self, start: Solution) -> list[str]:
         """The belief knows the network's own laws and meters, and no others."""
         engine, problem = self._engine, self._engine.problem
-        blank = np.full(len(self._was_flagged), np.nan)
-        start = engine.cold_start(blank, blank)
         plain = problem.probes.evaluate(engine.states(start.point[None])[0])
         is_edited = ~np.isclose(start.estimates, plain, rtol=1e-4, atol=1e-2)
         names = [*engine.idle_laws, *(f"h[{k}]" for k in np.flatnonzero(is_edited))]
@@ -244,10 +244,8 @@ class Filter:
             'its estimates nor its sigmas hold: use `method="deweight"`'
         ] * bool(names)
 
-    def _coordinate_map(self) -> tuple[Floats, Floats]:
+    def _coordinate_map(self, start: Solution) -> tuple[Floats, Floats]:
         """The linear coordinates, as a matrix times the engine's unknowns plus a constant."""
-        blank = np.full(len(self._was_flagged), np.nan)
-        start = self._engine.cold_start(blank, blank)
         at = self._engine.linearize(start)
         if at.is_sparse:
             raise ModelError(

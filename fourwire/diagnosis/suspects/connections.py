@@ -35,10 +35,11 @@ class Connection:
 
 
 def connections(network: Network, channels: RecordedChannels) -> list[Connection]:
-    customers = list(_customers(network, channels))
+    parent = feeding_buses(network)
+    customers = list(_customers(network, channels, parent))
     taken = {device for x in customers for device, _, _ in x.channels}
     meters = [_meter(network, channels, name) for name in channels.meters if name not in taken]
-    return [*customers, *_transformer_spurs(network, channels), *filter(None, meters)]
+    return [*customers, *_transformer_spurs(network, channels, parent), *filter(None, meters)]
 
 
 def narrowed_loads(network: Network, channels: RecordedChannels) -> list[Load]:
@@ -59,9 +60,11 @@ def _phases(network: Network, bus: str) -> set[str]:
     return set(network.layout.conductors[bus]).intersection(PHASES)
 
 
-def _customers(network: Network, channels: RecordedChannels) -> Iterator[Connection]:
+def _customers(
+    network: Network, channels: RecordedChannels, parent: dict[str, str]
+) -> Iterator[Connection]:
     """The single-phase ones that are metered, each with any spur of that phase alone."""
-    parent, top = feeding_buses(network), dict[str, str]()  # the first bus of each one's spur
+    top = dict[str, str]()  # the first bus of each one's spur
     for bus, above in parent.items():
         if len(_phases(network, bus)) == 1:
             top[bus] = top.get(above, bus)
@@ -107,9 +110,11 @@ def _customers(network: Network, channels: RecordedChannels) -> Iterator[Connect
             )
 
 
-def _transformer_spurs(network: Network, channels: RecordedChannels) -> Iterator[Connection]:
+def _transformer_spurs(
+    network: Network, channels: RecordedChannels, parent: dict[str, str]
+) -> Iterator[Connection]:
     """Each single-phase transformer that has meters beyond it, with the spur that it is on."""
-    parent, top, beyond = feeding_buses(network), dict[str, str](), set[str]()
+    top, beyond = dict[str, str](), set[str]()
     for bus, above in parent.items():
         links = [x for x in network.branches_at[bus] if above in x.buses]
         is_single = len(links) == 1 and len(_letters(links[0], above)) < 3

@@ -93,7 +93,7 @@ class Outages:
             part = self._dark_part(channels.phase == phase, parent) - dead
             for run in _entries(runs.all, part):
                 own = self._is_off & (channels.phase == phase)
-                own &= [run.buses[-1] in _upstream([bus], parent) for bus in channels.bus]
+                own[own] = [run.buses[-1] in _upstream([bus], parent) for bus in channels.bus[own]]
                 is_open &= ~own
                 lines = _down_to_a_meter(run, runs.all, part, set(channels.bus[own]))
                 floating = tuple((meter, phase) for meter in channels.device[own])
